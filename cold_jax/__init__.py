@@ -1,0 +1,88 @@
+"""Decentralized optimization in JAX that reaches the exact minimiser with few bits."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from cold_jax import compressors, networks, objectives, prox
+from cold_jax._compare import Comparison, compare
+from cold_jax._optax import as_optax
+from cold_jax._driver.placement import local_nodes
+from cold_jax._driver.solution import Solution, load_solution
+from cold_jax._driver.verdict import ConvergenceWarning, Status
+from cold_jax._exchange.nodes import Nodes
+from cold_jax._problem.problem import Problem
+from cold_jax._tuning.run import run
+from cold_jax._tuning.solve import average, solve
+from cold_jax._tuning.tune import Tuning, tune
+from cold_jax.methods._base import Facts, Method
+from cold_jax.methods._scales import geometric_scale
+from cold_jax.methods.auto_cold import AutoCOLD
+from cold_jax.methods.ccs import CCS
+from cold_jax.methods.choco_gossip import ChocoGossip
+from cold_jax.methods.choco_sgd import ChocoSGD
+from cold_jax.methods.cold import COLD
+from cold_jax.methods.dgd import DGD
+from cold_jax.methods.diging import DIGing
+from cold_jax.methods.dqoa import DQOA
+from cold_jax.methods.dyna_cold import DynaCOLD
+from cold_jax.methods.extra import EXTRA
+from cold_jax.methods.fast_gossip import FastGossip
+from cold_jax.methods.gossip import Gossip
+from cold_jax.methods.lead import LEAD
+from cold_jax.methods.nids import NIDS
+from cold_jax.networks import Network
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AutoCOLD",
+    "CCS",
+    "COLD",
+    "ChocoGossip",
+    "ChocoSGD",
+    "Comparison",
+    "ConvergenceWarning",
+    "DGD",
+    "DIGing",
+    "DQOA",
+    "DynaCOLD",
+    "EXTRA",
+    "Facts",
+    "FastGossip",
+    "Gossip",
+    "LEAD",
+    "Method",
+    "NIDS",
+    "Network",
+    "Nodes",
+    "Problem",
+    "Solution",
+    "Status",
+    "Tuning",
+    "as_optax",
+    "average",
+    "compare",
+    "compressors",
+    "data",
+    "geometric_scale",
+    "load_solution",
+    "local_nodes",
+    "networks",
+    "objectives",
+    "plot",
+    "prox",
+    "run",
+    "solve",
+    "theory",
+    "tune",
+]
+
+if TYPE_CHECKING:
+    from cold_jax import data, plot, theory
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that importing the package loads no plotting or data library.
+    if name in ("data", "plot", "theory"):
+        return importlib.import_module(f"cold_jax.{name}")
+    raise AttributeError(f"module 'cold_jax' has no attribute {name!r}")

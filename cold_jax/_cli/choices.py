@@ -1,0 +1,97 @@
+"""Graphs, splits, compressors and methods by their names on the command line."""
+
+import dataclasses
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import cold_jax as cj
+from cold_jax import compressors
+from cold_jax.data._edges import read_edges
+
+LOSSES = ("least_squares", "logistic", "softmax", "huber")
+SPLITS = ("random", "label", "dirichlet")
+GRAPHS = ("ring", "path", "star", "complete", "torus", "exponential", "random_regular", "geometric", "erdos_renyi")
+METHODS: dict[str, Any] = {
+    "auto": cj.AutoCOLD,
+    "cold": cj.COLD,
+    "dyna_cold": cj.DynaCOLD,
+    "nids": cj.NIDS,
+    "lead": cj.LEAD,
+    "dqoa": cj.DQOA,
+    "choco_sgd": cj.ChocoSGD,
+    "dgd": cj.DGD,
+    "extra": cj.EXTRA,
+    "diging": cj.DIGing,
+}
+COMPRESSOR_HELP = "c1, c2, c3, c4, identity, float16, bfloat16, rotated[:BITS], topk[:K] or randomk[:K]"
+_SYNONYMS = {"ridge": "least_squares", "by_label": "label", "dynacold": "dyna_cold", "chocosgd": "choco_sgd", "default": "auto"}
+_DEFAULT_NODES = 10
+
+
+def spelled(name: str) -> str:
+    name = name.lower().replace("-", "_")
+    return _SYNONYMS.get(name, name)
+
+
+def as_flags(message: str) -> str:
+    """The reader's advice, in the command's words."""
+    message = message.replace("header=True", "--header").replace("header=False", "--no-header")
+    return message.replace("decimal=", "--decimal ")
+
+
+def network(graph: str, nodes: int | None, samples: int, seed: int) -> cj.Network:
+    name = spelled(graph)
+    if name not in GRAPHS:
+        if not Path(graph).exists():
+            raise ValueError(f"--graph must be an edge-list file or one of {', '.join(GRAPHS)}, found {graph!r}.")
+        listed = cj.Network.from_graph(read_edges(Path(graph)))
+        if nodes not in (None, listed.size):
+            raise ValueError(f"--nodes is {nodes}, but {graph} has {listed.size} nodes; leave --nodes out.")
+        return listed
+    nodes = min(_DEFAULT_NODES, samples) if nodes is None else nodes
+    if not 1 <= nodes <= samples:
+        raise ValueError(f"--nodes must be from 1 to the number of samples, {samples:,}, found {nodes:,}.")
+    if name == "torus":
+        rows = max(side for side in range(1, math.isqrt(nodes) + 1) if nodes % side == 0)
+        return cj.networks.torus(rows, nodes // rows)
+    if name == "random_regular":
+        return cj.networks.random_regular(nodes, min(4, nodes - 1), seed)
+    return getattr(cj.networks, name)(nodes, **({"seed": seed} if name in ("erdos_renyi", "geometric") else {}))
+
+
+def shards(split: str, labels: np.ndarray, nodes: int, seed: int) -> list[np.ndarray]:
+    if split == "random":
+        return cj.data.split_randomly(len(labels), nodes, seed)
+    return cj.data.split_by_label(labels, nodes) if split == "label" else cj.data.split_dirichlet(labels, nodes, 0.5, seed)
+
+
+def compressor(text: str, d: int) -> compressors.Compressor:
+    match = re.fullmatch(r"(rotated|topk|randomk)(?::(\d+))?", name := re.sub("[-_]", "", text.lower()))
+    if match:
+        kinds = {"rotated": compressors.Rotated, "topk": compressors.TopK, "randomk": compressors.RandomK}
+        return kinds[match[1]](int(match[2] or (1 if match[1] == "rotated" else max(1, d // 10))))
+    if name in ("c1", "c2", "c3", "c4"):
+        return getattr(compressors, name.upper())
+    if name in ("identity", "float16", "bfloat16"):
+        return compressors.Identity() if name == "identity" else compressors.Cast(name)
+    raise ValueError(f"--compressor must be {COMPRESSOR_HELP}; found {text!r}.")
+
+
+def methods(names: list[str], compressor_name: str | None, d: int) -> list[cj.Method]:
+    """A compressor goes to each method that takes one. Alone with "auto", it selects Dyna-COLD."""
+    names = [spelled(name) for listed in names for name in listed.split(",")]
+    if unknown := [name for name in names if name not in METHODS]:
+        raise ValueError(f"--method must be one of {', '.join(METHODS)}, found {unknown[0]!r}.")
+    kinds = [cj.DynaCOLD] if compressor_name and names == ["auto"] else [METHODS[name] for name in names]
+    takes = [any(field.name == "compressor" for field in dataclasses.fields(kind)) for kind in kinds]
+    if compressor_name and not any(takes):
+        raise ValueError(f"--compressor has no use with {', '.join(names)}; choose a method such as cold.")
+    usual = {cj.DynaCOLD: "c4", cj.COLD: "c2"}
+    return [
+        kind(compressor(compressor_name or usual.get(kind, "c1"), d)) if compresses else kind()
+        for kind, compresses in zip(kinds, takes, strict=True)
+    ]

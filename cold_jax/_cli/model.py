@@ -1,0 +1,76 @@
+"""A linear model for a file: its loss, its standardised problem, and its coefficients in the file's units."""
+
+import argparse
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+import cold_jax as cj
+
+_MOST_CLASSES = 20  # whole-number labels with more values than this are taken as quantities
+
+
+def _loss_for(dataset: cj.data.Dataset, distinct: int) -> str:
+    few = dataset.labels.dtype.kind == "i" and distinct <= min(_MOST_CLASSES, len(dataset.labels) // 2)
+    return "logistic" if distinct == 2 else "softmax" if dataset.classes or few else "least_squares"
+
+
+@dataclasses.dataclass
+class Model:
+    loss: str
+    features: Any
+    targets: np.ndarray
+    classes: list[Any] | None
+    centre: np.ndarray  # the standardised features are (features − centre) / spread
+    spread: np.ndarray
+    offset: float  # taken off the targets
+    intercept: bool
+
+    def problem(self, shards: list[np.ndarray], arguments: argparse.Namespace) -> cj.Problem:
+        options: dict[str, Any] = {"delta": arguments.delta} if self.loss == "huber" else {}
+        prox = cj.prox.l1(arguments.l1) if arguments.l1 else None
+        build = getattr(cj.objectives, self.loss)
+        return build(self.features, self.targets, shards, arguments.l2, intercept=self.intercept, prox=prox, **options)
+
+    def in_file_units(self, params: Any) -> np.ndarray:
+        """The same layout as `params`: a row for each column, then the intercept's."""
+        params = np.asarray(params, float)
+        slopes = (params[: len(self.spread)].T / self.spread).T
+        return np.concatenate([slopes, params[-1:] + self.offset - self.centre @ slopes]) if self.intercept else slopes
+
+
+def prepare(dataset: cj.data.Dataset, arguments: argparse.Namespace) -> Model:
+    values, codes = np.unique(dataset.labels, return_inverse=True)
+    loss = arguments.loss or _loss_for(dataset, len(values))
+    targets, classes, offset = dataset.labels, None, 0.0
+    if loss in ("logistic", "softmax"):
+        targets, classes = codes, list(dataset.classes or values.tolist())
+        if len(values) < 2 or (loss == "logistic" and len(values) > 2):
+            raise ValueError(f"--loss {loss} needs two classes{' or more' * (loss == 'softmax')}, but the labels take {len(values)} values.")
+        if len(values) > max(2, len(codes) // 2) or (dataset.labels.dtype.kind == "f" and len(values) > _MOST_CLASSES):
+            raise ValueError(f"The labels take {len(values):,} values in {len(codes):,} rows, so they are no classes; check --target and --loss.")
+    elif dataset.classes:
+        raise ValueError(f"--loss {loss} needs numbers, but the labels are words such as {dataset.classes[0]!r}.")
+    elif arguments.intercept:
+        offset = float(np.median(targets))
+    features, centre, spread = _standardised(dataset.features.astype(float), arguments.standardise, arguments.intercept)
+    return Model(loss, features, targets - offset, classes, centre, spread, offset, arguments.intercept)
+
+
+def _standardised(features: Any, wanted: bool, centred: bool) -> tuple[Any, np.ndarray, np.ndarray]:
+    from sklearn import preprocessing
+
+    centre, spread = np.zeros(features.shape[1]), np.ones(features.shape[1])
+    if not wanted:
+        return features, centre, spread
+    if hasattr(features, "tocsr"):
+        # Centring would fill the matrix, and a deviation would blow up the rare columns.
+        scaler = preprocessing.MaxAbsScaler().fit(features)
+        return scaler.transform(features), centre, scaler.scale_
+    if centred:
+        constant = np.ptp(features, axis=0) == 0
+        centre = np.where(constant, features[0], features.mean(axis=0))
+    size = np.sqrt(np.mean((features - centre) ** 2, axis=0))
+    spread = np.where(size > 0, size, 1)
+    return (features - centre) / spread, centre, spread

@@ -1,0 +1,1 @@
+"""Runs any method: the compiled loop, stopping, history, checkpoints and the result."""

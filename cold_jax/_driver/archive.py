@@ -1,0 +1,69 @@
+"""A folder of numbered Orbax saves, each written whole or not at all."""
+
+import os
+import re
+import shutil
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from cold_jax._driver.fingerprint import digest
+
+_FINISHED = re.compile(r"save-(\d+)")
+_OURS = re.compile(r"save-\d+(\.orbax-checkpoint-tmp.*|\.old)?")
+
+
+def _orbax() -> Any:
+    try:
+        import orbax.checkpoint
+    except ImportError as error:
+        raise ImportError("checkpoint= needs Orbax: install cold-jax with its checkpoint extra, or pip install orbax-checkpoint.") from error
+    return orbax.checkpoint
+
+
+def _seal(arrays: dict[str, np.ndarray]) -> np.ndarray:
+    return np.frombuffer(digest(*(arrays[name] for name in sorted(arrays))).encode(), np.uint8)
+
+
+class Archive:
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        if not isinstance(folder, str | os.PathLike):
+            raise TypeError(f"checkpoint must be the path of a folder, found {folder!r}.")
+        if "://" in str(folder):
+            raise ValueError(f"checkpoint must be a local or mounted folder, found {folder}.")
+        self.folder = Path(folder).expanduser().resolve()
+        if self.folder.exists() and not self.folder.is_dir():
+            raise ValueError(f"checkpoint must be a folder, but {self.folder} is a file.")
+        ocp, me = _orbax(), jax.process_index()
+        self.folder.mkdir(parents=True, exist_ok=True)
+        # Each process reads and writes on its own; the arrays are already gathered.
+        alone = ocp.options.MultiprocessingOptions(me, {me}, f"cold-jax-{me}")
+        handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+        self._checkpointer = ocp.Checkpointer(handler, multiprocessing_options=alone)
+        self._trusted: Path | None = None
+
+    def newest_first(self) -> list[Path]:
+        return sorted((path for path in self.folder.iterdir() if _FINISHED.fullmatch(path.name)), reverse=True)
+
+    def read(self, entry: Path) -> tuple[str, dict[str, np.ndarray]]:
+        arrays = {name: np.asarray(array) for name, array in self._checkpointer.restore(entry).items()}
+        if not np.array_equal(arrays.pop("seal"), _seal(arrays)):
+            raise ValueError(f"{entry} does not match its checksum.")
+        return arrays.pop("notes").tobytes().decode(), arrays
+
+    def trust(self, entry: Path) -> None:
+        """Keep `entry` as the fallback of the next save."""
+        self._trusted = entry
+
+    def write(self, notes: str, arrays: dict[str, np.ndarray]) -> None:
+        arrays = {**arrays, "notes": np.frombuffer(notes.encode(), np.uint8)}
+        serial = max((int(path.name.removeprefix("save-")) for path in self.newest_first()), default=0) + 1
+        entry = self.folder / f"save-{serial:08d}"
+        self._checkpointer.save(entry, {**arrays, "seal": _seal(arrays)})
+        for path in list(self.folder.iterdir()):
+            if _OURS.fullmatch(path.name) and path not in (entry, self._trusted):
+                # Renamed first, so that a kill never leaves half a save under a finished name.
+                shutil.rmtree(path.rename(path.with_suffix(".old")) if _FINISHED.fullmatch(path.name) else path, True)
+        self._trusted = entry

@@ -1,0 +1,65 @@
+"""Compiled functions over one device or a mesh."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.sharding import Mesh, PartitionSpec
+
+from cold_jax._driver.simulation import Moment, Simulation
+from cold_jax._module import PyTree
+from cold_jax._problem.oracle import full_precision
+
+AXIS = "cold_jax_nodes"
+
+Program = Callable[..., tuple[Moment | None, PyTree]]
+
+
+def _split(moment: Moment | None) -> tuple[PyTree, Moment | None]:
+    """The arrays that have a row for each node, and the rest."""
+    if moment is None:
+        return None, None
+    held = (moment.state, moment.anchor)
+    state, anchor = jax.tree.map(lambda leaf: None if leaf.ndim else leaf, held)
+    return jax.tree.map(lambda leaf: leaf if leaf.ndim else None, held), moment._replace(state=state, anchor=anchor)
+
+
+def _join(rows: PyTree, rest: Moment | None) -> Moment | None:
+    if rest is None:
+        return None
+    state, anchor = jax.tree.map(
+        lambda a, b: b if a is None else a, rows, (rest.state, rest.anchor), is_leaf=lambda leaf: leaf is None
+    )
+    return rest._replace(state=state, anchor=anchor)
+
+
+def compiled(program: Program) -> Callable[..., Any]:
+    """Turn `program(simulation, moment, *shared) -> (moment, shared)` into `f(mesh, simulation, moment, *shared)`.
+
+    The moment's memory is reused for the result.
+    """
+
+    def anywhere(mesh: Mesh | None, simulation: Simulation, moment: Moment | None, *shared: Any) -> Any:
+        if mesh is None:
+            with full_precision():
+                return program(simulation, moment, *shared)
+
+        def on_one_device(mine: Any, common: Any) -> tuple[PyTree, Any]:
+            (data, exchange, rows), (hollow, rest, shared) = mine, common
+            exchange = jax.tree.map(lambda leaf: leaf[0], exchange)
+            local = hollow._with(problem=hollow.problem._with(data=data), exchange=exchange)
+            with full_precision():
+                moment, result = program(local, _join(rows, rest), *shared)
+            rows, rest = _split(moment)
+            return rows, (rest, result)
+
+        rows, rest = _split(moment)
+        hollow = simulation._with(problem=simulation.problem._with(data=None), exchange=None)
+        specs = (PartitionSpec(AXIS), PartitionSpec())
+        # With check_vma on, the gradient at a point that all devices share would be summed over them.
+        sharded = jax.shard_map(on_one_device, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False)
+        rows, (rest, result) = sharded((simulation.problem.data, simulation.exchange, rows), (hollow, rest, shared))
+        return _join(rows, rest), result
+
+    anywhere.__name__ = program.__name__
+    return jax.jit(anywhere, static_argnums=0, donate_argnums=2)

@@ -1,0 +1,99 @@
+"""What identifies a run, so that a checkpoint is never resumed by another.
+
+Only values count, not code or compiled text, which change between releases and with the mesh.
+"""
+
+import hashlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from cold_jax import _noise
+from cold_jax._driver import codec
+from cold_jax._driver.devices import compiled
+from cold_jax._driver.placement import Placement
+from cold_jax._driver.simulation import Simulation
+from cold_jax._problem import oracle
+from cold_jax._problem.flat import flatten
+from cold_jax.networks import Network
+
+
+def digest(*arrays: Any) -> str:
+    hasher = hashlib.sha256()
+    for array in arrays:
+        hasher.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+    return hasher.hexdigest()[:16]
+
+
+def _checksum(leaf: jax.Array, simulation: Simulation) -> jax.Array:
+    """A wrapping sum, so that it does not depend on which device holds which node."""
+    exchange = simulation.exchange
+    wide = leaf.dtype.itemsize >= 4
+    words = (lax.bitcast_convert_type(leaf, jnp.uint32) if wide else leaf.astype(jnp.uint32)).reshape(len(leaf), -1)
+    node = _noise.scramble(exchange.ids[: len(leaf), None].astype(jnp.uint32) + 1)
+    place = _noise.scramble(node + jnp.arange(words.shape[1], dtype=jnp.uint32))
+    sums = jnp.sum(_noise.scramble(words ^ place), axis=1, dtype=jnp.uint32)
+    total = jnp.sum(exchange._masked(sums, 0), dtype=jnp.uint32)
+    return total if exchange.axis is None else lax.psum(total, exchange.axis)
+
+
+@compiled
+def _probe(simulation: Simulation, _: None, point: jax.Array, pattern: jax.Array) -> tuple[None, Any]:
+    """Checksums of the data, and how loss and regulariser behave at a few distances from the start."""
+    problem, exchange = simulation.problem, simulation.exchange
+
+    def at(distance: jax.Array) -> tuple[jax.Array, jax.Array]:
+        x = point + distance * pattern
+        losses, gradients = oracle.losses_and_gradients(problem, x)
+        moved = jnp.zeros_like(x) if problem.prox is None else oracle.proximal(problem, x, distance) - x
+        sizes = [exchange.mean(abs(losses)), exchange.mean(abs(gradients) @ (2 + pattern))]
+        return jnp.stack(sizes), abs(moved) @ (2 + pattern)
+
+    behaviour = lax.map(at, jnp.array([1e-2, 1, 1e2], point.dtype))
+    return None, ([_checksum(leaf, simulation) for leaf in jax.tree.leaves(problem.data)], *behaviour)
+
+
+def fingerprint(placement: Placement, network: Network, method: Any) -> dict[str, Any]:
+    """`method` is as the user gave it, or None."""
+    problem, edges = placement.problem, network._edges.tocoo()
+    point = flatten(problem.params)
+    pattern = np.sin(np.arange(1, point.size + 1) ** 2 % 1009).astype(point.dtype)
+    _, probed = _probe(placement.mesh, placement.simulation(None), None, point, pattern)
+    checksums, loss, prox = jax.device_get(probed)
+    shapes = [f"{jax.tree_util.keystr(path)}{leaf.shape}" for path, leaf in jax.tree.leaves_with_path(problem.params)]
+    batch = oracle.minibatch(problem)
+    return {
+        "problem's dtype": str(problem.dtype),
+        "problem's parameter shapes": " ".join(shapes),
+        "problem's starting point": digest(point),
+        "problem's data": digest(np.array(checksums)),
+        "problem's loss": loss.ravel().tolist(),
+        "problem's regulariser": prox.tolist(),
+        "problem's stated curvature": str([None if b is None else float(b) for b in (problem.smoothness, problem.strong_convexity)]),
+        "problem's minibatches": "none" if batch is None else f"{batch.size}, variance reduction {batch.variance_reduction}",
+        "network's size": network.size,
+        "network's weights": digest(edges.row.astype(np.int64), edges.col.astype(np.int64), edges.data.astype(np.float32)),
+        "method": codec.describe(method),
+        "key": digest(jax.random.key_data(placement.key)),
+    }
+
+
+def differences(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
+    found = []
+    for name, theirs in stored.items():
+        ours = current[name]
+        if name == "method":
+            if not codec.matches(theirs, ours):
+                found.append(f"the method ({codec.label(theirs)} there, {codec.label(ours)} here)")
+        elif isinstance(theirs, list):
+            # Measured values differ by round-off between machines and meshes.
+            tolerance = 2e-5 if current["problem's dtype"] == "float32" else 1e-11
+            if not np.allclose(theirs, ours, rtol=tolerance, atol=0, equal_nan=True):
+                found.append(f"the {name}")
+        elif theirs != ours:
+            readable = name.endswith(("dtype", "shapes", "size", "minibatches", "curvature"))
+            found.append(f"the {name} ({theirs} there, {ours} here)" if readable else f"the {name}")
+    return found

@@ -1,0 +1,43 @@
+"""The readings of a run, on the host."""
+
+from typing import Any
+
+import numpy as np
+
+from cold_jax._driver.observer import Reading
+from cold_jax._exchange import tally
+
+_PUBLIC = ("step", "bits", "loss", "grad_norm", "consensus_error")
+Columns = dict[str, np.ndarray]
+
+
+class History:
+    def __init__(self, columns: Columns | None = None) -> None:
+        self._blocks = [] if columns is None else [columns]
+
+    def add(self, steps: Any, spent: Any, readings: Any) -> None:
+        if len(steps):
+            # Copies, because a slice would keep the whole buffer of its call alive.
+            measured = dict(zip(Reading._fields, np.array(readings).T, strict=True))
+            self._blocks.append({"step": np.array(steps, np.int64), "bits": tally.read(spent)[:, 0], **measured})
+
+    @property
+    def columns(self) -> Columns:
+        if len(self._blocks) > 1:
+            self._blocks = [{name: np.concatenate([block[name] for block in self._blocks]) for name in self._blocks[0]}]
+        return self._blocks[0]
+
+    @property
+    def latest(self) -> Reading:
+        return Reading(*(self._blocks[-1][name][-1] for name in Reading._fields))
+
+    def between(self, after: int, until: int) -> Reading:
+        rows = slice(*np.searchsorted(self.columns["step"], [after, until], side="right"))
+        return Reading(*(self.columns[name][rows].astype(float) for name in Reading._fields))
+
+    def forget_from(self, step: int) -> None:
+        kept = self.columns["step"] < step
+        self._blocks = [{name: column[kept] for name, column in self.columns.items()}]
+
+    def public(self) -> Columns:
+        return {name: self.columns[name] for name in _PUBLIC}

@@ -1,0 +1,36 @@
+"""A progress bar for long runs, where a person is watching."""
+
+import sys
+import warnings
+from typing import Any
+
+import jax
+
+
+def _watched() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or all(stream is not None and stream.isatty() for stream in (sys.stdout, sys.stderr))
+
+
+class Progress:
+    """`wanted=None` shows a bar after one second in a terminal or notebook, and none when output is piped."""
+
+    def __init__(self, wanted: bool | None, total: int | None, label: str, unit: str = "step") -> None:
+        self._bar: Any = None
+        if (_watched() if wanted is None else wanted) and jax.process_index() == 0:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # tqdm's plea for ipywidgets; its text bar does as well
+                from tqdm.auto import tqdm
+            self._bar = tqdm(total=total, desc=label, unit=unit, delay=0 if wanted else 1, leave=bool(wanted))
+
+    def show(self, done: int, note: str = "") -> None:
+        if self._bar is not None:
+            self._bar.set_postfix_str(note, refresh=False)
+            self._bar.update(done - self._bar.n)
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()

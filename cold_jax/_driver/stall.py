@@ -1,0 +1,83 @@
+"""Tells a slow run from one that has stopped getting anywhere.
+
+Readings are grouped into windows that grow with the run. All of it is a function of the history, so a resumed
+run decides as an unbroken one does.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from cold_jax._driver.history import History
+from cold_jax._driver.observer import Reading, Start
+from cold_jax._driver.verdict import Ending
+
+_STRIKES = 3  # windows in a row without progress
+_LEAST_FALL = 1e-4  # of an error, relative, from one window to the next
+_NEAR_FLOOR = 30
+
+
+@dataclasses.dataclass(frozen=True)
+class Windows:
+    origin: int
+    every: int
+    spectral_gap: float
+
+    def ends(self) -> Iterator[int]:
+        # Long enough to span the slowest oscillation between nodes.
+        shortest = max(100, 3 * self.every, math.ceil(10 / math.sqrt(self.spectral_gap)))
+        end = self.origin
+        while True:
+            end = -(-(end + max(shortest, (end - self.origin) // 4)) // self.every) * self.every
+            yield end
+
+    def first_end_from(self, step: int) -> int:
+        return next(end for end in self.ends() if end >= step)
+
+    def readings(self, history: History, step: int) -> list[Reading]:
+        found, after = [], self.origin
+        for end in self.ends():
+            if end > step:
+                break
+            found.append(history.between(after, end))
+            after = end
+        return [window for window in found if len(window.loss)]
+
+
+def _falls(series: list[np.ndarray], least: float) -> bool:
+    """Whether a recent window's mean set a record by more than its noise. The first window is a transient."""
+    means = [float(np.mean(window)) for window in series]
+    for index in range(len(series) - _STRIKES, len(series)):
+        window = series[index]
+        noise = 2 * np.std(np.diff(window)) / math.sqrt(len(window)) if len(window) > 2 else 0
+        if means[index] < min(means[1:index]) - max(least, noise):
+            return True
+    return False
+
+
+def judge(windows: list[Reading], start: Start, tol: float, dtype: np.dtype, averages: bool) -> Ending | None:
+    """How the run has ended, or None while it still makes progress. A negative `tol` stands for the floors."""
+    if len(windows) < _STRIKES + 2:
+        return None
+    last = Reading(*map(np.median, windows[-1]))
+
+    def improving(name: str, floor: float) -> bool:
+        errors = [np.log(np.maximum(getattr(window, name), 1e-300)) for window in windows]
+        return getattr(last, name) > (floor if tol < 0 else tol) and _falls(errors, _LEAST_FALL)
+
+    slope_falls = not averages and improving("grad_norm", last.grad_floor)
+    loss_falls = not averages and _falls([w.loss for w in windows], 8 * float(np.finfo(dtype).eps) * abs(last.loss))
+    slope_at_floor = last.grad_norm <= _NEAR_FLOOR * last.grad_floor
+    if loss_falls and not slope_falls and not slope_at_floor and last.loss < -10 * abs(start.loss):
+        drops = -np.diff([np.mean(window.loss) for window in windows[-_STRIKES - 1 :]])
+        if (drops > 0.05 * abs(last.loss)).all() and last.grad_norm > tol:
+            return Ending.UNBOUNDED
+    if slope_falls or (loss_falls and not slope_at_floor) or improving("consensus_error", last.consensus_floor):
+        return None
+    if slope_at_floor and last.consensus_error <= _NEAR_FLOOR * last.consensus_floor:
+        return Ending.CONVERGED if tol < 0 else Ending.ROUND_OFF
+    worse_than_start = not averages and last.loss > start.loss and last.grad_norm > 0.1 * start.slope
+    growing = last.consensus_error > 10 * max(np.median(windows[-_STRIKES - 1].consensus_error), last.consensus_floor)
+    return Ending.DIVERGED if worse_than_start or growing else Ending.PLATEAU

@@ -1,0 +1,106 @@
+"""The file format of a solution: a NumPy .npz archive with a JSON manifest."""
+
+import collections
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from cold_jax._driver import codec
+from cold_jax._module import PyTree
+
+FORMAT_VERSION = 1
+_FORMAT = "cold-jax solution"
+_SCALARS = ("status", "message", "steps", "gradient_evaluations", "bits")
+
+
+def _outline(tree: PyTree, leaves: list[Any]) -> Any:
+    """The tree's containers as JSON, with each leaf's place in `leaves`, where it is appended."""
+    if jax.tree_util.all_leaves([tree]):
+        leaves.append(tree)
+        return len(leaves) - 1
+    if tree is None:
+        return None
+    children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
+    keys = [getattr(path[0], "key", None) for path, _ in children]
+    names = [
+        key if isinstance(key, int | float | str) else jax.tree_util.keystr(path, simple=True)
+        for key, (path, _) in zip(keys, children, strict=True)
+    ]
+    kind = "namedtuple" if hasattr(tree, "_fields") else type(tree).__name__ if type(tree) in (list, tuple) else "dict"
+    return {"kind": kind, "name": type(tree).__name__, "keys": names, "items": [_outline(c, leaves) for _, c in children]}
+
+
+def _fill(outline: Any, leaves: list[Any]) -> PyTree:
+    if not isinstance(outline, dict):
+        return None if outline is None else leaves[outline]
+    items = [_fill(item, leaves) for item in outline["items"]]
+    if outline["kind"] == "namedtuple":
+        return collections.namedtuple(outline["name"], outline["keys"])(*items)  # type: ignore[misc]
+    if outline["kind"] == "dict":
+        return dict(zip(outline["keys"], items, strict=True))
+    return items if outline["kind"] == "list" else tuple(items)
+
+
+def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
+    path, method = Path(path), fields["method"]
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: the folder {path.parent} does not exist.")
+    if path.is_dir():
+        raise IsADirectoryError(f"Cannot save to {path}: it is a folder; give a file name.")
+    leaves: list[Any] = []
+    manifest = {
+        "format": _FORMAT,
+        "version": FORMAT_VERSION,
+        **{name: fields[name] for name in _SCALARS},
+        "method": {"text": method} if isinstance(method, str) else codec.describe(method),
+        "outline": _outline(fields["params"], leaves),
+        "leaves": len(leaves),
+    }
+    arrays = {f"history/{name}": column for name, column in fields["history"].items()}
+    for name in ("params", "node_params"):
+        arrays |= {f"{name}/{index}": np.asarray(leaf) for index, leaf in enumerate(jax.tree.leaves(fields[name]))}
+    # Written beside the target and then moved, so that a failure leaves an older file whole.
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    try:
+        with draft.open("wb") as file:
+            np.savez(file, manifest=np.array(json.dumps(manifest)), **arrays)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str], like: PyTree) -> dict[str, Any]:
+    with open(path, "rb") as file:
+        try:
+            arrays = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
+            manifest = json.loads(str(arrays["manifest"]))
+            if manifest["format"] != _FORMAT:
+                raise KeyError("format")
+        except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, EOFError, OSError, NotImplementedError) as error:
+            raise ValueError(f"{path} is not a saved cold-jax solution, or it is damaged ({error}).") from error
+    if manifest["version"] > FORMAT_VERSION:
+        raise ValueError(f"{path} has format version {manifest['version']}, newer than this release; upgrade cold-jax.")
+
+    def tree(name: str) -> PyTree:
+        stored = [arrays[f"{name}/{index}"] for index in range(manifest["leaves"])]
+        # Without x64, JAX would round float64 in silence, so those stay NumPy arrays.
+        leaves = [jax.device_put(a) if jax.dtypes.canonicalize_dtype(a.dtype) == a.dtype else a for a in stored]
+        return _fill(manifest["outline"], leaves) if like is None else jax.tree.structure(like).unflatten(leaves)
+
+    shapes = [arrays[f"params/{index}"].shape for index in range(manifest["leaves"])]
+    if like is not None and (wanted := [np.shape(leaf) for leaf in jax.tree.leaves(like)]) != shapes:
+        raise ValueError(f"like has leaves of shapes {wanted}, but {path} holds {shapes}.")
+    return {
+        **{name: manifest[name] for name in _SCALARS},
+        "params": tree("params"),
+        "node_params": tree("node_params"),
+        "method": codec.rebuild(manifest["method"]),
+        "history": {name.removeprefix("history/"): a for name, a in arrays.items() if name.startswith("history/")},
+    }

@@ -1,0 +1,1 @@
+"""How payloads reach neighbours, and what that costs."""

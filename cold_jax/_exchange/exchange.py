@@ -1,0 +1,79 @@
+"""One device's share of a network: its own nodes, and the remote neighbours that it hears."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from cold_jax._exchange.mixing import DenseMixing, SparseMixing, sparse_mixing, table_width
+from cold_jax._module import Module, cast_floats, is_traced, static
+from cold_jax.compressors import Compressor
+from cold_jax.networks import Network
+
+_DENSE_ABOVE = 0.25  # of all pairs linked
+
+
+class Exchange(Module):
+    """A *view* has a row for each own node, then one for each remote neighbour. On one device they coincide."""
+
+    mixing: DenseMixing | SparseMixing
+    ids: Any  # the node behind each row of a view
+    size: int
+    rows: int
+    real: Any = None  # False for rows that only fill the device up
+    outgoing: tuple[Any, ...] = ()  # for each transfer, the own rows that it carries
+    transfers: tuple[Any, ...] = static(default=())  # for each transfer, its (from, to) pairs of devices
+    axis: Any = static(default=None)
+
+    def share(self, compressor: Compressor, keys: jax.Array, vectors: jax.Array) -> jax.Array:
+        """The view of what each node's compressed vector decodes to. `keys` has one key a row of the view."""
+        if not self.transfers:
+            return jax.vmap(compressor)(keys, vectors).astype(vectors.dtype)
+
+        def with_received(own: jax.Array) -> jax.Array:
+            pairs = zip(self.outgoing, self.transfers, strict=True)
+            return jnp.concatenate([own, *(lax.ppermute(own[rows], self.axis, links) for rows, links in pairs)])
+
+        payloads = jax.tree.map(with_received, jax.vmap(compressor.encode)(keys[: self.rows], vectors))
+        like = jax.ShapeDtypeStruct(vectors.shape[1:], vectors.dtype)
+        # Sender and receivers decode in one operation. Copies of an estimate that differed in their last
+        # bit would make the duals drift.
+        return jax.vmap(lambda key, payload: compressor.decode(key, payload, like))(keys, payloads).astype(like.dtype)
+
+    def _masked(self, values: jax.Array, filler: Any) -> jax.Array:
+        return values if self.real is None else jnp.where(self.real, values.T, filler).T
+
+    def mean(self, values: jax.Array) -> jax.Array:
+        """Over all nodes of the network."""
+        total = jnp.sum(self._masked(values, 0), axis=0)
+        return (total if self.axis is None else lax.psum(total, self.axis)) / self.size
+
+    def centre(self, x: jax.Array) -> jax.Array:
+        """The mean of rows that nearly agree, without the round-off of a long sum."""
+        offset = jnp.sum(self._masked(x - x[:1], 0), axis=0)
+        if self.axis is None:
+            return x[0] + offset / self.size
+        count = jnp.sum(self._masked(jnp.ones(self.rows, x.dtype), 0))
+        return lax.psum(x[0] * (count / self.size) + offset / self.size, self.axis)
+
+    def maximum(self, values: jax.Array) -> jax.Array:
+        """Over all nodes of the network, with NaN counted as infinite: devices differ in how they rank it."""
+        largest = jnp.max(self._masked(jnp.where(jnp.isnan(values), jnp.inf, values), -jnp.inf), axis=0)
+        return largest if self.axis is None else lax.pmax(largest, self.axis)
+
+
+def whole_network(network: Network, dtype: Any) -> Exchange:
+    size, links = network.size, network._links
+    mixing: DenseMixing | SparseMixing
+    if not isinstance(links, tuple):
+        mixing = DenseMixing(links)
+    elif is_traced(links):
+        mixing = SparseMixing(np.zeros((size, 0), np.int32), np.zeros((size, 0)), *links)
+    elif len(links[0]) > _DENSE_ABOVE * size**2:
+        mixing = DenseMixing(np.eye(size) - network.weights)
+    else:
+        rows, columns, values = map(np.asarray, links)
+        mixing = sparse_mixing(rows, columns, values, size, table_width(rows, size))
+    return Exchange(cast_floats(mixing, dtype), np.arange(size, dtype=np.int32), size, size)

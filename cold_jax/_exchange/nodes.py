@@ -1,0 +1,130 @@
+"""All that a method may do, with its cost counted as it happens."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from cold_jax import _noise
+from cold_jax._exchange import tally
+from cold_jax._exchange.exchange import Exchange
+from cold_jax._module import Scalar
+from cold_jax.compressors import Compressor, Identity
+from cold_jax.compressors._base import message_bits
+
+T = TypeVar("T")
+Gradient = Callable[[jax.Array, jax.Array], jax.Array]
+
+
+def agreement_bits(numbers: int, dtype: Any) -> int:
+    """On a spanning tree each node sends a value once up and once down."""
+    return 2 * numbers * 8 * jnp.dtype(dtype).itemsize
+
+
+class Nodes:
+    """The network as one step of a method sees it. Arrays have one row for each node on this device.
+
+    A *view* also has rows for neighbours on other devices. `broadcast` and `zero_view` give views; they may be
+    added and scaled, and `own` and `disagreement` turn them back into plain rows.
+
+    Bits and gradients are counted here, so use `repeat` and `when` in place of JAX's own control flow
+    around these calls.
+    """
+
+    def __init__(
+        self,
+        exchange: Exchange,
+        key: jax.Array,
+        spent: Any,
+        gradient: Gradient,
+        prox: Callable[[jax.Array, Scalar], jax.Array] | None = None,
+        gradient_cost: int = 1,
+    ) -> None:
+        self._exchange, self._key, self._spent = exchange, key, spent
+        self._gradient, self._prox, self._gradient_cost = gradient, prox, gradient_cost
+        self._draws = 0
+
+    def gradient(self, x: jax.Array) -> jax.Array:
+        """∇fᵢ(xᵢ)."""
+        self._charge(gradients=self._gradient_cost)
+        return self._gradient(x, self.own(self._keys()))
+
+    @property
+    def has_prox(self) -> bool:
+        """Whether the problem has a regulariser."""
+        return self._prox is not None
+
+    def prox(self, x: jax.Array, step: Scalar) -> jax.Array:
+        """The regulariser's proximal map, with one step for all or a column of them; `x` if there is none."""
+        if self._prox is None:
+            return x
+        return jax.vmap(self._prox)(x, jnp.broadcast_to(jnp.ravel(step), x.shape[:1]))
+
+    def broadcast(self, vectors: jax.Array, compressor: Compressor | None = None) -> jax.Array:
+        """Each node sends its compressed row to its neighbours. Returns the view of what they decode."""
+        compressor = Identity() if compressor is None else compressor
+        self._charge(bits=message_bits(compressor, vectors.shape[1], vectors.dtype))
+        return self._exchange.share(compressor, self._keys(), vectors)
+
+    def zero_view(self, x: jax.Array) -> jax.Array:
+        """A view of zeros, from which an estimate starts."""
+        return jnp.zeros_like(x, shape=(len(self._exchange.ids), x.shape[1]))
+
+    def own(self, view: jax.Array) -> jax.Array:
+        """Each node's own row of a view."""
+        return view[: self._exchange.rows]
+
+    def disagreement(self, view: jax.Array) -> jax.Array:
+        """(I − W) times a view: Σⱼ wᵢⱼ(ŷᵢ − ŷⱼ)."""
+        return self._exchange.mixing(view)
+
+    def tension(self, view: jax.Array) -> jax.Array:
+        """½Σⱼ wᵢⱼ‖ŷᵢ − ŷⱼ‖² for each node."""
+        centred = view - view[:1]  # changes nothing but round-off
+        squares = self.disagreement(jnp.sum(centred**2, axis=1, keepdims=True))[:, 0]
+        return jnp.sum(self.own(centred) * self.disagreement(view), axis=1) - squares / 2
+
+    def mean(self, values: jax.Array) -> jax.Array:
+        """Nodes agree on the mean of their rows. It costs two floats an entry, so keep them few."""
+        self._charge(bits=agreement_bits(values[0].size, values.dtype))
+        return self._exchange.mean(values)
+
+    def maximum(self, values: jax.Array) -> jax.Array:
+        """Nodes agree on the largest of their rows, at the cost of `mean`."""
+        self._charge(bits=agreement_bits(values[0].size, values.dtype))
+        return self._exchange.maximum(values)
+
+    def repeat(self, times: Any, body: Callable[[T], T], value: T) -> T:
+        """Apply `body` a number of times on which all nodes agree."""
+        if isinstance(times, int) and times <= 1:
+            return body(value) if times else value
+        key = self._key
+
+        def counted(index: jax.Array, carried: tuple[T, Any]) -> tuple[T, Any]:
+            self._key = _noise.derive(key, ~index.astype(jnp.uint32))
+            return self._counted(body, carried)
+
+        value, self._spent = lax.fori_loop(jnp.int32(0), times, counted, (value, self._spent))
+        self._key = key
+        return value
+
+    def when(self, condition: jax.Array, body: Callable[[T], T], value: T) -> T:
+        """Apply `body` if a condition on which all nodes agree holds."""
+        carried = (value, self._spent)
+        value, self._spent = lax.cond(condition, lambda both: self._counted(body, both), lambda both: both, carried)
+        return value
+
+    def _counted(self, body: Callable[[T], T], carried: tuple[T, Any]) -> tuple[T, Any]:
+        value, self._spent = carried
+        value = body(value)
+        return value, self._spent
+
+    def _charge(self, bits: int = 0, gradients: int = 0) -> None:
+        self._spent = tally.add(self._spent, tally.tally(bits, gradients))
+
+    def _keys(self) -> jax.Array:
+        """A fresh key for each row of the view. It depends on the node's number, not on where the node lives."""
+        offset, self._draws = self._draws * self._exchange.size, self._draws + 1
+        return jax.vmap(_noise.derive, (None, 0))(self._key, self._exchange.ids + offset)

@@ -1,0 +1,23 @@
+"""Running totals of bits and gradients, in two 32-bit words each: JAX has no int64 unless x64 is on."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def tally(bits: int = 0, gradients: int = 0) -> np.ndarray:
+    """[[low words], [high words]]."""
+    return np.array([[bits % 2**32, gradients % 2**32], [bits >> 32, gradients >> 32]], np.uint32)
+
+
+def add(total: Any, more: Any) -> jax.Array:
+    summed = jnp.asarray(total) + more
+    return jnp.stack([summed[0], summed[1] + (summed[0] < total[0]).astype(jnp.uint32)])
+
+
+def read(total: Any) -> np.ndarray:
+    """(..., 2) int64: bits, then gradients."""
+    words = np.asarray(total).astype(np.int64)
+    return words[..., 0, :] + (words[..., 1, :] << 32)

@@ -1,0 +1,109 @@
+"""The immutable pytree that methods, compressors and problems are built on."""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, dataclass_transform
+
+import jax
+import numpy as np
+
+PyTree = Any
+Scalar = Any  # a Python number, or a traced one under jit, vmap and grad
+
+_STATIC_ANNOTATIONS = (int, bool, str, "int", "bool", "str")
+
+
+def static(**options: Any) -> Any:
+    """Mark a field as part of the compiled program, so that a new value compiles again."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
+class Module:
+    """A dataclass that is a pytree: `int`, `bool`, `str` and `static()` fields are static, the rest traced."""
+
+    _traced: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(eq=False, repr=False, init="__init__" not in vars(cls))(cls)
+        cls._traced = tuple(
+            field.name
+            for field in dataclasses.fields(cls)
+            if not field.metadata.get("static") and field.type not in _STATIC_ANNOTATIONS
+        )
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        fixed = sorted(item for item in vars(self).items() if item[0] not in self._traced)
+        return [getattr(self, name) for name in self._traced], tuple(fixed)
+
+    @classmethod
+    def _unflatten(cls, fixed: Any, leaves: Any) -> Self:
+        # JAX rebuilds pytrees around tracers and placeholders, which no argument check would pass.
+        module = object.__new__(cls)
+        vars(module).update(fixed)
+        vars(module).update(zip(cls._traced, leaves, strict=True))
+        return module
+
+    def _set(self, **values: Any) -> None:
+        """Store checked values, from a constructor only."""
+        vars(self).update(values)
+
+    def _with(self, **changes: Any) -> Self:
+        """A copy with some fields changed and nothing checked again."""
+        module = copy.copy(self)
+        module._set(**changes)
+        return module
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self):
+            raise AttributeError(f"{type(self).__name__} is immutable; make a new one to change {name}.")
+        super().__setattr__(name, value)
+
+    def __eq__(self, other: object) -> bool:
+        (mine, structure), (theirs, other_structure) = jax.tree.flatten(self), jax.tree.flatten(other)
+        return bool(structure == other_structure) and all(map(np.array_equal, mine, theirs))
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{field.name}={_brief(getattr(self, field.name))}"
+            for field in dataclasses.fields(self)
+            if field.repr and not _is_default(getattr(self, field.name), field.default)
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    return value is default or (isinstance(value, int | float | str) and value == default)
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, jax.tree_util.Partial):
+        return getattr(value.func, "__name__", type(value.func).__name__)
+    return f"{value:.6g}" if isinstance(value, float) else repr(value)
+
+
+def as_pytree(function: Callable[..., Any]) -> Any:
+    """Let a plain function sit in a traced field."""
+    is_leaf = jax.tree_util.all_leaves([function])
+    return jax.tree_util.Partial(function) if is_leaf else function
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def cast_floats(tree: PyTree, dtype: Any) -> PyTree:
+    """Bring every floating leaf to the working precision, so that none promotes the run."""
+
+    def cast(leaf: Any) -> Any:
+        if isinstance(leaf, float):
+            return np.asarray(leaf, dtype)
+        floating = hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, np.floating)
+        return leaf.astype(dtype) if floating and leaf.dtype != dtype else leaf
+
+    return jax.tree.map(cast, tree)

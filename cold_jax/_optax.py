@@ -1,0 +1,94 @@
+"""A method as an optax transformation, for a training loop of the user's own."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from cold_jax import _checks, _noise
+from cold_jax._exchange import tally
+from cold_jax._exchange.exchange import Exchange, whole_network
+from cold_jax._exchange.nodes import Nodes
+from cold_jax._exchange.partition import partition
+from cold_jax._module import PyTree, cast_floats
+from cold_jax._problem.flat import flatten, unflatten
+from cold_jax._problem.oracle import full_precision
+from cold_jax.methods._base import Method, unset
+from cold_jax.methods.cold import COLD
+from cold_jax.methods.dyna_cold import DynaCOLD
+from cold_jax.methods.lead import LEAD
+from cold_jax.methods.nids import NIDS
+from cold_jax.networks import Network
+
+
+class TransformationState(NamedTuple):
+    updates_made: jax.Array
+    inner: Any
+
+
+def as_optax(
+    method: Method, network: Network, *, axis_name: Hashable | None = None, key: jax.Array | None = None
+) -> optax.GradientTransformation:
+    """COLD, Dyna-COLD, LEAD or NIDS as an optax transformation, whose `update` needs `params`.
+
+    The first update is the method's initialisation and sends nothing of use, so K + 1 updates give the iterates
+    of `solve` after K steps, to round-off.
+
+    Args:
+        method: With all its parameters given, since no loss is known here.
+        network: Who talks to whom.
+        axis_name: The axis of the `vmap` or `shard_map` that calls `update`, with one node at each index.
+            Without it, every leaf of the parameters and gradients has a leading node axis.
+        key: As in `solve`.
+    """
+    if not isinstance(method, COLD | DynaCOLD | LEAD | NIDS) or getattr(method, "local_steps", 1) != 1:
+        raise TypeError(f"method must be COLD without local steps, DynaCOLD, LEAD or NIDS, found {method!r}.")
+    if missing := unset(method):
+        raise ValueError(f"method needs {' and '.join(missing)}: give them, or take the method of a cj.solve's solution.")
+    root = _checks.random_key(key)
+    lead = (network.size,) if axis_name is None else ()
+
+    def as_rows(tree: PyTree) -> jax.Array:
+        if any(jnp.shape(leaf)[: len(lead)] != lead for leaf in jax.tree.leaves(tree)):
+            raise ValueError(f"Without axis_name, every leaf needs a leading axis of {network.size} nodes.")
+        return jnp.atleast_2d(flatten(tree, lead))
+
+    def nodes(exchange: Exchange, counter: jax.Array, gradient: jax.Array) -> Nodes:
+        return Nodes(exchange, _noise.derive(root, counter), tally.tally(), lambda x, keys: gradient)
+
+    def init(params: PyTree) -> TransformationState:
+        x = as_rows(params)
+        exchange = _exchange(network, axis_name, x.dtype, 0)._with(axis=None)
+        shapes = jax.eval_shape(lambda: cast_floats(method, x.dtype).init(x, nodes(exchange, jnp.int32(0), x)))
+        zeros = jax.tree.map(lambda s: jnp.zeros_like(x, s.dtype, s.shape) if s.ndim else jnp.zeros((), s.dtype), shapes)
+        return TransformationState(jnp.int32(0), zeros._replace(x=None))
+
+    def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, TransformationState]:
+        if params is None:
+            raise ValueError("This transformation needs the parameters: call update(gradients, state, params).")
+        if axis_name is not None and (found := jax.lax.axis_size(axis_name)) != network.size:
+            raise ValueError(f"The axis {axis_name!r} has size {found}, but the network has {network.size} nodes.")
+        x = as_rows(params)
+        exchange = _exchange(network, axis_name, x.dtype, 0 if axis_name is None else jax.lax.axis_index(axis_name))
+        gradient, cast, step = as_rows(updates).astype(x.dtype), cast_floats(method, x.dtype), state.updates_made - 1
+        with full_precision():
+            started = cast.init(x, nodes(exchange, step, gradient))
+            stepped = cast.step(state.inner._replace(x=x), nodes(exchange, step, gradient))
+        inner = jax.tree.map(lambda first, later: jnp.where(step < 0, first, later), started, stepped)
+        one_node = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(jnp.shape(leaf)[len(lead) :], x.dtype), params)
+        moves = unflatten((inner.x - x).reshape(*lead, -1), one_node)
+        return moves, TransformationState(state.updates_made + 1, inner._replace(x=None))
+
+    return optax.GradientTransformation(init, update)
+
+
+def _exchange(network: Network, axis_name: Hashable | None, dtype: Any, node: Any) -> Exchange:
+    if axis_name is None:
+        return whole_network(network, dtype)
+    exchange = jax.tree.map(lambda leaf: jnp.asarray(leaf)[node], partition(network, network.size, axis_name, dtype))
+    # `vmap` only knows whole permutations, so a node without a partner sends to itself.
+    everyone = set(range(network.size))
+    whole = [pairs + tuple((k, k) for k in sorted(everyone - {a for a, _ in pairs})) for pairs in exchange.transfers]
+    return exchange._with(transfers=tuple(whole))

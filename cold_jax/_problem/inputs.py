@@ -1,0 +1,102 @@
+"""Parameters and data, checked and brought to the working precision."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cold_jax._module import PyTree
+
+
+def as_array(leaf: Any) -> Any:
+    return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+
+
+def is_float(leaf: Any) -> bool:
+    return bool(jax.dtypes.issubdtype(leaf.dtype, np.floating))
+
+
+def is_readable(leaf: Any) -> bool:
+    """Whether this process can look at the values: not under a trace, nor spread over processes."""
+    return not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "is_fully_addressable", True)
+
+
+def working_dtype(name: str, tree: PyTree) -> np.dtype:
+    """The widest float among the leaves, as far as JAX's x64 setting allows. Python floats follow the arrays."""
+    dtypes = [leaf.dtype for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype") and is_float(leaf)]
+    if any(dtype.itemsize < 4 for dtype in dtypes):
+        raise TypeError(f"{name} must be float32 or float64, found {min(dtypes, key=lambda t: t.itemsize)}.")
+    widest = np.result_type(*dtypes) if dtypes else np.dtype(float)
+    dtype = np.dtype(jax.dtypes.canonicalize_dtype(widest))
+    if dtypes and dtype != widest:
+        warnings.warn(
+            f"{name} is float64 but JAX's x64 mode is off, so this runs in float32. For float64, call "
+            "jax.config.update('jax_enable_x64', True) first.",
+            stacklevel=4,
+        )
+    return dtype
+
+
+def checked_params(params: PyTree) -> PyTree:
+    for path, leaf in jax.tree.leaves_with_path(params):
+        where, array = f"params{jax.tree_util.keystr(path)}", as_array(leaf)
+        if not is_float(array):
+            raise TypeError(
+                f"{where} has dtype {array.dtype}, but parameters must be floating point, not integer or "
+                "complex; write 0.0 for 0, or use .astype(float)."
+            )
+        if is_readable(array) and not np.isfinite(np.asarray(array, float)).all():
+            raise ValueError(f"{where} holds NaN or infinity; start from finite values.")
+    if not sum(np.size(leaf) for leaf in jax.tree.leaves(params)):
+        raise ValueError("params holds no numbers; give the starting point as an array or a pytree of arrays.")
+    dtype = working_dtype("params", params)
+    return jax.tree.map(lambda leaf: _on_device(as_array(leaf), dtype), params)
+
+
+def leading_size(name: str, tree: PyTree, axis: str) -> int:
+    """The length of the first axis, which all leaves must share."""
+    shapes = {f"{name}{jax.tree_util.keystr(path)}": np.shape(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
+    sizes = {shape[0] if shape else 0 for shape in shapes.values()}
+    if len(sizes) != 1 or 0 in sizes:
+        found = ", ".join(f"{where} of shape {shape}" for where, shape in list(shapes.items())[:6])
+        raise ValueError(
+            f"Every leaf of {name} needs a leading {axis} axis of the same length, found {found or 'no arrays'}."
+        )
+    return sizes.pop()
+
+
+def checked_data(name: str, data: PyTree, dtype: np.dtype) -> PyTree:
+    data = jax.tree.map(as_array, data)
+    nodes = leading_size(name, data, "node")
+
+    def checked(path: Any, leaf: Any) -> jax.Array:
+        where = f"{name}{jax.tree_util.keystr(path)}"
+        if leaf.dtype.kind in "OUSMm":
+            raise TypeError(f"{where} must hold numbers, found dtype {leaf.dtype}.")
+        if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "iu" and leaf.size:
+            limits = np.iinfo(jax.dtypes.canonicalize_dtype(leaf.dtype))
+            if leaf.min() < limits.min or leaf.max() > limits.max:
+                raise ValueError(f"{where} holds integers beyond {limits.dtype}; make them floats, or enable x64.")
+        array = _on_device(leaf, dtype)
+        if is_float(array) and is_readable(array) and array.size:
+            rows = np.asarray(array).reshape(nodes, -1)
+            # Extremes show NaN and infinity without a mask as large as the data.
+            bad = np.flatnonzero(~(np.isfinite(rows.min(axis=1)) & np.isfinite(rows.max(axis=1))))
+            if len(bad):
+                others = f" (and at {len(bad) - 1} more nodes)" if len(bad) > 1 else ""
+                raise ValueError(
+                    f"{where} holds NaN or infinity, as {dtype}, at node {bad[0]}{others}; remove or fill those values."
+                )
+        return array
+
+    return jax.tree.map_with_path(checked, data)
+
+
+def _on_device(leaf: Any, dtype: np.dtype) -> jax.Array:
+    if isinstance(leaf, jax.Array):
+        return leaf.astype(dtype) if is_float(leaf) and (leaf.dtype != dtype or leaf.weak_type) else leaf
+    with np.errstate(over="ignore"):
+        # A copy, so that the problem does not change when the caller reuses the array.
+        return jnp.asarray(jax.device_put(np.array(leaf, dtype if is_float(leaf) else None)))

@@ -1,0 +1,84 @@
+"""Losses, gradients and the proximal map on flat vectors, one row a node."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+from jax import lax
+
+from cold_jax._module import PyTree, Scalar
+from cold_jax._problem.flat import flatten, unflatten
+from cold_jax._problem.problem import Problem
+from cold_jax._problem.sample_loss import Minibatch
+
+_WORKSPACE_BYTES = 2**30
+
+
+def full_precision() -> contextlib.AbstractContextManager[Any]:
+    """Accelerators round float32 products to fewer bits by default, which an exact answer cannot afford."""
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
+
+
+def minibatch(problem: Problem) -> Minibatch | None:
+    return getattr(problem.loss, "minibatch", None)
+
+
+def node_loss(problem: Problem, x: jax.Array, node_data: PyTree, key: jax.Array | None = None) -> jax.Array:
+    draw = () if key is None else (key,)
+    return problem.loss(unflatten(x, problem.params), node_data, *draw).astype(x.dtype)
+
+
+def gradients(problem: Problem, x: jax.Array, keys: jax.Array | None = None) -> jax.Array:
+    """∇fᵢ(xᵢ) for every node; from minibatches if there are keys."""
+    return over_nodes(problem, jax.grad(lambda *args: node_loss(problem, *args)), x, problem.data, keys)
+
+
+def losses_and_gradients(problem: Problem, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """fᵢ and ∇fᵢ of every node at one point."""
+    evaluate = jax.value_and_grad(lambda *args: node_loss(problem, *args))
+    return over_nodes(problem, evaluate, jnp.broadcast_to(point, (problem.size, point.size)), problem.data)
+
+
+def proximal(problem: Problem, x: jax.Array, step: Scalar) -> jax.Array:
+    """The proximal map of one flat vector."""
+    moved = problem.prox(unflatten(x, problem.params), jnp.asarray(step, x.dtype))
+    return flatten(moved).astype(x.dtype)
+
+
+def regulariser(problem: Problem, x: jax.Array) -> Scalar:
+    """Its value where the prox states one; zero for constraints and plain functions."""
+    return problem.prox.value(unflatten(x, problem.params)) if hasattr(problem.prox, "value") else 0.0
+
+
+def over_nodes(problem: Problem, function: Callable[..., Any], *rows: Any) -> Any:
+    """`vmap`, in batches of nodes where all at once would need too much memory."""
+    batch = problem.nodes_at_once or max(1, _WORKSPACE_BYTES // workspace_bytes(function, rows))
+    if batch >= problem.size:
+        return jax.vmap(function)(*rows)
+
+    def on_batch(first: jax.Array, results: Any) -> Any:
+        # The last batch overlaps the one before: `lax.map` would copy the data to cut off a remainder.
+        start = jnp.minimum(first * batch, problem.size - batch)
+        if batch == 1:
+            found = function(*jax.tree.map(lambda leaf: leaf[start], rows))
+            return jax.tree.map(lambda whole, part: whole.at[start].set(part), results, found)
+        found = jax.vmap(function)(*jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, batch), rows))
+        return jax.tree.map(lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0), results, found)
+
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(jax.vmap(function), *rows))
+    return lax.fori_loop(0, -(-problem.size // batch), on_batch, empty)
+
+
+def workspace_bytes(function: Callable[..., Any], rows: Any) -> int:
+    """A cautious guess at one node's memory: every intermediate array, as if none were fused or freed."""
+
+    def total(jaxpr: Any) -> int:
+        shapes = [var.aval for equation in jaxpr.eqns for var in equation.outvars if hasattr(var.aval, "size")]
+        own = sum(shape.size * getattr(shape.dtype, "itemsize", 4) for shape in shapes)
+        return own + sum(total(inner) for inner in jax.extend.core.subjaxprs(jaxpr))
+
+    one_node = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
+    return 1 + total(jax.make_jaxpr(function)(*one_node).jaxpr)

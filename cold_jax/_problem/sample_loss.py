@@ -1,0 +1,71 @@
+"""A node's loss as a weighted sum over its samples, whole or in minibatches."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from cold_jax import _checks
+from cold_jax._module import PyTree
+from cold_jax._problem.shards import Shards
+
+
+@dataclasses.dataclass(frozen=True)
+class Minibatch:
+    size: int
+    variance_reduction: bool
+
+    @staticmethod
+    def checked(batch_size: int | None, variance_reduction: bool) -> "Minibatch | None":
+        if batch_size is not None:
+            return Minibatch(_checks.count("batch_size", batch_size), bool(variance_reduction))
+        if variance_reduction:
+            raise ValueError("variance_reduction applies to minibatches; give batch_size too.")
+        return None
+
+
+@dataclasses.dataclass(frozen=True)
+class ShardLoss:
+    """Compared by value, so that two problems with the same loss share a compiled program."""
+
+    minibatch: Minibatch | None
+
+    def weighted_sum(self, params: PyTree, samples: PyTree, weights: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def penalised(self, params: PyTree) -> PyTree:
+        return params
+
+    def rows(self, samples: PyTree) -> int:
+        return jax.tree.leaves(samples)[-1].shape[0]
+
+    def select(self, samples: PyTree, drawn: jax.Array, weight: jax.Array) -> tuple[PyTree, jax.Array]:
+        return jax.tree.map(lambda leaf: leaf[drawn], samples), jnp.full(drawn.shape, weight)
+
+    def __call__(self, params: PyTree, shard: Shards, key: jax.Array | None = None) -> jax.Array:
+        """The node's loss; with a key, its unbiased estimate from a minibatch drawn with replacement."""
+        if key is None or self.minibatch is None:
+            samples = shard.samples
+            weights = jnp.where(jnp.arange(self.rows(samples), dtype=jnp.int32) < shard.count, shard.weight, 0)
+        else:
+            drawn = jax.random.randint(key, (self.minibatch.size,), 0, shard.count, jnp.int32)
+            weight = shard.weight * shard.count.astype(shard.weight.dtype) / self.minibatch.size
+            samples, weights = self.select(shard.samples, drawn, weight)
+        squares = sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(self.penalised(params)))
+        return self.weighted_sum(params, samples, weights) + shard.l2 / 2 * squares
+
+
+@dataclasses.dataclass(frozen=True)
+class SampleLoss(ShardLoss):
+    """A user's loss of one sample."""
+
+    loss: Callable[[PyTree, Any], jax.Array]
+
+    def weighted_sum(self, params: PyTree, samples: PyTree, weights: jax.Array) -> jax.Array:
+        losses = jax.vmap(self.loss, (None, 0))(params, samples)
+        if getattr(losses, "ndim", None) != 1:
+            found = f"shape {losses.shape[1:]}" if hasattr(losses, "shape") else type(losses).__name__
+            raise ValueError(f"loss must return a scalar for one sample, found {found}; sum or average it.")
+        return jnp.sum(weights * losses)

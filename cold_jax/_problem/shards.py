@@ -1,0 +1,76 @@
+"""Samples dealt to nodes, padded to one length."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from cold_jax._module import PyTree, Scalar
+from cold_jax._problem import inputs
+
+
+class Shards(NamedTuple):
+    """One row a node. Node i's loss is weightᵢ · (sum over its first countᵢ samples) + (l2ᵢ / 2)‖x‖²."""
+
+    samples: PyTree
+    count: Any  # type: ignore[assignment]
+    weight: Any
+    l2: Any
+
+
+def checked_shards(shards: Sequence[Any], total: int) -> list[np.ndarray]:
+    if not hasattr(shards, "__len__") or len(shards) == 0:
+        raise TypeError(
+            f"shards must be a list of index arrays, one a node, found {shards!r}; see cj.data.split_randomly."
+        )
+    arrays = [np.asarray(shard) for shard in shards]
+    for node, shard in enumerate(arrays):
+        if shard.size == 0:
+            raise ValueError(f"shards[{node}] is empty, but node {node} needs a sample; use fewer nodes.")
+        if shard.ndim != 1 or shard.dtype.kind not in "iu":
+            raise TypeError(
+                f"shards[{node}] must be a one-dimensional array of integer indices, found dtype {shard.dtype} "
+                f"and shape {shard.shape}."
+            )
+        if shard.min() < 0 or shard.max() >= total:
+            outside = shard.min() if shard.min() < 0 else shard.max()
+            raise ValueError(f"shards[{node}] holds index {outside}, but samples are numbered 0 to {total - 1}.")
+    return arrays
+
+
+def deal(samples: PyTree, shards: list[np.ndarray], dtype: np.dtype) -> PyTree:
+    """Leaves of shape (nodes, longest shard, ...). A short shard repeats its last sample, whose loss is finite."""
+    counts = np.array([len(shard) for shard in shards])
+    offsets = np.minimum(np.arange(counts.max()), counts[:, None] - 1) + (np.cumsum(counts) - counts)[:, None]
+    rows = np.concatenate(shards)[offsets]
+
+    def gather(leaf: Any) -> Any:
+        if isinstance(leaf, jax.core.Tracer):
+            return leaf[rows]
+        leaf = np.asarray(leaf)
+        if not inputs.is_float(leaf):
+            return leaf[rows]
+        dealt = _aligned(rows.shape + leaf.shape[1:], dtype)
+        batch = max(1, 2**20 // max(1, dealt[0].size))
+        with np.errstate(over="ignore"):
+            for first in range(0, len(rows), batch):
+                dealt[first : first + batch] = leaf[rows[first : first + batch]]
+        return jax.device_put(dealt)
+
+    return jax.tree.map(gather, samples)
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An array on a 64-byte boundary, which JAX's CPU backend takes over without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def weighted(samples: PyTree, shards: list[np.ndarray], l2: Scalar, dtype: np.dtype) -> Shards:
+    """With weight n / N on every sample, the mean over nodes is the mean over samples."""
+    counts, ones = np.array([len(shard) for shard in shards], np.int32), np.ones(len(shards), dtype)
+    return Shards(samples, counts, ones * (len(shards) / int(counts.sum())), ones * l2)

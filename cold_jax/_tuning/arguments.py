@@ -1,0 +1,65 @@
+"""Checks that every way of running a method shares. They come before anything compiles."""
+
+import warnings
+from typing import Any
+
+from cold_jax import _checks
+from cold_jax._driver.verdict import ConvergenceWarning
+from cold_jax._problem import oracle
+from cold_jax._problem.problem import Problem
+from cold_jax.compressors import Rotated
+from cold_jax.methods._base import Method
+from cold_jax.methods.auto_cold import AutoCOLD
+from cold_jax.methods.cold import COLD
+from cold_jax.methods.fast_gossip import FastGossip
+
+MOST_STEPS = 2**30 - 1
+
+
+def checked_method(method: Any, problem: Problem, averages: bool) -> Method:
+    """`method`, or the default for None."""
+    sampled = oracle.minibatch(problem) is not None
+    if method is None:
+        return FastGossip() if averages else COLD(Rotated(1)) if sampled else AutoCOLD()
+    if isinstance(method, type) and issubclass(method, Method):
+        raise TypeError(f"method must be an instance, found the class: write {method.__name__}(...).")
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be a cj.Method, such as cj.COLD(cj.compressors.C2), or None; found {method!r}.")
+    name = type(method).__name__
+    if method.averages and not averages:
+        raise TypeError(f"method {name} only averages values; use it with cj.average, or choose one such as cj.COLD.")
+    if averages and not method.averages:
+        raise TypeError(f"method {name} minimises a loss; use it with cj.solve, or choose one such as cj.ChocoGossip.")
+    if problem.prox is not None and not method.proximal:
+        raise ValueError(
+            f"{name} has no proximal form, so it cannot take this problem's prox. "
+            "Use the default method, COLD, DynaCOLD, LEAD or NIDS."
+        )
+    if sampled and isinstance(method, AutoCOLD):
+        raise ValueError("AutoCOLD needs exact gradients, but this problem has batch_size; use COLD, or method=None.")
+    if getattr(method, "compressor", None) is not None:
+        method.compressor.guarantee(problem.dimension)  # type: ignore[attr-defined]  # raises if it does not fit d
+    return method
+
+
+def warn_of_caveat(method: Method, problem: Problem) -> None:
+    if caveat := method._caveat(problem.dimension):
+        warnings.warn(caveat, ConvergenceWarning, stacklevel=4)
+
+
+def checked_steps(steps: Any) -> int:
+    return _checks.count("steps", steps, at_least=0, at_most=MOST_STEPS)
+
+
+def checked_tol(tol: Any) -> float:
+    """The driver takes a negative tolerance for the one that round-off allows."""
+    return -1.0 if tol is None else _checks.number("tol", tol, zero=True)
+
+
+def record_interval(record_every: Any, tol: float, method: Method, remote: bool = False) -> int:
+    if record_every is not None:
+        return min(_checks.count("record_every", record_every), MOST_STEPS)
+    if remote:
+        # A reading sends whole vectors between hosts: as many bits as 64 one-bit rounds.
+        return 1000 if tol == 0 else 100
+    return 20 if tol == 0 else method._check_every

@@ -1,0 +1,151 @@
+"""`solve` and `average`."""
+
+import os
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from cold_jax import _checks
+from cold_jax._driver import verdict
+from cold_jax._driver.attempt import Attempt, Position
+from cold_jax._driver.checkpoint import Checkpoints
+from cold_jax._driver.fingerprint import fingerprint
+from cold_jax._driver.loop import Limits, Loop
+from cold_jax._driver.placement import Placement, place
+from cold_jax._driver.progress import Progress
+from cold_jax._driver.solution import Solution
+from cold_jax._driver.verdict import ConvergenceWarning, Ending
+from cold_jax._exchange import tally
+from cold_jax._module import PyTree, is_traced
+from cold_jax._problem import oracle
+from cold_jax._problem.averaging import averaging_problem
+from cold_jax._problem.flat import flatten, unflatten
+from cold_jax._problem.problem import Problem
+from cold_jax._tuning import arguments
+from cold_jax._tuning.facts import Measurements
+from cold_jax.methods._base import Method, unset
+from cold_jax.networks import Network
+
+DEFAULT_STEPS = 200_000
+
+
+def solve(
+    problem: Problem,
+    network: Network,
+    method: Method | None = None,
+    *,
+    steps: int = DEFAULT_STEPS,
+    tol: float | None = None,
+    key: jax.Array | None = None,
+    record_every: int | None = None,
+    progress: bool | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Solution:
+    """Minimise `problem` over `network`. A run that fails returns its status and warns.
+
+    Args:
+        problem: What to minimise.
+        network: Who talks to whom.
+        method: By default `AutoCOLD()`. Parameters left out are chosen, and backed off if they prove too bold.
+        steps: The most rounds of communication.
+        tol: Stop when ‖∇f(x̄)‖ and maxᵢ‖xᵢ − x̄‖ are both at most this. 0 runs exactly `steps` steps. None goes
+            as far as the dtype allows, relative to the problem's own scale.
+        key: For compressors and minibatches; by default `jax.random.key(0)`.
+        record_every: Steps between rows of the history, which is also when the run may stop. Each row costs a
+            gradient. By default 10 (2 for the default method), and 20 with `tol=0`.
+        progress: Whether to show a bar; by default on long runs in a terminal or notebook.
+        mesh: Devices to spread the nodes over.
+        checkpoint: A folder to save to now and then. The same call resumes from it.
+
+    >>> import jax.numpy as jnp, cold_jax as cj
+    >>> problem = cj.Problem(lambda x, centre: jnp.sum((x - centre) ** 2), jnp.zeros(()), jnp.arange(5.0))
+    >>> round(float(solve(problem, cj.networks.ring(5)).params), 3)
+    2.0
+    """
+    return _drive(problem, network, method, False, steps, tol, key, record_every, progress, mesh, checkpoint)
+
+
+def average(
+    values: PyTree,
+    network: Network,
+    method: Method | None = None,
+    *,
+    steps: int = DEFAULT_STEPS,
+    tol: float | None = None,
+    key: jax.Array | None = None,
+    record_every: int | None = None,
+    progress: bool | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Solution:
+    """Bring every node to the mean of `values`, a pytree whose leaves have a leading node axis.
+
+    The options are those of `solve`. The default method is `FastGossip()`, `record_every` is by default 1, and
+    `tol` bounds maxᵢ‖xᵢ − x̄‖ alone. In the history, "loss" is the mean of ½‖xᵢ − x̄‖² and "grad_norm" is the
+    distance of x̄ from the true mean.
+    """
+    return _drive(averaging_problem(values), network, method, True, steps, tol, key, record_every, progress, mesh, checkpoint)
+
+
+def _drive(
+    problem: Problem,
+    network: Network,
+    given: Method | None,
+    averages: bool,
+    steps: int,
+    tol: float | None,
+    key: Any,
+    record_every: int | None,
+    progress: bool | None,
+    mesh: Any,
+    checkpoint: Any,
+) -> Solution:
+    if is_traced((problem, given, key)):
+        raise TypeError("solve and average decide on the host when to stop; under jit, vmap or grad use cj.run.")
+    steps, tol = arguments.checked_steps(steps), arguments.checked_tol(tol)
+    placement = place(problem, network, _checks.random_key(key), mesh)
+    method = arguments.checked_method(given, problem, averages)
+    limits = Limits(steps, tol, arguments.record_interval(record_every, tol, method, placement.spans_processes))
+    arguments.warn_of_caveat(method, problem)
+
+    def back_off(failed: Attempt, point: np.ndarray) -> Attempt:
+        return Measurements(placement, network, point, failed).attempt(method)
+
+    may_back_off = bool(unset(method)) and method._caveat(problem.dimension) is None
+    with placement.active(), Progress(progress, steps if tol == 0 else None, type(method).__name__) as bar:
+        saves = None if checkpoint is None else Checkpoints(checkpoint, placement, fingerprint(placement, network, given))
+        first = Measurements(placement, network, flatten(problem.params)).attempt(method)
+        ended = Loop(placement, network, limits, back_off if may_back_off else None, saves, bar).run(first)
+        solution = _solution(placement, tol, *ended)
+    if solution.status != "converged" and not (tol == 0 and solution.status == "max_steps"):
+        warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
+    return solution
+
+
+def _solution(placement: Placement, tol: float, position: Position, ending: Ending, answer: np.ndarray) -> Solution:
+    problem, state, attempt = placement.problem, position.moment.state, position.attempt
+    method = attempt.method
+    message = verdict.message(ending, position.history.latest, position.step, tol, method, _plateau_advice(method, problem))
+    if attempt.number > 1:
+        message += f" Automatic parameters were backed off {attempt.number - 1} time{'s' * (attempt.number > 2)}."
+    bits, gradients = tally.read(position.moment.spent).tolist()
+    params, node_params = jax.device_put(
+        (unflatten(answer, problem.params), unflatten(placement.gather(state.x), problem.params))
+    )
+    history = position.history.public()
+    return Solution(params, node_params, ending.status, message, position.step, gradients, bits, method, history)
+
+
+def _plateau_advice(method: Method, problem: Problem) -> str:
+    batch = oracle.minibatch(problem)
+    if not method.exact:
+        return f"{type(method).__name__} with a constant step stops short of the minimiser; COLD and NIDS reach it."
+    if batch is not None and not batch.variance_reduction:
+        return "Minibatch noise sets a floor; pass variance_reduction=True to reach the exact minimiser."
+    return method._caveat(problem.dimension) or (
+        "Try smaller step sizes, a finer compressor or the default scale, and check that the loss is smooth "
+        "(put an L1 term in prox=)."
+    )

@@ -1,0 +1,113 @@
+"""Many runs of one compiled program, side by side under `vmap`. A run that ends hands its slot to the next."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from cold_jax._driver import observer, stall, verdict
+from cold_jax._driver.history import History
+from cold_jax._driver.loop import Limits
+from cold_jax._driver.observer import Reading, Start
+from cold_jax._driver.simulation import Moment, Simulation
+from cold_jax._driver.verdict import Ending
+from cold_jax._exchange import tally
+from cold_jax._exchange.exchange import whole_network
+from cold_jax._module import cast_floats
+from cold_jax._problem import oracle
+from cold_jax._problem.flat import flatten
+from cold_jax._problem.problem import Problem
+from cold_jax.networks import Network
+
+
+@dataclasses.dataclass
+class Trial:
+    method: Any  # with every parameter chosen
+    network: Network
+    history: History = dataclasses.field(default_factory=History)
+    ending: Ending | None = None  # stays None if the trial was dropped
+    steps: int = 0
+    bits: int = 0
+    start: Any = None
+
+
+def _fresh(simulation: Simulation) -> tuple[Moment, Start]:
+    point = flatten(simulation.problem.params)
+    with oracle.full_precision():
+        moment = simulation.start(point, 0, tally.tally())
+        return moment, observer.survey(simulation, point, moment)
+
+
+_begin = jax.jit(_fresh)
+
+
+@jax.jit(donate_argnums=0)
+def _seat(slots: Any, slot: int, newcomer: Any) -> Any:
+    return jax.tree.map(lambda all_slots, one: all_slots.at[slot].set(one), slots, newcomer)
+
+
+@jax.jit(donate_argnums=2)
+def _advance(problem: Problem, key: jax.Array, slots: Any, count: int) -> tuple[Any, Reading]:
+    def one(slot: Any) -> tuple[Any, Reading]:
+        exchange, method, moment, start = slot
+        simulation = Simulation(problem, exchange, method, key)
+        moment = lax.fori_loop(0, count, lambda _, moment: simulation.step(moment), moment)
+        return (exchange, method, moment, start), observer.observe(simulation, moment.state, start)[0]
+
+    with oracle.full_precision():
+        return jax.vmap(one)(slots)
+
+
+def slot_bytes(problem: Problem, trial: Trial, key: jax.Array) -> int:
+    """A cautious guess at what one slot needs: its state several times over, and its gradients' workspace."""
+    simulation = Simulation(problem, whole_network(trial.network, problem.dtype), trial.method, key)
+    moment, _ = _begin.eval_shape(cast_floats(simulation, problem.dtype))
+    state = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves((moment, simulation.exchange)))
+    gradient = jax.grad(lambda x, data: oracle.node_loss(problem, x, data))
+    return 4 * state + (problem.nodes_at_once or problem.size) * oracle.workspace_bytes(gradient, (moment.state.x, problem.data))
+
+
+def sweep(
+    problem: Problem,
+    trials: Sequence[Trial],
+    limits: Limits,
+    key: jax.Array,
+    width: int,
+    hopeless: Callable[[Trial], bool] = lambda trial: False,
+) -> Iterator[Trial]:
+    """Yield each trial as it ends. Their methods and networks must differ in numbers only."""
+    waiting, slots = list(reversed(trials)), None
+    seated: dict[int, Trial] = {}
+    width = min(width, len(trials))
+    while waiting or seated:
+        for slot in [slot for slot in range(width) if slot not in seated][: len(waiting)]:
+            trial = waiting.pop()
+            exchange, method = whole_network(trial.network, problem.dtype), cast_floats(trial.method, problem.dtype)
+            moment, start = _begin(Simulation(problem, exchange, method, key))
+            newcomer = (exchange, method, moment, start)
+            if slots is None:
+                slots = jax.device_put(jax.tree.map(lambda leaf: np.stack([leaf] * width), jax.device_get(newcomer)))
+            slots, seated[slot], trial.start = _seat(slots, slot, newcomer), trial, jax.device_get(start)
+        # All slots take the same number of steps, so every trial's readings fall on multiples of `every`.
+        slots, readings = _advance(problem, key, slots, limits.every)
+        readings, spent = np.stack(jax.device_get(readings), axis=1), np.array(slots[2].spent)
+        for slot, trial in list(seated.items()):
+            trial.steps += limits.every
+            trial.bits = int(tally.read(spent[slot])[0])
+            trial.history.add([trial.steps], spent[slot : slot + 1], readings[slot : slot + 1])
+            trial.ending = _ending(trial, limits, problem.dtype)
+            if trial.ending is not None or hopeless(trial):
+                del seated[slot]
+                yield trial
+
+
+def _ending(trial: Trial, limits: Limits, dtype: np.dtype) -> Ending | None:
+    averages, start = trial.method.averages, trial.start
+    ending = verdict.immediate(trial.history.latest, start, limits.tol, averages)
+    windows = stall.Windows(0, limits.every, float(trial.network.spectral_gap))
+    if ending is None and limits.tol != 0 and windows.first_end_from(trial.steps) == trial.steps:
+        ending = stall.judge(windows.readings(trial.history, trial.steps), start, limits.tol, dtype, averages)
+    return ending or (Ending.OUT_OF_STEPS if trial.steps >= limits.steps else None)

@@ -1,0 +1,168 @@
+"""`tune`: a search over a grid of parameters."""
+
+import collections
+import dataclasses
+import itertools
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from cold_jax import _checks
+from cold_jax._driver.loop import Limits
+from cold_jax._driver.placement import Placement
+from cold_jax._driver.progress import Progress
+from cold_jax._driver.solution import format_bits
+from cold_jax._driver.verdict import ConvergenceWarning, Ending
+from cold_jax._module import PyTree
+from cold_jax._problem.averaging import averaging_problem
+from cold_jax._problem.flat import flatten
+from cold_jax._problem.problem import Problem
+from cold_jax._tuning import arguments, table
+from cold_jax._tuning.facts import Measurements
+from cold_jax._tuning.sweep import Trial, slot_bytes, sweep
+from cold_jax.methods._base import Method
+from cold_jax.networks import Network
+
+# Wider batches gain little on a CPU, and their last slots stand idle.
+_CPU_WIDTH, _ACCELERATOR_WIDTH = 8, 64
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Tuning:
+    """The result of `tune`.
+
+    Attributes:
+        best: The cheapest method that converged. If none did, the one that came closest.
+        table: One dict for each setting, best first, with the grid's values, "method", "status" (a `Status`,
+            or "dropped" once it could not win), "steps", "bits" and "error", the larger of the two errors.
+    """
+
+    best: Method
+    table: list[dict[str, Any]]
+
+    def __repr__(self) -> str:
+        rows = [
+            [str(row["method"]), row["status"], f"{row['steps']:,}", format_bits(row["bits"]), f"{row['error']:.1e}"]
+            for row in self.table
+        ]
+        return table.render(["method", "status", "steps", "bits", "error"], rows)
+
+
+def tune(
+    problem: Problem | PyTree,
+    network: Network,
+    method: Method,
+    grid: Mapping[str, Sequence[Any]],
+    *,
+    tol: float = 1e-4,
+    steps: int = 10_000,
+    objective: str = "bits",
+    key: jax.Array | None = None,
+    record_every: int | None = None,
+    memory_limit: float = 2e9,
+    progress: bool | None = None,
+) -> Tuning:
+    """Try every combination in `grid`, batched under `vmap`, and find the cheapest way to `tol`.
+
+    Settings that differ in numbers only share one compilation; each new compressor or `local_steps` adds one.
+    A setting is dropped when it has spent more than the best so far, or when its rate so far would need
+    five times that or five times `steps`. The search itself is not counted in any run's bits.
+
+    Args:
+        problem: A `Problem`, or the values for an averaging method.
+        network: Who talks to whom.
+        method: The method whose fields `grid` replaces. What both leave out is chosen automatically.
+        grid: For each field, the values to try.
+        tol: As in `solve`. With 0, every setting takes `steps` steps and the least error wins.
+        steps: The most steps of one setting, rounded up to a multiple of `record_every`.
+        objective: "bits" or "steps".
+        key: The same for every setting.
+        record_every: Steps between checks.
+        memory_limit: Bytes that the settings of one batch may take together, the data aside.
+        progress: As in `solve`.
+    """
+    averages = getattr(method, "averages", False) is True
+    problem = averaging_problem(problem) if averages and not isinstance(problem, Problem) else problem
+    placement = Placement(problem, network, _checks.random_key(key))
+    method = arguments.checked_method(method, problem, averages)
+    _checks.choice("objective", objective, ("bits", "steps"))
+    tol, steps = _checks.number("tol", tol, zero=True), _checks.count("steps", steps)
+    limits = Limits(steps, tol, min(steps, arguments.record_interval(record_every, tol, method)))
+    settings = _combinations(method, grid)
+    candidates = [arguments.checked_method(dataclasses.replace(method, **s), problem, averages) for s in settings]
+    facts = Measurements(placement, network, flatten(problem.params))
+    trials = [Trial(facts.attempt(candidate).method, network) for candidate in candidates]
+
+    groups = collections.defaultdict(list)
+    # A fixed shuffle finds a fair setting early, whichever end of the grid it is at, and others are dropped sooner.
+    for index in np.random.default_rng(0).permutation(len(trials)):
+        groups[jax.tree.structure(trials[index].method)].append(trials[index])
+    least, done = math.inf, 0
+
+    def hopeless(trial: Trial) -> bool:
+        spent = getattr(trial, objective)
+        return tol > 0 and (spent >= least or _forecast(trial, tol) > 5 * min(steps, least * trial.steps / max(spent, 1)))
+
+    with Progress(progress, len(trials), "tune", "setting") as bar:
+        for group in groups.values():
+            width = _width(slot_bytes(problem, group[0], placement.key), _checks.number("memory_limit", memory_limit))
+            for trial in sweep(problem, group, limits, placement.key, width, hopeless):
+                if trial.ending is Ending.CONVERGED:
+                    least = min(least, getattr(trial, objective))
+                bar.show(done := done + 1)
+
+    rows = [_row(setting, trial) for setting, trial in zip(settings, trials, strict=True)]
+    rows.sort(key=lambda row: (row[objective] if row["status"] == "converged" else math.inf, row["error"]))
+    if tol > 0 and least == math.inf:
+        advice = "best is the one that came closest. Widen the grid, raise steps or loosen tol."
+        warnings.warn(f"No setting reached tol = {tol:g}; {advice}", ConvergenceWarning, stacklevel=2)
+    return Tuning(rows[0]["method"], rows)
+
+
+def _combinations(method: Method, grid: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
+    names = [field.name for field in dataclasses.fields(method)]
+    if not isinstance(grid, Mapping):
+        raise TypeError(f"grid must be a dict from parameter names to lists of values, found {grid!r}.")
+    for name, values in grid.items():
+        if name not in names:
+            raise ValueError(f"grid names {name!r}, but the parameters of {type(method).__name__} are {names}.")
+        if not hasattr(values, "__len__") or len(values) == 0:
+            raise ValueError(f"grid[{name!r}] must be a list of at least one value, found {values!r}.")
+    return [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+
+
+def _width(slot: int, memory_limit: float) -> int:
+    if slot > memory_limit:
+        raise ValueError(f"One setting needs about {slot:.2g} bytes, above memory_limit = {memory_limit:.2g}; raise it.")
+    return min(int(memory_limit // slot), _CPU_WIDTH if jax.default_backend() == "cpu" else _ACCELERATOR_WIDTH)
+
+
+def _errors(trial: Trial) -> np.ndarray:
+    columns = trial.history.columns
+    errors = np.maximum(columns["consensus_error"], 0 if trial.method.averages else columns["grad_norm"])
+    return np.nan_to_num(errors.astype(float), nan=math.inf, posinf=math.inf)
+
+
+def _forecast(trial: Trial, tol: float) -> float:
+    """Steps to `tol` at the rate between the last two quarters of the run; 0 while it is too young to tell."""
+    errors = np.log(np.maximum(_errors(trial), 1e-300))
+    quarter = len(errors) // 4
+    if trial.steps >= 30 and quarter and not trial.method.averages:
+        columns = trial.history.columns
+        # A step that is too large for a loss with bounded gradients swings about, always worse than the start.
+        if columns["loss"].min() > trial.start.loss and columns["grad_norm"].min() > trial.start.slope:
+            return math.inf
+    if quarter < 2 or trial.steps < 100 + 10 / math.sqrt(trial.network.spectral_gap):
+        return 0
+    now, before = errors[-quarter:].mean(), errors[-2 * quarter : -quarter].mean()
+    return math.inf if now >= before else trial.steps * (1 + (now - math.log(tol)) / (4 * (before - now)))
+
+
+def _row(setting: dict[str, Any], trial: Trial) -> dict[str, Any]:
+    status = "dropped" if trial.ending is None else trial.ending.status
+    error = float(_errors(trial)[-1])
+    return {**setting, "method": trial.method, "status": status, "steps": trial.steps, "bits": trial.bits, "error": error}

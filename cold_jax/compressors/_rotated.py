@@ -1,0 +1,85 @@
+"""A random rotation, then the best quantizer for the normal law."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cold_jax import _checks, _noise
+from cold_jax.compressors._base import Guarantee
+from cold_jax.compressors._quantizer import Quantizer, look_up, nearest, nonzero
+
+
+@functools.cache
+def lloyd_max(width: int) -> tuple[np.ndarray, float]:
+    """The 2**width levels with the least squared error on a standard normal, and that error."""
+    from scipy import special
+
+    levels = math.sqrt(3) * special.ndtri((np.arange(2**width) + 0.5) / 2**width)
+    for _ in range(300):
+        edges = np.concatenate([[-np.inf], (levels[1:] + levels[:-1]) / 2, [np.inf]])
+        mass = np.diff(special.ndtr(edges))
+        levels = -np.diff(np.exp(-(edges**2) / 2)) / (math.sqrt(2 * math.pi) * mass)
+    return (levels - levels[::-1]) / 2, float(1 - mass @ levels**2)
+
+
+def _hartley(x: jax.Array) -> jax.Array:
+    """The orthonormal Hartley transform, its own inverse. Unlike Hadamard's it exists for every length."""
+    half = jnp.fft.rfft(x)
+    mirrored = (half.real + half.imag)[1 : (x.size + 1) // 2][::-1]
+    return jnp.concatenate([half.real - half.imag, mirrored]) * x.size**-0.5
+
+
+class Rotated(Quantizer):
+    """Keyed signs and a Hartley transform make the entries nearly normal; Lloyd–Max levels then round them.
+
+    The error hardly depends on the input's shape, which heavy-tailed innovations need. It takes
+    O(d log d) time and `width` · d + 32 bits, with no padding. The idea is that of DRIVE and EDEN
+    (Vargaftik et al., 2021 and 2022).
+
+    Args:
+        width: Bits for each entry, from 1 to 8.
+        shrink: Scale the levels q for the least error, by ⟨z, q⟩/‖q‖². False scales by ‖z‖²/⟨z, q⟩, which is
+            nearly unbiased and suits a damped estimate (`alpha` below 1).
+    """
+
+    width: int = 1
+    shrink: bool = True
+
+    def __post_init__(self) -> None:
+        self._set(width=_checks.count("width", self.width, at_most=8), shrink=bool(self.shrink))
+
+    @property
+    def _width(self) -> int:
+        return self.width
+
+    def _quantize(self, key: jax.Array, x: jax.Array) -> tuple[jax.Array, Any]:
+        levels, _ = lloyd_max(self.width)
+        largest = jnp.max(jnp.abs(x))
+        unit = x / nonzero(largest)
+        rms = jnp.sqrt(jnp.mean(unit**2))
+        z = _hartley(_noise.flip_signs(key, unit)) / nonzero(rms)
+        codes = nearest(levels, z)
+        q = look_up(levels, codes, x.dtype)
+        overlap = jnp.mean(z * q)
+        gain = overlap / jnp.mean(q**2) if self.shrink else 1 / nonzero(overlap)
+        return codes, largest * (rms * gain)
+
+    def _rebuild(self, key: jax.Array, codes: jax.Array, scale: Any, dtype: Any) -> jax.Array:
+        return scale * _noise.flip_signs(key, _hartley(look_up(lloyd_max(self.width)[0], codes, dtype)))
+
+    def guarantee(self, d: int) -> Guarantee:
+        if not self.shrink:
+            return Guarantee()
+        if self.width == 1:
+            # Khintchine's inequality gives E‖z‖₁ ≥ √d ‖z‖₂ / 2.
+            return Guarantee(relative=0.75)
+        # Half the widest gap inside the levels; beyond the last, (|z| − q)² ≤ z⁴ / 16q², and E z⁴ ≤ 6.
+        levels, _ = lloyd_max(self.width)
+        return Guarantee(relative=float(np.diff(levels).max() ** 2 / 4 + 6 / (16 * levels[-1] ** 2)))
+
+    def __repr__(self) -> str:
+        return f"Rotated({self.width}{'' if self.shrink else ', shrink=False'})"

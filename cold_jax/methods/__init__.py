@@ -1,0 +1,1 @@
+"""One file a method. The package itself exports them all."""

@@ -1,0 +1,91 @@
+"""AutoCOLD, the default of `solve`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cold_jax import _checks
+from cold_jax._exchange.nodes import Nodes
+from cold_jax._module import Scalar, static
+from cold_jax.methods._base import Facts, Method, positive
+from cold_jax.methods._local import Descent, descend
+from cold_jax.methods._penalty import Penalty, first_penalty, track
+from cold_jax.methods._rotated_link import best_width, checked_width, safe_mixing, transmit
+
+_GUESSED_CONDITION = 100
+
+
+class State(NamedTuple):
+    x: jax.Array
+    z: jax.Array
+    psi: jax.Array
+    estimate: jax.Array
+    descent: Descent
+    penalty: Penalty
+
+
+class AutoCOLD(Method):
+    """COLD whose gradient step is replaced by an approximate local minimisation, and which tunes itself.
+
+        X ≈ argmin F(X) + ⟨Ψ, X⟩ + (c/2)‖X − Z‖²
+        q = Q(X − X̂);  E = w(I − W)(X̂ + q);  X̂ += αq
+        Ψ += cE;  Z = X − E
+
+    Q is the rotated quantizer. Each node finds its own step size for the first line, and all agree now and then
+    on c, for two counted numbers. The evidence for it is experimental; it has no proof.
+
+    Args:
+        width: Bits for each entry, from 1 to 8.
+        local_steps: Gradients in each round.
+        smoothness: The curvature that nodes assume at first.
+        penalty: The first c.
+        mixing: w.
+        review_every: The fewest rounds between two agreements on c.
+    """
+
+    width: Any = static(default=None)
+    local_steps: int = 4
+    smoothness: Scalar = positive()
+    penalty: Scalar = positive()
+    mixing: Scalar = positive()
+    review_every: Scalar = positive()
+
+    proximal = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(width=checked_width(self.width), local_steps=_checks.count("local_steps", self.local_steps))
+
+    def defaults(self, facts: Facts) -> dict[str, Any]:
+        width = self.width or best_width(facts.dimension)
+        smoothness = facts.smoothness if self.smoothness is None else self.smoothness
+        mixing = safe_mixing(width, facts) if self.mixing is None else self.mixing
+        mu = smoothness / _GUESSED_CONDITION if facts.strong_convexity is None else facts.strong_convexity
+        # The mean converges at rate μ/c and the duals at c · pace²/L.
+        pace = (mixing * facts.spectral_gap) ** 0.5
+        penalty = (mu * smoothness) ** 0.5 / pace
+        return {"width": width, "smoothness": smoothness, "penalty": penalty, "mixing": mixing, "review_every": 3 / pace}
+
+    @property
+    def _check_every(self) -> int:
+        return max(1, 8 // self.local_steps)
+
+    def step_size(self, state: State) -> Scalar:
+        return 1 / (state.descent.curvature[:, 0] + state.penalty.c)
+
+    def init(self, x: jax.Array, nodes: Nodes) -> State:
+        gradient, step = nodes.gradient(x), 1 / (self.smoothness + self.penalty)
+        descent = Descent(nodes.prox(x - step * gradient, step), x, gradient, jnp.full_like(x[:, :1], self.smoothness))
+        return State(descent.y, x, jnp.zeros_like(x), nodes.zero_view(x), descent, first_penalty(self.penalty, descent, nodes))
+
+    def step(self, state: State, nodes: Nodes) -> State:
+        c = state.penalty.c
+        descent = nodes.repeat(self.local_steps, lambda d: descend(d, state.z, state.psi, c, nodes), state.descent)
+        x = descent.y
+        message, estimate = transmit(x, state.estimate, self.width, nodes)
+        e = self.mixing * nodes.disagreement(message)
+        z = x - e
+        penalty = track(state.penalty, message, descent, self.mixing, self.local_steps, self.review_every, nodes)
+        # The next descent starts where its answer would be if the loss were flat. This is the method's momentum.
+        return State(x, z, state.psi + c * e, estimate, descent._replace(y=x + ((z - state.z) - e)), penalty)

@@ -1,0 +1,55 @@
+"""DQOA."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cold_jax._exchange.nodes import Nodes
+from cold_jax._module import Scalar
+from cold_jax.compressors import Compressor
+from cold_jax.methods._base import Facts, Method, positive
+from cold_jax.methods._gains import damped, dual_gain, gradient_step, needs_scale
+
+
+class State(NamedTuple):
+    x: jax.Array
+    z: jax.Array
+    memory: jax.Array
+
+
+class DQOA(Method):
+    """Kovalev et al., 2021, option B.
+
+        X −= η(G − Z);  q = Q(X − H);  Z −= θ(I − W)(H + q);  H += αq
+
+    Its authors draw q separately for each edge and for H. Here one draw serves all, so a node sends one message.
+
+    Args:
+        compressor: Q.
+        eta: The gradient step.
+        theta: The dual step.
+        alpha: The rate of the memory H.
+    """
+
+    compressor: Compressor
+    eta: Scalar = positive()
+    theta: Scalar = positive()
+    alpha: Scalar = positive()
+
+    def defaults(self, facts: Facts) -> dict[str, Any]:
+        eta = gradient_step(self.eta, facts)
+        alpha, error = damped(facts, self.compressor)
+        # Only the loss damps this method's oscillation, so it bears less noise than LEAD.
+        return {"eta": eta, "theta": dual_gain(facts, error) / (eta * (1 + 10 * error)), "alpha": alpha}
+
+    def _caveat(self, d: int) -> str | None:
+        return needs_scale("DQOA", self.compressor, "Dyna-COLD")
+
+    def init(self, x: jax.Array, nodes: Nodes) -> State:
+        return State(x, jnp.zeros_like(x), nodes.zero_view(x))
+
+    def step(self, state: State, nodes: Nodes) -> State:
+        x = state.x - self.eta * (nodes.gradient(state.x) - state.z)
+        q = nodes.broadcast(x - nodes.own(state.memory), self.compressor)
+        return State(x, state.z - self.theta * nodes.disagreement(state.memory + q), state.memory + self.alpha * q)

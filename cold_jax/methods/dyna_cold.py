@@ -1,0 +1,61 @@
+"""Dyna-COLD, Algorithm 2 of the paper."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cold_jax._exchange.nodes import Nodes
+from cold_jax._module import Scalar
+from cold_jax.compressors import Compressor
+from cold_jax.compressors._rescaled import self_scaling
+from cold_jax.methods._base import Facts, Method, positive
+from cold_jax.methods._gains import dual_gain, gradient_step
+from cold_jax.methods._scales import Clock, checked_scale, start_clock, update_estimate
+
+
+class State(NamedTuple):
+    x: jax.Array
+    psi: jax.Array
+    estimate: jax.Array
+    clock: Clock
+
+
+class DynaCOLD(Method):
+    """COLD with Ŷ += sᵏQ((Y − Ŷ)/sᵏ), so that even one bit an entry suffices (Zhang, You and Xie, Algorithm 2).
+
+    Args:
+        compressor: Q.
+        gamma: The gradient step, below 2/L.
+        tau: The dual step.
+        scale: `geometric_scale(beta)`, or an optax schedule k ↦ sᵏ read from k = 1. By default each node
+            fits the scale to each innovation and sends it in 16 bits.
+    """
+
+    compressor: Compressor
+    gamma: Scalar = positive()
+    tau: Scalar = positive()
+    scale: Any = None
+
+    proximal = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(scale=checked_scale(self.scale, 1))
+
+    def defaults(self, facts: Facts) -> dict[str, Any]:
+        gamma = gradient_step(self.gamma, facts)
+        if self.tau is not None:
+            return {"gamma": gamma}
+        error = facts.error(self_scaling(self.compressor, facts.dimension))
+        return {"gamma": gamma, "tau": dual_gain(facts, error) / gamma}
+
+    def init(self, x: jax.Array, nodes: Nodes) -> State:
+        x = nodes.prox(x - self.gamma * nodes.gradient(x), self.gamma)
+        return State(x, jnp.zeros_like(x), nodes.zero_view(x), start_clock(self.scale, 1, x, nodes))
+
+    def step(self, state: State, nodes: Nodes) -> State:
+        y = state.x - self.gamma * (nodes.gradient(state.x) + state.psi)
+        estimate, clock = update_estimate(state.estimate, y, self.compressor, self.scale, state.clock, nodes)
+        e = self.tau * nodes.disagreement(estimate)
+        return State(nodes.prox(y - self.gamma * e, self.gamma), state.psi + e, estimate, clock)

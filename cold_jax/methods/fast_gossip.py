@@ -1,0 +1,57 @@
+"""FastGossip, the default of `average`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cold_jax import _checks
+from cold_jax._exchange.nodes import Nodes
+from cold_jax._module import Scalar, static
+from cold_jax.methods._base import Facts, Method, positive
+from cold_jax.methods._rotated_link import best_width, checked_width, safe_mixing, transmit
+
+
+class State(NamedTuple):
+    x: jax.Array
+    velocity: jax.Array
+    estimate: jax.Array
+
+
+class FastGossip(Method):
+    """Gossip with Nesterov's momentum on rotated innovations. The evidence for it is experimental.
+
+        q = Q(X + βV − X̂);  V = βV − w(I − W)(X̂ + q);  X̂ += αq;  X += V
+
+    Args:
+        width: Bits for each entry, from 1 to 8.
+        mixing: w.
+        momentum: β.
+    """
+
+    width: Any = static(default=None)
+    mixing: Scalar = positive()
+    momentum: Scalar = None
+
+    averages = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(width=checked_width(self.width))
+        if self.momentum is not None:
+            self._set(momentum=_checks.number("momentum", self.momentum, zero=True, at_most=1))
+
+    def defaults(self, facts: Facts) -> dict[str, Any]:
+        width = self.width or best_width(facts.dimension)
+        mixing = safe_mixing(width, facts) if self.mixing is None else self.mixing
+        pace = (mixing * facts.spectral_gap) ** 0.5
+        return {"width": width, "mixing": mixing, "momentum": abs(1 - pace) / (1 + pace)}
+
+    def init(self, x: jax.Array, nodes: Nodes) -> State:
+        return State(x, jnp.zeros_like(x), nodes.zero_view(x))
+
+    def step(self, state: State, nodes: Nodes) -> State:
+        coast = self.momentum * state.velocity
+        message, estimate = transmit(state.x + coast, state.estimate, self.width, nodes)
+        velocity = coast - self.mixing * nodes.disagreement(message)
+        return State(state.x + velocity, velocity, estimate)

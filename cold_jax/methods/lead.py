@@ -1,0 +1,56 @@
+"""LEAD."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cold_jax._exchange.nodes import Nodes
+from cold_jax._module import Scalar
+from cold_jax.compressors import Compressor
+from cold_jax.methods._base import Facts, Method, positive
+from cold_jax.methods._gains import damped, dual_gain, gradient_step, needs_scale
+
+
+class State(NamedTuple):
+    x: jax.Array
+    dual: jax.Array
+    memory: jax.Array
+
+
+class LEAD(Method):
+    """Liu et al., 2021. With α = 1 it is COLD with step η and τ = γ/(2η).
+
+        Y = X − η(G + D);  q = Q(Y − H);  E = (I − W)(H + q)
+        H += αq;  D += γE/(2η);  X = Y − γE/2
+
+    Args:
+        compressor: Q.
+        eta: The gradient step.
+        gamma: The mixing step.
+        alpha: The rate of the memory H.
+    """
+
+    compressor: Compressor
+    eta: Scalar = positive()
+    gamma: Scalar = positive()
+    alpha: Scalar = positive()
+
+    proximal = True
+
+    def defaults(self, facts: Facts) -> dict[str, Any]:
+        alpha, error = damped(facts, self.compressor)
+        return {"eta": gradient_step(self.eta, facts), "gamma": 2 * dual_gain(facts, error), "alpha": alpha}
+
+    def _caveat(self, d: int) -> str | None:
+        return needs_scale("LEAD", self.compressor, "Dyna-COLD")
+
+    def init(self, x: jax.Array, nodes: Nodes) -> State:
+        x = nodes.prox(x - self.eta * nodes.gradient(x), self.eta)
+        return State(x, dual=jnp.zeros_like(x), memory=nodes.zero_view(x))
+
+    def step(self, state: State, nodes: Nodes) -> State:
+        y = state.x - self.eta * (nodes.gradient(state.x) + state.dual)
+        q = nodes.broadcast(y - nodes.own(state.memory), self.compressor)
+        e = self.gamma / 2 * nodes.disagreement(state.memory + q)
+        return State(nodes.prox(y - e, self.eta), state.dual + e / self.eta, state.memory + self.alpha * q)

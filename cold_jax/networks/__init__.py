@@ -1,0 +1,27 @@
+"""Peer-to-peer networks. In every generator n is the number of nodes."""
+
+from cold_jax.networks._generators import (
+    complete,
+    erdos_renyi,
+    exponential,
+    geometric,
+    path,
+    random_regular,
+    ring,
+    star,
+    torus,
+)
+from cold_jax.networks._network import Network
+
+__all__ = [
+    "Network",
+    "complete",
+    "erdos_renyi",
+    "exponential",
+    "geometric",
+    "path",
+    "random_regular",
+    "ring",
+    "star",
+    "torus",
+]

@@ -1,0 +1,1 @@
+"""Evaluations and benchmarks, each run as `python -m experiments.NAME` from a clone."""

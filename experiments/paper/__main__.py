@@ -1,0 +1,55 @@
+"""python -m experiments.paper [--mnist FOLDER] [--quick] [--out FOLDER]"""
+
+import argparse
+import dataclasses
+import warnings
+import zlib
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+import cold_jax as cj
+from experiments.paper import runs
+from experiments.paper.plan import AVERAGING, OPTIMISATION, QUICK, Plan
+from experiments.store import Store
+
+
+def _images(arguments: argparse.Namespace) -> tuple[np.ndarray, np.ndarray]:
+    if not arguments.quick:
+        return cj.data.load_mnist(arguments.mnist)
+    from sklearn.datasets import load_digits
+
+    features, labels = load_digits(return_X_y=True)
+    return (features[:400] / 32).astype(np.float32), labels[:400]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m experiments.paper", description="Check the paper's experiments.")
+    parser.add_argument("--mnist", metavar="FOLDER", help="MNIST's IDX files (default: through tensorflow-datasets)")
+    parser.add_argument("--quick", action="store_true", help="a small likeness on scikit-learn's digits")
+    parser.add_argument("--out", type=Path, help="for figures, results and finished runs (default: under runs/)")
+    arguments = parser.parse_args()
+    plan = QUICK if arguments.quick else Plan()
+    out = arguments.out or Path("runs", "paper-quick" if arguments.quick else "paper")
+    try:
+        features, labels = _images(arguments)
+    except (ImportError, OSError, ValueError) as error:
+        raise SystemExit(f"{error} Here, pass --mnist FOLDER.") from error
+    store = Store(out, {**dataclasses.asdict(plan), "data": zlib.crc32(features.data)})
+    work = [(runs.averaging(plan), AVERAGING), (runs.classification(features, labels, plan), OPTIMISATION)]
+
+    # That some pairs converge at no setting is a finding, which the results record.
+    warnings.simplefilter("ignore", cj.ConvergenceWarning)
+    with tqdm(total=plan.graphs * len(AVERAGING + OPTIMISATION), unit="run", mininterval=1) as bar:
+        for task, entries in work:
+            for entry in entries:
+                bar.set_description(entry.name)
+                runs.run_entry(entry, task, plan, store, bar.update)
+    from experiments.paper import report
+
+    report.write(store, plan, out)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Untuned runs on varied problems, beside default NIDS and a central solver."""

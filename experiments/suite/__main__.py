@@ -1,0 +1,71 @@
+"""python -m experiments.suite [--only TEXT] [--out FOLDER]"""
+
+import argparse
+import functools
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+import cold_jax as cj
+from cold_jax._tuning.table import render
+from cold_jax.compressors import C1, C2, C4, TopK
+from experiments.store import Store
+from experiments.suite.cases import CASES, Case
+
+_STEPS = 2_000_000
+_WELL_CONDITIONED = 10
+_AGREEMENT = 1e-5  # times the condition number: float32 allows little better
+
+
+def contenders(case: Case) -> dict[str, cj.Method | None]:
+    methods: dict[str, cj.Method | None] = {"default": None, "NIDS": cj.NIDS()}
+    if case.condition <= _WELL_CONDITIONED:
+        top = cj.COLD(TopK(max(1, int(np.prod(case.shape)) // 10)))
+        methods |= {"Dyna-COLD C4": cj.DynaCOLD(C4), "COLD C1": cj.COLD(C1), "COLD C2": cj.COLD(C2), "COLD top-k": top}
+    return methods
+
+
+def measure(case: Case, method: cj.Method | None, optimum: np.ndarray) -> dict[str, Any]:
+    solution = cj.solve(case.problem(), case.network(), method, steps=_STEPS, progress=False)
+    error = float(np.linalg.norm(solution.params - optimum) / np.linalg.norm(optimum))
+    costs = {name: getattr(solution, name) for name in ("status", "steps", "bits", "gradient_evaluations")}
+    return {**costs, "error": float(f"{error:.2g}"), "backed_off": "backed off" in solution.message}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m experiments.suite", description="Run every case untuned.")
+    parser.add_argument("--only", default="", metavar="TEXT", help="the cases whose name contains this")
+    parser.add_argument("--out", type=Path, default=Path("runs/suite"), help="for results and finished runs")
+    arguments = parser.parse_args()
+    store, results, rows, savings, failures = Store(arguments.out, {"steps": _STEPS}), {}, [], [], []
+    warnings.simplefilter("ignore", cj.ConvergenceWarning)  # failures are listed at the end
+    for case in tqdm([case for case in CASES if arguments.only in case.name], unit="case"):
+        optimum = np.array(store.cached(f"{case.name} optimum", lambda: case.optimum().tolist()))  # noqa: B023
+        found = results[case.name] = {
+            name: store.cached(f"{case.name} {name}", functools.partial(measure, case, method, optimum))
+            for name, method in contenders(case).items()
+        }
+        failures += [
+            f"{case.name}: {name} {run}"
+            for name, run in found.items()
+            if run["status"] != "converged" or run["error"] > _AGREEMENT * max(100, case.condition)
+        ]
+        ours, nids = found["default"], found["NIDS"]
+        saving = nids["bits"] / ours["bits"]
+        savings += [saving] * (optimum.size >= 100)
+        figures = [f"{optimum.size:,}", f"{ours['steps']:,}", f"{ours['error']:.0e}", f"{nids['steps']:,}"]
+        rows.append([case.name, *figures, f"{nids['error']:.0e}", f"{saving:.1f}"])
+    (arguments.out / "suite.json").write_text("{\n" + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in results.items()) + "\n}\n")
+    print(render(["case", "d", "steps", "error", "NIDS steps", "NIDS error", "saving"], rows))
+    if savings:
+        print(f"Saving in bits where d ≥ 100: least {min(savings):.1f}, median {np.median(savings):.1f}.")
+    if failures:
+        raise SystemExit("\n".join(["Did not converge to the central optimum:", *failures]))
+
+
+if __name__ == "__main__":
+    main()
