@@ -7,6 +7,7 @@ run decides as an unbroken one does.
 import dataclasses
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from cold_jax._driver.verdict import Ending
 
 _STRIKES = 3  # windows in a row without progress
 _LEAST_FALL = 1e-4  # of an error, relative, from one window to the next
-_NEAR_FLOOR = 30
+_NEAR_FLOOR = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,11 +58,22 @@ def _falls(series: list[np.ndarray], least: float) -> bool:
     return False
 
 
+def _excess(reading: Reading) -> Any:
+    """The larger error, in multiples of its floor."""
+    pairs = ((reading.grad_norm, reading.grad_floor), (reading.consensus_error, reading.consensus_floor))
+    return np.maximum(*(error / np.maximum(floor, 1e-200) for error, floor in pairs))
+
+
 def judge(windows: list[Reading], start: Start, tol: float, dtype: np.dtype, averages: bool) -> Ending | None:
     """How the run has ended, or None while it still makes progress. A negative `tol` stands for the floors."""
+    if len(windows) < 2:
+        return None
+    before, last = (Reading(*map(np.median, window)) for window in windows[-2:])
+    # Weak mixing raises the true floor above the estimated one. A run that slows down this close has arrived.
+    if tol < 0 and _excess(before) / 2 < _excess(last) <= _NEAR_FLOOR and _excess(windows[0]).max() > 10 * _NEAR_FLOOR:
+        return Ending.CONVERGED
     if len(windows) < _STRIKES + 2:
         return None
-    last = Reading(*map(np.median, windows[-1]))
 
     def improving(name: str, floor: float) -> bool:
         errors = [np.log(np.maximum(getattr(window, name), 1e-300)) for window in windows]
@@ -76,7 +88,7 @@ def judge(windows: list[Reading], start: Start, tol: float, dtype: np.dtype, ave
             return Ending.UNBOUNDED
     if slope_falls or (loss_falls and not slope_at_floor) or improving("consensus_error", last.consensus_floor):
         return None
-    if slope_at_floor and last.consensus_error <= _NEAR_FLOOR * last.consensus_floor:
+    if _excess(last) <= _NEAR_FLOOR:
         return Ending.CONVERGED if tol < 0 else Ending.ROUND_OFF
     worse_than_start = not averages and last.loss > start.loss and last.grad_norm > 0.1 * start.slope
     growing = last.consensus_error > 10 * max(np.median(windows[-_STRIKES - 1].consensus_error), last.consensus_floor)

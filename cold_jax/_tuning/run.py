@@ -10,6 +10,7 @@ from cold_jax._driver.placement import Placement
 from cold_jax._driver.simulation import Simulation
 from cold_jax._exchange import tally
 from cold_jax._module import PyTree
+from cold_jax._problem.averaging import averaging_problem
 from cold_jax._problem.flat import flatten, unflatten
 from cold_jax._problem.oracle import full_precision
 from cold_jax._problem.problem import Problem
@@ -17,7 +18,6 @@ from cold_jax._tuning import arguments
 from cold_jax._tuning.facts import Measurements
 from cold_jax.methods._base import Method
 from cold_jax.networks import Network
-from cold_jax._problem.averaging import averaging_problem
 
 
 class Iterates(NamedTuple):

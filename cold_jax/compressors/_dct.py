@@ -20,7 +20,7 @@ _BASIS /= np.linalg.norm(_BASIS, axis=1, keepdims=True)
 _TRANSFORM = np.kron(_BASIS, _BASIS)
 # Five bands from smooth to fine, by the sum of the two frequencies.
 _BAND = np.digitize(np.add.outer(_FREQUENCY, _FREQUENCY).ravel(), [1, 3, 5, 8])
-_MEMBERS = [np.flatnonzero(band == _BAND) for band in range(_BAND.max() + 1)]
+_MEMBERS = [np.flatnonzero(band == _BAND).astype(np.int32) for band in range(_BAND.max() + 1)]
 
 
 class BlockDCT(Compressor):

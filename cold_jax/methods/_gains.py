@@ -20,26 +20,31 @@ def _headroom(error: Scalar) -> Scalar:
     return larger(larger(error, 1e-6) ** -0.5 - 1, 0.02)
 
 
-def dual_gain(facts: Facts, error: Scalar) -> Scalar:
-    """w = γτ, the share of the disagreement that a primal-dual step removes.
+def dual_gain(facts: Facts, compressor: Compressor, alpha: Scalar = 1.0) -> Scalar:
+    """w = γτ, the share of the disagreement that a primal-dual step removes, if estimates keep αq.
 
     A step feeds about 1 + 2wλ times the error into the next innovation. The constants leave two thirds of the
     largest w that stayed stable on complete and ring graphs, with compressors from C3 to random-k.
     """
-    room = _headroom(error)
-    stable = 0.23 * room * (1 - (1 + room) ** -2) ** 0.5 / facts.load
-    return facts.boldness / larger(1 / stable, facts.spectral_top / 0.75)
+    room = _headroom(alpha * facts.error(compressor))
+    error = (1 + room) ** -2
+    limit = larger(facts.load / (0.23 * room * (1 - error) ** 0.5), facts.spectral_top / 0.75)
+    if not compressor.guarantee(facts.dimension).unbiased:
+        # A sparsifier makes an entry wait for some rounds, and only the loss damps the swing that this causes.
+        damping = 0.025 if facts.strong_convexity is None else 0.5 * facts.strong_convexity / facts.smoothness
+        limit = larger(limit, facts.spectral_top * (2 * error / (1 - error) - 1.3) / damping)
+    return facts.boldness / limit
 
 
-def gossip_gain(facts: Facts, error: Scalar) -> Scalar:
+def gossip_gain(facts: Facts, compressor: Compressor) -> Scalar:
     """The same for plain gossip, which feeds back about 1 + γλ times the error."""
-    return facts.boldness / larger(facts.load / (0.55 * _headroom(error)), facts.spectral_top / 1.25)
+    room = _headroom(facts.error(compressor))
+    return facts.boldness / larger(facts.load / (0.55 * room), facts.spectral_top / 1.25)
 
 
-def damped(facts: Facts, compressor: Compressor) -> tuple[Scalar, Scalar]:
-    """α, the share of a message that best updates an estimate, and the error of that update."""
-    error = facts.error(compressor)
-    return (1 / (1 + error), error / (1 + error)) if compressor.guarantee(facts.dimension).unbiased else (1.0, error)
+def memory_rate(facts: Facts, compressor: Compressor) -> Scalar:
+    """α, the share of a message that best updates an estimate."""
+    return 1 / (1 + facts.error(compressor)) if compressor.guarantee(facts.dimension).unbiased else 1.0
 
 
 def needs_scale(method: str, compressor: Compressor, instead: str) -> str | None:

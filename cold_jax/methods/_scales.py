@@ -78,6 +78,6 @@ def update_estimate(
         planned = jnp.asarray(scale(clock.k), target.dtype)
     # Below one unit in the last place the estimate would freeze. Neighbours can compute this floor too.
     largest = jnp.max(jnp.abs(estimate), axis=1, keepdims=True)
-    floor = jnp.maximum(jnp.spacing(jax.lax.stop_gradient(largest)), jnp.finfo(target.dtype).tiny * 2**8)
+    floor = jnp.maximum(jnp.finfo(target.dtype).eps * largest, jnp.finfo(target.dtype).tiny * 2**8)
     s = jnp.maximum(planned, floor)
     return estimate + s * nodes.broadcast(innovation / nodes.own(s), compressor), later

@@ -9,6 +9,7 @@ from cold_jax import _checks
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Scalar, static
 from cold_jax.methods._base import Facts, Method, positive
+from cold_jax.methods._dual import Dual, zero_dual
 from cold_jax.methods._local import Descent, descend
 from cold_jax.methods._penalty import Penalty, first_penalty, track
 from cold_jax.methods._rotated_link import best_width, checked_width, safe_mixing, transmit
@@ -19,7 +20,7 @@ _GUESSED_CONDITION = 100
 class State(NamedTuple):
     x: jax.Array
     z: jax.Array
-    psi: jax.Array
+    psi: Dual
     estimate: jax.Array
     descent: Descent
     penalty: Penalty
@@ -77,15 +78,15 @@ class AutoCOLD(Method):
     def init(self, x: jax.Array, nodes: Nodes) -> State:
         gradient, step = nodes.gradient(x), 1 / (self.smoothness + self.penalty)
         descent = Descent(nodes.prox(x - step * gradient, step), x, gradient, jnp.full_like(x[:, :1], self.smoothness))
-        return State(descent.y, x, jnp.zeros_like(x), nodes.zero_view(x), descent, first_penalty(self.penalty, descent, nodes))
+        return State(descent.y, x, zero_dual(x), nodes.zero_view(x), descent, first_penalty(self.penalty, descent, nodes))
 
     def step(self, state: State, nodes: Nodes) -> State:
         c = state.penalty.c
-        descent = nodes.repeat(self.local_steps, lambda d: descend(d, state.z, state.psi, c, nodes), state.descent)
+        descent = nodes.repeat(self.local_steps, lambda d: descend(d, state.z, state.psi.value, c, nodes), state.descent)
         x = descent.y
         message, estimate = transmit(x, state.estimate, self.width, nodes)
         e = self.mixing * nodes.disagreement(message)
         z = x - e
         penalty = track(state.penalty, message, descent, self.mixing, self.local_steps, self.review_every, nodes)
         # The next descent starts where its answer would be if the loss were flat. This is the method's momentum.
-        return State(x, z, state.psi + c * e, estimate, descent._replace(y=x + ((z - state.z) - e)), penalty)
+        return State(x, z, state.psi.plus(c * e), estimate, descent._replace(y=x + ((z - state.z) - e)), penalty)

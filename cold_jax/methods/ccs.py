@@ -39,7 +39,7 @@ class CCS(Method):
         self._set(scale=checked_scale(self.scale, 0))
 
     def defaults(self, facts: Facts) -> dict[str, Any]:
-        return {"gamma": gossip_gain(facts, facts.error(self_scaling(self.compressor, facts.dimension)))}
+        return {"gamma": gossip_gain(facts, self_scaling(self.compressor, facts.dimension))}
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
         return State(x, nodes.zero_view(x), start_clock(self.scale, 0, x, nodes))

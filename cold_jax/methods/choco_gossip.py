@@ -30,7 +30,7 @@ class ChocoGossip(Method):
     averages = True
 
     def defaults(self, facts: Facts) -> dict[str, Any]:
-        return {"gamma": gossip_gain(facts, facts.error(self.compressor))}
+        return {"gamma": gossip_gain(facts, self.compressor)}
 
     def _caveat(self, d: int) -> str | None:
         return needs_scale("ChocoGossip", self.compressor, "a scale: use cj.CCS(compressor)")

@@ -43,7 +43,7 @@ class ChocoSGD(Method):
             self._set(eta=checked_schedule("eta", self.eta, 0) if callable(self.eta) else _checks.number("eta", self.eta))
 
     def defaults(self, facts: Facts) -> dict[str, Any]:
-        gamma = 0.75 * gossip_gain(facts, facts.error(self.compressor))
+        gamma = 0.75 * gossip_gain(facts, self.compressor)
         return {"eta": gradient_step(self.eta, facts), "gamma": gamma}
 
     def step_size(self, state: State) -> Scalar:

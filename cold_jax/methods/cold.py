@@ -3,19 +3,19 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from cold_jax import _checks
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Scalar
 from cold_jax.compressors import Compressor
 from cold_jax.methods._base import Facts, Method, positive
+from cold_jax.methods._dual import Dual, zero_dual
 from cold_jax.methods._gains import dual_gain, gradient_step, needs_scale
 
 
 class State(NamedTuple):
     x: jax.Array
-    psi: jax.Array
+    psi: Dual
     estimate: jax.Array
 
 
@@ -51,20 +51,20 @@ class COLD(Method):
         gamma = gradient_step(self.gamma, facts)
         if self.tau is not None:
             return {"gamma": gamma}
-        return {"gamma": gamma, "tau": dual_gain(facts, facts.error(self.compressor)) / (gamma * self.local_steps)}
+        return {"gamma": gamma, "tau": dual_gain(facts, self.compressor) / (gamma * self.local_steps)}
 
     def _caveat(self, d: int) -> str | None:
         return needs_scale("COLD", self.compressor, "Dyna-COLD: use cj.DynaCOLD(compressor)")
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
-        return State(nodes.prox(x - self.gamma * nodes.gradient(x), self.gamma), jnp.zeros_like(x), nodes.zero_view(x))
+        return State(nodes.prox(x - self.gamma * nodes.gradient(x), self.gamma), zero_dual(x), nodes.zero_view(x))
 
     def step(self, state: State, nodes: Nodes) -> State:
         def descend(x: jax.Array) -> jax.Array:
-            return x - self.gamma * (nodes.gradient(x) + state.psi)
+            return x - self.gamma * (nodes.gradient(x) + state.psi.value)
 
         y = descend(nodes.repeat(self.local_steps - 1, lambda x: nodes.prox(descend(x), self.gamma), state.x))
         q = nodes.broadcast(y - nodes.own(state.estimate), self.compressor)
         e = self.tau * nodes.disagreement(state.estimate + q)
         x = nodes.prox(y - self.gamma * self.local_steps * e, self.gamma)
-        return State(x, state.psi + e, state.estimate + self.alpha * q)
+        return State(x, state.psi.plus(e), state.estimate + self.alpha * q)

@@ -3,18 +3,18 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Scalar
 from cold_jax.compressors import Compressor
 from cold_jax.methods._base import Facts, Method, positive
-from cold_jax.methods._gains import damped, dual_gain, gradient_step, needs_scale
+from cold_jax.methods._dual import Dual, zero_dual
+from cold_jax.methods._gains import dual_gain, gradient_step, memory_rate, needs_scale
 
 
 class State(NamedTuple):
     x: jax.Array
-    z: jax.Array
+    z: Dual
     memory: jax.Array
 
 
@@ -39,17 +39,18 @@ class DQOA(Method):
 
     def defaults(self, facts: Facts) -> dict[str, Any]:
         eta = gradient_step(self.eta, facts)
-        alpha, error = damped(facts, self.compressor)
+        alpha = memory_rate(facts, self.compressor)
         # Only the loss damps this method's oscillation, so it bears less noise than LEAD.
-        return {"eta": eta, "theta": dual_gain(facts, error) / (eta * (1 + 10 * error)), "alpha": alpha}
+        gain = dual_gain(facts, self.compressor, alpha) / (1 + 10 * alpha * facts.error(self.compressor))
+        return {"eta": eta, "theta": gain / eta, "alpha": alpha}
 
     def _caveat(self, d: int) -> str | None:
         return needs_scale("DQOA", self.compressor, "Dyna-COLD")
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
-        return State(x, jnp.zeros_like(x), nodes.zero_view(x))
+        return State(x, zero_dual(x), nodes.zero_view(x))
 
     def step(self, state: State, nodes: Nodes) -> State:
-        x = state.x - self.eta * (nodes.gradient(state.x) - state.z)
+        x = state.x - self.eta * (nodes.gradient(state.x) - state.z.value)
         q = nodes.broadcast(x - nodes.own(state.memory), self.compressor)
-        return State(x, state.z - self.theta * nodes.disagreement(state.memory + q), state.memory + self.alpha * q)
+        return State(x, state.z.plus(-self.theta * nodes.disagreement(state.memory + q)), state.memory + self.alpha * q)

@@ -3,20 +3,20 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Scalar
 from cold_jax.compressors import Compressor
 from cold_jax.compressors._rescaled import self_scaling
 from cold_jax.methods._base import Facts, Method, positive
+from cold_jax.methods._dual import Dual, zero_dual
 from cold_jax.methods._gains import dual_gain, gradient_step
 from cold_jax.methods._scales import Clock, checked_scale, start_clock, update_estimate
 
 
 class State(NamedTuple):
     x: jax.Array
-    psi: jax.Array
+    psi: Dual
     estimate: jax.Array
     clock: Clock
 
@@ -47,15 +47,14 @@ class DynaCOLD(Method):
         gamma = gradient_step(self.gamma, facts)
         if self.tau is not None:
             return {"gamma": gamma}
-        error = facts.error(self_scaling(self.compressor, facts.dimension))
-        return {"gamma": gamma, "tau": dual_gain(facts, error) / gamma}
+        return {"gamma": gamma, "tau": dual_gain(facts, self_scaling(self.compressor, facts.dimension)) / gamma}
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
         x = nodes.prox(x - self.gamma * nodes.gradient(x), self.gamma)
-        return State(x, jnp.zeros_like(x), nodes.zero_view(x), start_clock(self.scale, 1, x, nodes))
+        return State(x, zero_dual(x), nodes.zero_view(x), start_clock(self.scale, 1, x, nodes))
 
     def step(self, state: State, nodes: Nodes) -> State:
-        y = state.x - self.gamma * (nodes.gradient(state.x) + state.psi)
+        y = state.x - self.gamma * (nodes.gradient(state.x) + state.psi.value)
         estimate, clock = update_estimate(state.estimate, y, self.compressor, self.scale, state.clock, nodes)
         e = self.tau * nodes.disagreement(estimate)
-        return State(nodes.prox(y - self.gamma * e, self.gamma), state.psi + e, estimate, clock)
+        return State(nodes.prox(y - self.gamma * e, self.gamma), state.psi.plus(e), estimate, clock)

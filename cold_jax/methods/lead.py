@@ -3,18 +3,18 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Scalar
 from cold_jax.compressors import Compressor
 from cold_jax.methods._base import Facts, Method, positive
-from cold_jax.methods._gains import damped, dual_gain, gradient_step, needs_scale
+from cold_jax.methods._dual import Dual, zero_dual
+from cold_jax.methods._gains import dual_gain, gradient_step, memory_rate, needs_scale
 
 
 class State(NamedTuple):
     x: jax.Array
-    dual: jax.Array
+    dual: Dual
     memory: jax.Array
 
 
@@ -39,18 +39,18 @@ class LEAD(Method):
     proximal = True
 
     def defaults(self, facts: Facts) -> dict[str, Any]:
-        alpha, error = damped(facts, self.compressor)
-        return {"eta": gradient_step(self.eta, facts), "gamma": 2 * dual_gain(facts, error), "alpha": alpha}
+        alpha = memory_rate(facts, self.compressor)
+        return {"eta": gradient_step(self.eta, facts), "gamma": 2 * dual_gain(facts, self.compressor, alpha), "alpha": alpha}
 
     def _caveat(self, d: int) -> str | None:
         return needs_scale("LEAD", self.compressor, "Dyna-COLD")
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
         x = nodes.prox(x - self.eta * nodes.gradient(x), self.eta)
-        return State(x, dual=jnp.zeros_like(x), memory=nodes.zero_view(x))
+        return State(x, dual=zero_dual(x), memory=nodes.zero_view(x))
 
     def step(self, state: State, nodes: Nodes) -> State:
-        y = state.x - self.eta * (nodes.gradient(state.x) + state.dual)
+        y = state.x - self.eta * (nodes.gradient(state.x) + state.dual.value)
         q = nodes.broadcast(y - nodes.own(state.memory), self.compressor)
         e = self.gamma / 2 * nodes.disagreement(state.memory + q)
-        return State(nodes.prox(y - e, self.eta), state.dual + e / self.eta, state.memory + self.alpha * q)
+        return State(nodes.prox(y - e, self.eta), state.dual.plus(e / self.eta), state.memory + self.alpha * q)

@@ -10,8 +10,8 @@ import numpy as np
 from tqdm import tqdm
 
 import cold_jax as cj
-from experiments.paper import runs
-from experiments.paper.plan import AVERAGING, OPTIMISATION, QUICK, Plan
+from experiments.paper import report, runs
+from experiments.paper.plan import AVERAGING, OPTIMISATION, QUICK, TOL, Plan
 from experiments.store import Store
 
 
@@ -46,8 +46,7 @@ def main() -> None:
             for entry in entries:
                 bar.set_description(entry.name)
                 runs.run_entry(entry, task, plan, store, bar.update)
-    from experiments.paper import report
-
+    store["averaging spread"] = work[0][0].tol / TOL
     report.write(store, plan, out)
 
 

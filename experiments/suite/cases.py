@@ -51,7 +51,7 @@ class Case:
             return self._synthetic(self.source)
         features, targets = getattr(datasets, f"load_{self.source}")(return_X_y=True)
         features = features / 16 if self.source == "digits" else (features - features.mean(0)) / features.std(0)
-        if self.loss == "poisson":
+        if self.loss in ("poisson", "huber"):
             features = np.column_stack([features, np.ones(len(features))])
         return features.astype(np.float32), targets
 
@@ -117,7 +117,7 @@ CASES = [
     Case("least_squares", 3, 100, "star", 7, "sorted"),
     Case("least_squares", "diabetes", 1000, "ring", 10, "uneven"),
     Case("least_squares", 100, 10, "random", 20, "even"),
-    Case("least_squares", 100, 10, "ring", 200, "sorted"),
+    Case("least_squares", 100, 100, "ring", 200, "sorted"),
     Case("least_squares", 100, 10_000, "random", 20, "sorted"),
     Case("least_squares", 300, 1000, "complete", 10, "uneven", 1e4),
     Case("least_squares", 300, 100, "torus", 25, "sorted", 1e-4),

@@ -1,0 +1,1 @@
+"""Speed beside other implementations, growth with size, and bytes on a real link."""

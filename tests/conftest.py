@@ -1,0 +1,44 @@
+import os
+import tempfile
+from pathlib import Path
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+# Compiling is most of the suite's time, and workers and subprocesses compile many of the same programs.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="cold-jax-tests-")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+
+import hypothesis  # noqa: E402
+import jax  # noqa: E402
+import pytest  # noqa: E402
+
+jax.config.update("jax_num_cpu_devices", 4)
+hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64():
+        yield
+
+
+def _outside_file(variable):
+    if not os.environ.get(variable):
+        pytest.skip(f"{variable} is not set")
+    return Path(os.environ[variable])
+
+
+@pytest.fixture(scope="session")
+def mnist_folder():
+    return _outside_file("COLD_JAX_MNIST")
+
+
+@pytest.fixture(scope="session")
+def reference_network():
+    import networkx
+
+    import cold_jax as cj
+
+    return cj.Network.from_graph(networkx.read_edgelist(_outside_file("COLD_JAX_ER20"), nodetype=int))

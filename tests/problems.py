@@ -1,0 +1,54 @@
+"""One small problem for most tests, so that they share compiled programs."""
+
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+
+import cold_jax as cj
+
+ROOT = Path(__file__).parent.parent
+NODES, ROWS, D, L2 = 6, 12, 8, 0.5
+RING = cj.networks.ring(NODES)
+
+
+def ridge_loss(x, batch):
+    return jnp.mean((batch[0] @ x - batch[1]) ** 2) / 2 + L2 / 2 * x @ x
+
+
+class Ridge:
+    """Each node fits another model, so their own minimisers differ."""
+
+    def __init__(self, seed=0, nodes=NODES, d=D):
+        generator = np.random.default_rng(seed)
+        self.a = generator.normal(size=(nodes, ROWS, d)) * (D / d) ** 0.5
+        self.b = np.einsum("nmd,nd->nm", self.a, 1 + generator.normal(size=(nodes, d)))
+        self.hessians = self.a.transpose(0, 2, 1) @ self.a / ROWS + L2 * np.eye(d)
+        self.linear = np.einsum("nmd,nm->nd", self.a, self.b) / ROWS
+        self.optimum = np.linalg.solve(self.hessians.sum(0), self.linear.sum(0))
+        spectrum = np.linalg.eigvalsh(self.hessians)
+        self.mu, self.smoothness = spectrum.min(), spectrum.max()
+
+    def gradients(self, x):
+        return np.einsum("nde,ne->nd", self.hessians, x) - self.linear
+
+    def problem(self, dtype=np.float32, **options):
+        return cj.Problem(ridge_loss, np.zeros(self.a.shape[2], dtype), (self.a, self.b), **options)
+
+
+def relative_error(found, expected):
+    """Of the worst row."""
+    return np.linalg.norm(np.atleast_2d(found) - np.ravel(expected), axis=1).max() / np.linalg.norm(expected)
+
+
+def after(steps, *arguments, drive=cj.solve, **options):
+    return drive(*arguments, steps=steps, tol=0, **options)
+
+
+def assert_identical(one, other):
+    assert (one.status, one.steps, one.bits) == (other.status, other.steps, other.bits)
+    assert one.gradient_evaluations == other.gradient_evaluations
+    np.testing.assert_array_equal(one.params, other.params)
+    np.testing.assert_array_equal(one.node_params, other.node_params)
+    for name, column in one.history.items():
+        np.testing.assert_array_equal(column, other.history[name])

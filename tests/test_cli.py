@@ -1,0 +1,105 @@
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from sklearn import datasets, linear_model
+
+import cold_jax as cj
+from cold_jax._cli.main import main
+from tests.problems import ROOT
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    features, targets = datasets.load_diabetes(return_X_y=True, scaled=False)
+    table = np.column_stack([targets, features * np.geomspace(1e-4, 1e4, 10), np.full(442, 0.1)])
+    np.savetxt("diabetes.csv", table, delimiter=",", header=",".join(["y", *"abcdefghijk"]), comments="")
+    iris = datasets.load_iris()
+    rows = (f"{';'.join(map(str, row)).replace('.', ',')};{iris.target_names[k]}\n" for row, k in zip(iris.data, iris.target, strict=True))
+    (tmp_path / "iris.csv").write_text("".join(rows))
+    (tmp_path / "line.edges").write_text("0 1\n1 2\n")
+    return table
+
+
+def as_json(capsys, command):
+    assert main([*command.split(), "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def test_coefficients_are_in_the_files_units(capsys, files):
+    report = as_json(capsys, "fit diabetes.csv --target Y --l2 0.1 --graph line.edges --split label --out run.npz --plot run.png")
+    features, spread = files[:, 1:-1], files[:, 1:-1].std(0)
+    model = linear_model.Ridge(0.1 * 442).fit(features / spread, files[:, 0])
+    np.testing.assert_allclose(report["coefficients"], [*model.coef_ / spread, 0], rtol=1e-7)
+    assert (report["loss"], report["nodes"], report["intercept"]) == ("least_squares", 3, pytest.approx(model.intercept_))
+    assert cj.load_solution("run.npz").params.tolist() == [*report["coefficients"], report["intercept"]]
+    assert os.path.getsize("run.png") > 1000
+
+
+def test_words_as_classes(capsys):
+    assert main(["fit", "iris.csv", "--out", "model.csv"]) == 0
+    assert "virginica" in capsys.readouterr().out
+    weights, iris = np.loadtxt("model.csv", delimiter=",", skiprows=1, usecols=(1, 2, 3)), datasets.load_iris()
+    assert np.mean(np.argmax(iris.data @ weights[:4] + weights[4], axis=1) == iris.target) > 0.96
+
+
+def test_a_sparse_file_with_a_lasso(capsys):
+    features, labels = datasets.load_breast_cancer(return_X_y=True)
+    datasets.dump_svmlight_file(features, 2 * labels + 2, "cancer.svm", zero_based=False)
+    report = as_json(capsys, "fit cancer.svm --l1 0.005 --graph torus --nodes 6 --compressor rotated:2 --tol 1e-4 --float32")
+    assert (report["loss"], report["classes"]) == ("logistic", [2, 4]) and 0 in report["coefficients"]
+    assert np.mean((features @ report["coefficients"] + report["intercept"] > 0) == labels) > 0.9
+
+
+def test_compare_and_the_exit_status(capsys):
+    table = as_json(capsys, "compare iris.csv --methods nids,auto --tol 1e-4")
+    assert [row["method"] for row in table] == ["NIDS", "AutoCOLD"] and table[1]["saving"] > 5
+    assert main(["fit", "iris.csv", "--steps", "3"]) == 1
+    assert "Raise steps" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("fit absent.csv", "does not exist"),
+        ("fit diabetes.csv --target price", "not a column"),
+        ("fit iris.csv --loss logistic", "two classes"),
+        ("fit iris.csv --loss huber", "words"),
+        ("fit diabetes.csv --target c --loss softmax", "no classes"),
+        ("fit iris.csv --nodes 500", "--nodes"),
+        ("fit iris.csv --graph line.edges --nodes 5", "3 nodes"),
+        ("fit iris.csv --graph blob", "--graph"),
+        ("fit iris.csv --method adam", "--method"),
+        ("fit iris.csv --compressor zip", "--compressor"),
+        ("fit iris.csv --method nids --compressor c1", "no use"),
+        ("fit iris.csv --method cold --compressor topk:99", "k = 99"),
+        ("fit iris.csv --l2 -1", "l2"),
+        ("fit iris.csv --out iris.csv", "overwritten"),
+        ("demo --mnist absent", "not a folder"),
+    ],
+)
+def test_mistakes_are_one_line(capsys, command, message):
+    assert main(command.split()) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+
+
+def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(ROOT / "cold_jax", source / "cold_jax")
+    for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    pip = [sys.executable, "-m", "pip", "--quiet"]
+    subprocess.run([*pip, "wheel", "--no-deps", "--no-build-isolation", "--no-index", source], check=True)
+    subprocess.run([*pip, "install", "--no-deps", "--no-index", "--target", "site", *tmp_path.glob("*.whl")], check=True)
+    assert (tmp_path / "site" / "cold_jax" / "py.typed").exists()
+    environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
+    demo = subprocess.run([sys.executable, "site/bin/cold-jax", "demo"], env=environment, capture_output=True, text=True, check=True)
+    rows = [line.split() for line in demo.stdout.splitlines() if " converged " in line]
+    assert len(rows) == 4 and all(float(row[-1]) < 2e-3 for row in rows) and demo.stderr == ""
+    assert (tmp_path / "cold-jax-demo.png").exists()

@@ -1,0 +1,95 @@
+"""Automatic parameters."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import cold_jax as cj
+from cold_jax.compressors import C1, C2, C3, C4, TopK
+from experiments.suite.cases import CASES
+from tests.problems import RING, D, Ridge, after, assert_identical, relative_error
+
+RIDGE, WIDE = Ridge(), Ridge(d=200)
+
+
+@pytest.mark.parametrize("case", [CASES[k] for k in (0, 11, 20, 25, 30, 31)], ids=lambda case: case.name)
+def test_the_default_agrees_with_a_central_solver(case):
+    solution = cj.solve(case.problem(), case.network())
+    assert relative_error(np.ravel(solution.params), case.optimum()) < 1e-6 * max(100, case.condition)
+
+
+def test_the_default_sends_a_tenth_of_nids():
+    ours, nids = (cj.solve(WIDE.problem(), RING, method, tol=1e-4) for method in (None, cj.NIDS()))
+    assert 10 * ours.bits < nids.bits
+
+
+@pytest.mark.parametrize("method", [cj.DynaCOLD(C4), cj.DynaCOLD(C3), cj.COLD(C1), cj.COLD(TopK(20))], ids=repr)
+def test_the_papers_methods_need_no_parameters(method):
+    solution = cj.solve(WIDE.problem(), RING, method)
+    assert relative_error(solution.node_params, WIDE.optimum) < 1e-4
+    assert solution.method.gamma == pytest.approx(1 / WIDE.smoothness, rel=0.2)
+
+
+@pytest.mark.parametrize("method", [cj.ChocoGossip(C1), cj.CCS(C4)], ids=repr)
+def test_averaging_needs_no_parameters(method):
+    values = np.float32(WIDE.linear)
+    assert relative_error(cj.average(values, RING, method).node_params, values.mean(0)) < 1e-4
+
+
+def test_the_reported_method_repeats_the_run():
+    chosen = after(40, RIDGE.problem(), RING)
+    np.testing.assert_array_equal(after(40, RIDGE.problem(), RING, chosen.method).node_params, chosen.node_params)
+
+
+def test_set_up_and_agreement_are_counted():
+    estimated, stated = (after(10, RIDGE.problem(smoothness=s), RING, cj.NIDS()) for s in (None, 5.0))
+    assert (stated.method.gamma, stated.bits, stated.gradient_evaluations) == (0.2, 10 * 32 * D, 11)
+    assert (estimated.bits - stated.bits, estimated.gradient_evaluations - 11) == (64, 23)
+    default = after(30, RIDGE.problem(), RING, cj.AutoCOLD(review_every=10), record_every=1)
+    assert (np.diff(default.history["bits"]) - (4 * D + 32)).tolist() == ([0] * 9 + [128]) * 3
+    assert default.gradient_evaluations == 23 + 1 + 4 * 30
+
+
+def test_too_bold_a_choice_backs_off_and_pays_for_it():
+    solution = cj.solve(RIDGE.problem(smoothness=RIDGE.smoothness / 20), RING, cj.NIDS())
+    assert relative_error(solution.params, RIDGE.optimum) < 1e-5
+    assert "backed off" in solution.message and solution.method.gamma < 2 / RIDGE.smoothness * 1.5
+    assert solution.bits > 32 * D * solution.steps
+    assert (np.diff(solution.history["step"]) > 0).all() and np.isfinite(solution.history["loss"]).all()
+
+
+def test_a_back_off_resumes_from_a_checkpoint(tmp_path):
+    arguments = (RIDGE.problem(smoothness=RIDGE.smoothness / 20), RING, cj.NIDS())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cj.ConvergenceWarning)
+        for steps in (10, 15, 45):
+            cj.solve(*arguments, steps=steps, checkpoint=tmp_path)
+    assert_identical(cj.solve(*arguments, checkpoint=tmp_path), cj.solve(*arguments))
+
+
+@jax.custom_vjp
+def steep(x):
+    return jnp.sum(jnp.exp(x))
+
+
+steep.defvjp(lambda x: (jnp.sum(jnp.exp(x)), x), lambda x, slope: (slope * jnp.exp(x),))
+
+
+@pytest.mark.parametrize("method", [None, cj.NIDS()], ids=repr)
+def test_curvature_that_grows_ten_thousandfold(method):
+    counts = np.random.default_rng(0).uniform(5e3, 2e4, (6, 3))
+    problem = cj.Problem(lambda x, count: steep(x) - count @ x, jnp.zeros(3), counts)
+    np.testing.assert_allclose(cj.solve(problem, RING, method).params, np.log(counts.mean(0)), rtol=1e-5)
+
+
+def test_cold_with_one_bit_warns_and_stalls():
+    with pytest.warns(cj.ConvergenceWarning, match="needs Dyna-COLD") as caught:
+        assert cj.solve(RIDGE.problem(), RING, cj.COLD(C4)).status == "stalled"
+    assert caught[0].filename == __file__
+
+
+def test_given_parameters_are_kept():
+    assert after(1, RIDGE.problem(), RING, cj.COLD(C2, tau=0.7)).method.tau == 0.7

@@ -1,0 +1,131 @@
+"""Four virtual devices against one, and what the compiled programs hold."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import Mesh
+
+import cold_jax as cj
+from cold_jax._driver import programs
+from cold_jax._driver.placement import place
+from cold_jax._exchange import tally
+from cold_jax._exchange.partition import partition
+from cold_jax._problem.averaging import averaging_problem
+from cold_jax._problem.flat import flatten
+from cold_jax._tuning.facts import Measurements
+from cold_jax.compressors import C1, C2, C3, C4, BlockDCT, Cast, RandomK, Rotated, TopK
+from tests.problems import RING, Ridge, after, relative_error
+from tests.test_compressors import ALL
+
+RIDGE = Ridge()
+AUTO, EXPLICIT = Mesh(np.array(jax.devices()), ("x",)), jax.make_mesh((2, 2), ("a", "b"))
+METHODS = [
+    cj.AutoCOLD(None, 2, 5.0, 3.0, 0.3, 3),
+    cj.NIDS(0.1),
+    cj.COLD(TopK(3), 0.1, 0.5, local_steps=2),
+    cj.DynaCOLD(C4, 0.1, 1.5),
+    cj.DynaCOLD(C3, 0.1, 1.5, cj.geometric_scale(0.9)),
+    cj.LEAD(C1, 0.1, 0.5, 0.5),
+    cj.DQOA(RandomK(4), 0.1, 0.5, 0.5),
+    cj.ChocoSGD(BlockDCT((2, 4)), 0.1, 0.5),
+    cj.DGD(0.05),
+    cj.EXTRA(0.05),
+    cj.DIGing(0.02),
+    cj.Gossip(),
+    cj.ChocoGossip(Cast(), 0.5),
+    cj.CCS(C2, 0.5),
+    cj.FastGossip(2, 0.3, 0.5),
+]
+
+
+def task(method):
+    return (np.float32(RIDGE.linear), cj.average) if method.averages else (RIDGE.problem(), cj.solve)
+
+
+def assert_same_run(one, other):
+    np.testing.assert_allclose(one.node_params, other.node_params, atol=2e-5)
+    np.testing.assert_allclose(one.history["loss"], other.history["loss"], rtol=1e-4)
+    assert (one.bits, one.gradient_evaluations) == (other.bits, other.gradient_evaluations)
+
+
+@pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
+def test_a_mesh_gives_the_single_device_result(method):
+    problem, drive = task(method)
+    assert_same_run(*(after(8, problem, RING, method, drive=drive, mesh=mesh, record_every=2) for mesh in (AUTO, None)))
+
+
+@pytest.mark.parametrize("network", [cj.networks.star(13), cj.networks.complete(3)], ids=repr)
+def test_hubs_and_fewer_nodes_than_devices_on_an_explicit_mesh(network):
+    problem, method = Ridge(nodes=network.size).problem(), cj.COLD(C1, 0.1, 1.0)
+    with jax.set_mesh(EXPLICIT):
+        spread = after(8, problem, network, method, mesh=EXPLICIT)
+    assert_same_run(spread, after(8, problem, network, method))
+
+
+def test_minibatches_and_a_regulariser_on_a_mesh():
+    shards, options = np.split(np.arange(72), [1, 3, 30, 34, 60]), {"batch_size": 9, "variance_reduction": True, "prox": cj.prox.l1(0.3)}
+    problem = cj.objectives.least_squares(RIDGE.a.reshape(72, 8), RIDGE.b.ravel(), shards, 0.5, **options)
+    assert_same_run(*(after(8, problem, RING, cj.NIDS(0.05), mesh=mesh) for mesh in (AUTO, None)))
+
+
+@pytest.mark.parametrize("method", [None, METHODS[3]], ids=repr)
+def test_long_runs_on_a_mesh_do_not_drift(method):
+    solution = after(10_000, RIDGE.problem(), RING, method, mesh=AUTO, record_every=5000)
+    assert relative_error(solution.node_params, RIDGE.optimum) < 1e-5
+
+
+def test_only_devices_that_hold_neighbours_are_linked():
+    links = {pair for transfer in partition(cj.networks.path(10), 4, "x", np.float32).transfers for pair in transfer}
+    assert links == {(0, 1), (1, 0), (1, 2), (2, 1), (2, 3), (3, 2)}
+
+
+@pytest.mark.parametrize("compressor", [C1, C4, TopK(10), Cast(), Rotated(2)], ids=repr)
+def test_collectives_carry_the_packed_payload(compressor):
+    placement = place(Ridge(nodes=8, d=1000).problem(), cj.networks.ring(8), jax.random.key(0), AUTO)
+    simulation = placement.simulation(cj.COLD(compressor, 0.1, 1.0))
+    moment, _ = programs.begin.eval_shape(placement.mesh, simulation, None, np.zeros(1000, np.float32), 0, tally.tally())
+    one_step = programs.compiled(lambda simulation, moment: (simulation.step(moment), None))
+    text = one_step.lower(placement.mesh, simulation, moment).compile().as_text()
+    assert not re.search(r"all-(gather|reduce|to-all)", text)
+    sent = re.findall(r"= [a-z]+(\d+)\[([\d,]*)\]\S* collective-permute\(", text)
+    bits = sum(int(width) * np.prod([int(side) for side in shape.split(",") if side]) for width, shape in sent)
+    assert bits == 2 * (compressor.bits(1000) + -compressor.bits(1000) % 8)  # one node to either side
+
+
+def exported(method, platform, mesh=None):
+    given, _ = task(method)
+    problem = averaging_problem(given) if method.averages else given
+    placement = place(problem, RING, jax.random.key(0), mesh)
+    point = flatten(problem.params)
+    simulation = placement.simulation(Measurements(placement, RING, point).attempt(method).method)
+    plan = programs.Plan(*np.int32([10, 10, 5]), np.float32(0), np.bool_(True))
+    leaves, structure = jax.tree.flatten(simulation)
+
+    def whole_run(*leaves):
+        simulation = structure.unflatten(leaves)
+        moment, start = programs.begin(placement.mesh, simulation, None, point, np.int32(0), tally.tally())
+        return jax.tree.leaves(programs.advance(placement.mesh, simulation, moment, start, plan))
+
+    return jax.export.export(jax.jit(whole_run), platforms=[platform])(*leaves).mlir_module()
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize(
+    ("method", "mesh"),
+    [(method, None) for method in METHODS] + [(cj.COLD(make(8), 0.1, 1.0), AUTO) for make in ALL.values()],
+    ids=lambda value: repr(value)[:40],
+)
+def test_lowering_for_accelerators(x64, method, mesh, platform):
+    text = exported(method, platform, mesh)
+    assert "stablehlo.while" in text and "callback" not in text
+    # With x64 on, a Python number enters as a float64 scalar and is narrowed at once.
+    assert not re.search(r"xf64>|stablehlo\.(?!constant|convert)\w+ [^\n]*-> tensor<f64>|stablehlo\.(?!constant|convert)\w+ [^\n]*: tensor<f64>", text)
+    products = [line for line in text.splitlines() if "dot_general" in line and "stablehlo." in line]
+    assert products and all("HIGHEST, HIGHEST" in line for line in products)
+
+
+def test_the_user_may_ask_for_less_precision():
+    with jax.default_matmul_precision("bfloat16"):
+        assert "HIGHEST" not in exported(METHODS[1], "tpu")
