@@ -17,7 +17,7 @@ import optax
 from cold_jax import _checks
 from cold_jax._module import as_pytree
 from cold_jax._problem import inputs
-from cold_jax._problem.linear import LinearLoss, SparingIntercept, deal_sparse
+from cold_jax._problem.linear import LinearLoss, SparingIntercept, deal_dense, deal_sparse
 from cold_jax._problem.problem import Problem
 from cold_jax._problem.sample_loss import Minibatch
 from cold_jax._problem.shards import checked_shards, deal, weighted
@@ -139,7 +139,7 @@ def _linear(
         raise ValueError(f"features must have shape ({count}, columns) for {count} targets, found {features.shape}.")
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if features.dtype == np.float32 else float))
     indices = checked_shards(shards, count)
-    dealt = (deal_sparse if is_sparse else deal)(features, indices, dtype)
+    dealt = (deal_sparse if is_sparse else deal_dense)(features, indices, dtype)
     data = weighted((dealt, deal(targets, indices, dtype)), indices, _checks.number("l2", l2, zero=True), dtype)
     if intercept and callable(options.get("prox")):
         options["prox"] = SparingIntercept(as_pytree(options["prox"]))

@@ -85,7 +85,7 @@ def test_only_devices_that_hold_neighbours_are_linked():
 def test_collectives_carry_the_packed_payload(compressor):
     placement = place(Ridge(nodes=8, d=1000).problem(), cj.networks.ring(8), jax.random.key(0), AUTO)
     simulation = placement.simulation(cj.COLD(compressor, 0.1, 1.0))
-    moment, _ = programs.begin.eval_shape(placement.mesh, simulation, None, np.zeros(1000, np.float32), 0, tally.tally())
+    moment, _ = jax.eval_shape(lambda: programs.begin(placement.mesh, simulation, None, np.zeros(1000, np.float32), 0, tally.tally()))
     one_step = programs.compiled(lambda simulation, moment: (simulation.step(moment), None))
     text = one_step.lower(placement.mesh, simulation, moment).compile().as_text()
     assert not re.search(r"all-(gather|reduce|to-all)", text)

@@ -53,10 +53,10 @@ def test_two_processes_with_their_own_data_equal_one(tmp_path):
 
 def test_killed_at_random_moments_it_ends_as_an_unbroken_run(tmp_path):
     moments = random.Random(0)
-    for pattern in ("saves/save-????????", "saves/*tmp*", "saves/save-????????"):
+    for pattern in ("saves/save-????????", "saves/*draft*", "saves/save-????????"):
         with started(400_000, tmp_path) as processes:
             await_new(tmp_path, pattern, processes)
-            time.sleep(0 if "tmp" in pattern else moments.uniform(0, 0.3))
+            time.sleep(0 if "draft" in pattern else moments.uniform(0, 0.3))
     assert not (tmp_path / "resumed").exists()
     finish(400_000, tmp_path)
     assert_identical(cj.load_solution(tmp_path / "resumed"), worker.long_run(400_000))

@@ -72,5 +72,5 @@ def _standardised(features: Any, wanted: bool, centred: bool) -> tuple[Any, np.n
         constant = np.ptp(features, axis=0) == 0
         centre = np.where(constant, features[0], features.mean(axis=0))
     size = np.sqrt(np.mean((features - centre) ** 2, axis=0))
-    spread = np.where(size > 0, size, 1)
+    spread = np.where(size > 0, size, np.inf)  # which gives a constant column the coefficient zero
     return (features - centre) / spread, centre, spread

@@ -1,5 +1,7 @@
 """A folder of numbered Orbax saves, each written whole or not at all."""
 
+import hashlib
+import json
 import os
 import re
 import shutil
@@ -9,10 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from cold_jax._driver.fingerprint import digest
-
 _FINISHED = re.compile(r"save-(\d+)")
-_OURS = re.compile(r"save-\d+(\.orbax-checkpoint-tmp.*|\.old)?")
+_OURS = re.compile(r"save-\d+(\.draft.*|\.old)?")
+_CHECKSUMS = "checksums.json"
 
 
 def _orbax() -> Any:
@@ -23,8 +24,9 @@ def _orbax() -> Any:
     return orbax.checkpoint
 
 
-def _seal(arrays: dict[str, np.ndarray]) -> np.ndarray:
-    return np.frombuffer(digest(*(arrays[name] for name in sorted(arrays))).encode(), np.uint8)
+def _checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 class Archive:
@@ -48,9 +50,11 @@ class Archive:
         return sorted((path for path in self.folder.iterdir() if _FINISHED.fullmatch(path.name)), reverse=True)
 
     def read(self, entry: Path) -> tuple[str, dict[str, np.ndarray]]:
+        # Checked first: a read that fails inside Orbax leaves its other reads to fail noisily in the background.
+        for name, expected in json.loads((entry / _CHECKSUMS).read_text()).items():
+            if _checksum(entry / name) != expected:
+                raise ValueError(f"{entry / name} does not match its checksum.")
         arrays = {name: np.asarray(array) for name, array in self._checkpointer.restore(entry).items()}
-        if not np.array_equal(arrays.pop("seal"), _seal(arrays)):
-            raise ValueError(f"{entry} does not match its checksum.")
         return arrays.pop("notes").tobytes().decode(), arrays
 
     def trust(self, entry: Path) -> None:
@@ -61,7 +65,11 @@ class Archive:
         arrays = {**arrays, "notes": np.frombuffer(notes.encode(), np.uint8)}
         serial = max((int(path.name.removeprefix("save-")) for path in self.newest_first()), default=0) + 1
         entry = self.folder / f"save-{serial:08d}"
-        self._checkpointer.save(entry, {**arrays, "seal": _seal(arrays)})
+        draft = entry.with_suffix(".draft")
+        self._checkpointer.save(draft, arrays, force=True)
+        sums = {path.relative_to(draft).as_posix(): _checksum(path) for path in draft.rglob("*") if path.is_file()}
+        (draft / _CHECKSUMS).write_text(json.dumps(sums))
+        draft.rename(entry)
         for path in list(self.folder.iterdir()):
             if _OURS.fullmatch(path.name) and path not in (entry, self._trusted):
                 # Renamed first, so that a kill never leaves half a save under a finished name.

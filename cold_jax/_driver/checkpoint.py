@@ -94,7 +94,7 @@ class Checkpoints:
         for entry in self._archive.newest_first():
             try:
                 text, arrays = self._archive.read(entry)
-            except Exception as error:  # Orbax and TensorStore report damage in many types
+            except (OSError, ValueError) as error:
                 damaged.append(f"{entry.name} ({type(error).__name__})")
                 continue
             notes = json.loads(text)

@@ -7,10 +7,11 @@ import jax
 from jax.sharding import Mesh, PartitionSpec
 
 from cold_jax._driver.simulation import Moment, Simulation
-from cold_jax._module import PyTree
+from cold_jax._module import PyTree, is_traced
 from cold_jax._problem.oracle import full_precision
 
 AXIS = "cold_jax_nodes"
+_SMALL_PROBLEM = 300_000  # numbers in the data and the iterates
 
 Program = Callable[..., tuple[Moment | None, PyTree]]
 
@@ -33,7 +34,7 @@ def _join(rows: PyTree, rest: Moment | None) -> Moment | None:
     return rest._replace(state=state, anchor=anchor)
 
 
-def compiled(program: Program) -> Callable[..., Any]:
+def compiled(program: Program, **options: Any) -> Callable[..., Any]:
     """Turn `program(simulation, moment, *shared) -> (moment, shared)` into `f(mesh, simulation, moment, *shared)`.
 
     The moment's memory is reused for the result.
@@ -62,4 +63,18 @@ def compiled(program: Program) -> Callable[..., Any]:
         return _join(rows, rest), result
 
     anywhere.__name__ = program.__name__
-    return jax.jit(anywhere, static_argnums=0, donate_argnums=2)
+    return jax.jit(anywhere, static_argnums=0, donate_argnums=2, **options)
+
+
+def compiled_for_one_call(program: Program) -> Callable[..., Any]:
+    """`compiled`, without optimisation for a small problem on a CPU, where that takes far longer than it saves."""
+    thorough, hasty = compiled(program), compiled(program, compiler_options={"xla_backend_optimization_level": 0})
+
+    def call(mesh: Mesh | None, simulation: Simulation, *arguments: Any) -> Any:
+        problem = simulation.problem
+        size = problem.size * problem.dimension + sum(leaf.size for leaf in jax.tree.leaves(problem.data))
+        # Compiler options cannot be set under a caller's trace.
+        plain = jax.default_backend() == "cpu" and not is_traced((simulation, jax.device_put(0.0)))
+        return (hasty if plain and size < _SMALL_PROBLEM else thorough)(mesh, simulation, *arguments)
+
+    return call

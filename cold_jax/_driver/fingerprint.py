@@ -13,7 +13,7 @@ from jax import lax
 
 from cold_jax import _noise
 from cold_jax._driver import codec
-from cold_jax._driver.devices import compiled
+from cold_jax._driver.devices import compiled_for_one_call
 from cold_jax._driver.placement import Placement
 from cold_jax._driver.simulation import Simulation
 from cold_jax._problem import oracle
@@ -21,7 +21,7 @@ from cold_jax._problem.flat import flatten
 from cold_jax.networks import Network
 
 
-def digest(*arrays: Any) -> str:
+def _digest(*arrays: Any) -> str:
     hasher = hashlib.sha256()
     for array in arrays:
         hasher.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
@@ -40,7 +40,7 @@ def _checksum(leaf: jax.Array, simulation: Simulation) -> jax.Array:
     return total if exchange.axis is None else lax.psum(total, exchange.axis)
 
 
-@compiled
+@compiled_for_one_call
 def _probe(simulation: Simulation, _: None, point: jax.Array, pattern: jax.Array) -> tuple[None, Any]:
     """Checksums of the data, and how loss and regulariser behave at a few distances from the start."""
     problem, exchange = simulation.problem, simulation.exchange
@@ -68,16 +68,16 @@ def fingerprint(placement: Placement, network: Network, method: Any) -> dict[str
     return {
         "problem's dtype": str(problem.dtype),
         "problem's parameter shapes": " ".join(shapes),
-        "problem's starting point": digest(point),
-        "problem's data": digest(np.array(checksums)),
+        "problem's starting point": _digest(point),
+        "problem's data": _digest(np.array(checksums)),
         "problem's loss": loss.ravel().tolist(),
         "problem's regulariser": prox.tolist(),
         "problem's stated curvature": str([None if b is None else float(b) for b in (problem.smoothness, problem.strong_convexity)]),
         "problem's minibatches": "none" if batch is None else f"{batch.size}, variance reduction {batch.variance_reduction}",
         "network's size": network.size,
-        "network's weights": digest(edges.row.astype(np.int64), edges.col.astype(np.int64), edges.data.astype(np.float32)),
+        "network's weights": _digest(edges.row.astype(np.int64), edges.col.astype(np.int64), edges.data.astype(np.float32)),
         "method": codec.describe(method),
-        "key": digest(jax.random.key_data(placement.key)),
+        "key": _digest(jax.random.key_data(placement.key)),
     }
 
 

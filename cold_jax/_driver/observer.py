@@ -42,12 +42,15 @@ def survey(simulation: Simulation, point: jax.Array, moment: Moment) -> Start:
         zero = jnp.zeros_like(size)
         return Start(point, zero, zero, zero, size)
 
-    def at(point: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        losses, gradients = oracle.losses_and_gradients(problem, point)
-        return exchange.mean(losses), exchange.mean(gradients), exchange.maximum(jax.vmap(norm, (0, None))(gradients, 2))
+    def measure(index: jax.Array, found: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        losses, gradients = oracle.losses_and_gradients(problem, jnp.where(index == 0, point, 0.99 * point))
+        local = exchange.maximum(jax.vmap(norm, (0, None))(gradients, 2))
+        values = (exchange.mean(losses), exchange.mean(gradients), local)
+        return tuple(jnp.stack([jnp.where(index == 0, new, old[0]), new]) for old, new in zip(found, values, strict=True))
 
-    # A second point gives a scale even to a start that is already optimal.
-    losses, gradients, local = lax.map(at, jnp.stack([point, 0.99 * point]))
+    # A second point nearer the origin gives a scale even to a start that is already optimal.
+    blank = tuple(jnp.zeros((2, *shape), point.dtype) for shape in ((), point.shape, ()))
+    losses, gradients, local = lax.fori_loop(0, jnp.where(jnp.any(point != 0), 2, 1), measure, blank)
     slope = jnp.maximum(norm(gradients[0], 2), jnp.nan_to_num(100 * norm(gradients[0] - gradients[1], 2), posinf=0))
     return Start(point, losses[0] + oracle.regulariser(problem, point), slope, jnp.maximum(local[0], slope), size)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from cold_jax._driver import observer
-from cold_jax._driver.devices import compiled
+from cold_jax._driver.devices import compiled, compiled_for_one_call
 from cold_jax._driver.observer import Reading, Start
 from cold_jax._driver.simulation import Moment, Simulation
 
@@ -33,7 +33,7 @@ class Log(NamedTuple):
     finished: Any
 
 
-@compiled
+@compiled_for_one_call
 def begin(simulation: Simulation, _: None, point: jax.Array, step: Any, spent: Any) -> tuple[Moment, Start]:
     moment = simulation.start(point, step, spent)
     return moment, observer.survey(simulation, point, moment)

@@ -12,7 +12,7 @@ from cold_jax._module import Module, cast_floats, is_traced, static
 from cold_jax.compressors import Compressor
 from cold_jax.networks import Network
 
-_DENSE_ABOVE = 0.25  # of all pairs linked
+_DENSE_ABOVE = 0.12  # of all pairs linked
 
 
 class Exchange(Module):

@@ -40,8 +40,11 @@ def checked_shards(shards: Sequence[Any], total: int) -> list[np.ndarray]:
     return arrays
 
 
-def deal(samples: PyTree, shards: list[np.ndarray], dtype: np.dtype) -> PyTree:
-    """Leaves of shape (nodes, longest shard, ...). A short shard repeats its last sample, whose loss is finite."""
+def deal(samples: PyTree, shards: list[np.ndarray], dtype: np.dtype, spare_columns: int = 0) -> PyTree:
+    """Leaves of shape (nodes, longest shard, ...). A short shard repeats its last sample, whose loss is finite.
+
+    `spare_columns` of zeros are added to the last axis.
+    """
     counts = np.array([len(shard) for shard in shards])
     offsets = np.minimum(np.arange(counts.max()), counts[:, None] - 1) + (np.cumsum(counts) - counts)[:, None]
     rows = np.concatenate(shards)[offsets]
@@ -50,22 +53,23 @@ def deal(samples: PyTree, shards: list[np.ndarray], dtype: np.dtype) -> PyTree:
         if isinstance(leaf, jax.core.Tracer):
             return leaf[rows]
         leaf = np.asarray(leaf)
-        if not inputs.is_float(leaf):
+        if not inputs.is_float(leaf) and not spare_columns:
             return leaf[rows]
-        dealt = _aligned(rows.shape + leaf.shape[1:], dtype)
+        *lead, last = rows.shape + leaf.shape[1:]
+        dealt = _aligned_zeros((*lead, last + spare_columns), dtype)
         batch = max(1, 2**20 // max(1, dealt[0].size))
         with np.errstate(over="ignore"):
             for first in range(0, len(rows), batch):
-                dealt[first : first + batch] = leaf[rows[first : first + batch]]
+                dealt[first : first + batch, ..., :last] = leaf[rows[first : first + batch]]
         return jax.device_put(dealt)
 
     return jax.tree.map(gather, samples)
 
 
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An array on a 64-byte boundary, which JAX's CPU backend takes over without a copy."""
     size = math.prod(shape) * dtype.itemsize
-    memory = np.empty(size + 64, np.uint8)
+    memory = np.zeros(size + 64, np.uint8)
     start = -memory.ctypes.data % 64
     return memory[start : start + size].view(dtype).reshape(shape)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from cold_jax import _noise
-from cold_jax._driver.devices import compiled
+from cold_jax._driver.devices import compiled_for_one_call
 from cold_jax._driver.simulation import Simulation
 from cold_jax._module import PyTree
 from cold_jax._problem import oracle
@@ -56,6 +56,7 @@ def _node_curvature(problem: Problem, point: jax.Array, data: PyTree, key: jax.A
     return jnp.where(last > working, jnp.maximum(seen, last / 2), seen)
 
 
+@compiled_for_one_call
 def largest_curvature(simulation: Simulation, _: None, point: jax.Array) -> tuple[None, Any]:
     problem, exchange = simulation.problem, simulation.exchange
     keys = jax.vmap(_noise.derive, (None, 0))(simulation.key, exchange.ids[: exchange.rows])
@@ -63,6 +64,3 @@ def largest_curvature(simulation: Simulation, _: None, point: jax.Array) -> tupl
     largest = exchange.maximum(found)
     # A loss that is flat or not finite here is for the run itself to report.
     return None, jnp.where((largest > 0) & (largest < jnp.inf), largest, 1)
-
-
-estimate = compiled(largest_curvature)

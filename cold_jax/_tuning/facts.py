@@ -53,7 +53,7 @@ class Measurements:
     @functools.cached_property
     def _estimate(self) -> Scalar:
         placement = self._placement
-        return _plain(curvature.estimate(placement.mesh, placement.simulation(None), None, self._point)[1])
+        return _plain(curvature.largest_curvature(placement.mesh, placement.simulation(None), None, self._point)[1])
 
     @functools.cached_property
     def smoothness(self) -> Scalar:

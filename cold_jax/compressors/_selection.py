@@ -1,10 +1,20 @@
 """The k largest entries, found by counting. On a CPU that is several times faster than `lax.top_k`."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-_Bracket = tuple[jax.Array, jax.Array, jax.Array]
+_INTERPOLATIONS = 14  # after these, plain bisection bounds the worst case
+
+
+class _Bracket(NamedTuple):
+    low: jax.Array
+    high: jax.Array
+    reached: jax.Array  # how many scores are at least `low`
+    above: jax.Array  # how many are beyond `high`
+    tries: jax.Array
 
 
 def _count(chosen: jax.Array) -> jax.Array:
@@ -12,28 +22,25 @@ def _count(chosen: jax.Array) -> jax.Array:
     return jnp.sum(chosen, dtype=jnp.float32 if chosen.size < 2**24 else jnp.int32).astype(jnp.int32)
 
 
-def _threshold(scores: jax.Array, k: int, bracket: _Bracket) -> _Bracket:
-    """Bisect (low, high, count at or above low) until k scores reach low, or only ties are left."""
+def _threshold(scores: jax.Array, k: int, low: jax.Array, high: jax.Array, reached: jax.Array) -> _Bracket:
+    """Narrow the bracket until exactly k scores reach its low end, or only ties are left."""
 
-    def unsettled(bracket: _Bracket) -> jax.Array:
-        low, high, reached = bracket
-        return (reached > k) & (low < high)
-
-    def halve(bracket: _Bracket) -> _Bracket:
-        low, high, reached = bracket
-        middle = high - (high - low) // 2
+    def narrow(bracket: _Bracket) -> _Bracket:
+        low, high, reached, above, tries = bracket
+        share = (reached - k).astype(jnp.float32) / (reached - above).astype(jnp.float32)
+        share = jnp.where(tries < _INTERPOLATIONS, jnp.clip(share, 0.1, 0.9), 0.5)
+        middle = jnp.minimum(low + 1 + ((high - low).astype(jnp.float32) * share).astype(low.dtype), high)
         found = _count(scores >= middle)
-        enough = found >= k
-        return jnp.where(enough, middle, low), jnp.where(enough, high, middle - 1), jnp.where(enough, found, reached)
+        raised, lowered = bracket._replace(low=middle, reached=found), bracket._replace(high=middle - 1, above=found)
+        return jax.tree.map(lambda a, b: jnp.where(found >= k, a, b), raised, lowered)._replace(tries=tries + 1)
 
-    return lax.while_loop(unsettled, halve, bracket)
+    first = _Bracket(low, high, reached, jnp.int32(0), jnp.int32(0))
+    return lax.while_loop(lambda bracket: (bracket.reached > k) & (bracket.low < bracket.high), narrow, first)
 
 
 def largest(scores: jax.Array, k: int) -> jax.Array:
     """A mask of exactly the k largest non-negative integer `scores`; a tie goes to the earlier."""
-    d = scores.size
-    top = jnp.max(scores)
-    level, _, reached = _threshold(scores, k, (jnp.zeros_like(top), top, jnp.int32(d)))
-    rank = jnp.where(scores == level, d - jnp.arange(d, dtype=jnp.int32), jnp.where(scores > level, d + 1, 0))
-    cut, _, _ = _threshold(rank, k, (jnp.int32(1), jnp.int32(d), reached))
-    return rank >= cut
+    d, top = scores.size, jnp.max(scores)
+    level = _threshold(scores, k, jnp.zeros_like(top), top, jnp.int32(d))
+    rank = jnp.where(scores == level.low, d - jnp.arange(d, dtype=jnp.int32), jnp.where(scores > level.low, d + 1, 0))
+    return rank >= _threshold(rank, k, jnp.int32(1), jnp.int32(d), level.reached).low

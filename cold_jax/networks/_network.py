@@ -11,7 +11,7 @@ from cold_jax._module import is_traced
 from cold_jax.networks import _assumption, _rules, _spectrum
 
 # Up to here a network is a dense matrix, so all graphs of one size share one compiled program.
-_SMALL = 256
+_SMALL = 128
 _LARGEST_DENSE = 10_000
 
 
