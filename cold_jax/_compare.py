@@ -32,7 +32,9 @@ class Comparison:
             {
                 "method": label,
                 **{name: getattr(solution, name) for name in ("status", "steps", "gradient_evaluations", "bits")},
-                "saving": first.bits / solution.bits if first.status == solution.status == "converged" and solution.bits else None,
+                "saving": first.bits / solution.bits
+                if first.status == solution.status == "converged" and solution.bits
+                else None,
                 **{name: float(solution.history[name][-1]) for name in ("grad_norm", "consensus_error")},
             }
             for label, solution in self.solutions.items()
@@ -84,4 +86,6 @@ def compare(
         for method in listed:
             arguments.checked_method(method, problem, averages=False)
     solutions = [(solve if isinstance(problem, Problem) else average)(problem, network, m, **options) for m in listed]
-    return Comparison(labelled(dict(zip(methods, solutions, strict=True)) if isinstance(methods, Mapping) else solutions))
+    return Comparison(
+        labelled(dict(zip(methods, solutions, strict=True)) if isinstance(methods, Mapping) else solutions)
+    )

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, dataclass_transform
 
@@ -23,6 +24,7 @@ def static(**options: Any) -> Any:
 class Module:
     """A dataclass that is a pytree: `int`, `bool`, `str` and `static()` fields are static, the rest traced."""
 
+    __dataclass_fields__: ClassVar[dict[str, Any]]
     _traced: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
@@ -63,7 +65,7 @@ class Module:
 
     def __eq__(self, other: object) -> bool:
         (mine, structure), (theirs, other_structure) = jax.tree.flatten(self), jax.tree.flatten(other)
-        return bool(structure == other_structure) and all(map(np.array_equal, mine, theirs))
+        return operator.eq(structure, other_structure) and all(map(np.array_equal, mine, theirs))
 
     def __hash__(self) -> int:
         return hash(type(self))

@@ -46,7 +46,9 @@ def as_optax(
     if not isinstance(method, COLD | DynaCOLD | LEAD | NIDS) or getattr(method, "local_steps", 1) != 1:
         raise TypeError(f"method must be COLD without local steps, DynaCOLD, LEAD or NIDS, found {method!r}.")
     if missing := unset(method):
-        raise ValueError(f"method needs {' and '.join(missing)}: give them, or take the method of a cj.solve's solution.")
+        raise ValueError(
+            f"method needs {' and '.join(missing)}: give them, or take the method of a cj.solve's solution."
+        )
     root = _checks.random_key(key)
     lead = (network.size,) if axis_name is None else ()
 
@@ -62,7 +64,9 @@ def as_optax(
         x = as_rows(params)
         exchange = _exchange(network, axis_name, x.dtype, 0)._with(axis=None)
         shapes = jax.eval_shape(lambda: cast_floats(method, x.dtype).init(x, nodes(exchange, jnp.int32(0), x)))
-        zeros = jax.tree.map(lambda s: jnp.zeros_like(x, s.dtype, s.shape) if s.ndim else jnp.zeros((), s.dtype), shapes)
+        zeros = jax.tree.map(
+            lambda s: jnp.zeros_like(x, s.dtype, s.shape) if s.ndim else jnp.zeros((), s.dtype), shapes
+        )
         return TransformationState(jnp.int32(0), zeros._replace(x=None))
 
     def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, TransformationState]:

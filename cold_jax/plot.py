@@ -64,7 +64,9 @@ def network(network: Network, path: str | os.PathLike[str] | None = None) -> Fig
         raise ValueError(f"network has {network.size:,} nodes, but at most {_LARGEST_DRAWING:,} can be drawn.")
     graph = networkx.from_scipy_sparse_array(abs(network._edges))
     weights = np.array([weight for _, _, weight in graph.edges(data="weight")])
-    layout = networkx.kamada_kawai_layout(graph, weight=None) if network.size <= 200 else networkx.spectral_layout(graph)
+    layout = (
+        networkx.kamada_kawai_layout(graph, weight=None) if network.size <= 200 else networkx.spectral_layout(graph)
+    )
     figure, axes = pyplot.subplots(figsize=(5, 5), layout="constrained")
     few = network.size <= 40
     networkx.draw_networkx(

@@ -96,7 +96,9 @@ def _admitted(theorem: int, name: str, given: float | None, chosen: float, limit
     return value
 
 
-def _bound(theorem: int, rate: float, delta: float, varsigma: float | None = None, **values: tuple[float, float]) -> Bound:
+def _bound(
+    theorem: int, rate: float, delta: float, varsigma: float | None = None, **values: tuple[float, float]
+) -> Bound:
     if not rate < 1:
         raise NotCovered(f"Theorem {theorem} needs a rate below 1, but these parameters give {rate:.6g}.")
     parameters, limits = ({name: pair[side] for name, pair in values.items()} for side in (0, 1))
@@ -124,7 +126,14 @@ def choco_gossip(network: Network, compressor: Compressor, d: int, *, gamma: flo
 
 
 def cold_unbiased(
-    mu: float, smoothness: float, network: Network, compressor: Compressor, d: int, *, gamma: float | None = None, tau: float | None = None
+    mu: float,
+    smoothness: float,
+    network: Network,
+    compressor: Compressor,
+    d: int,
+    *,
+    gamma: float | None = None,
+    tau: float | None = None,
 ) -> Bound:
     """Theorem 2: COLD with an unbiased compressor under Assumption 1."""
     (rho, _), pull, delta = _spectrum(network), _curvature(mu, smoothness), _delta(2, compressor, d)
@@ -134,17 +143,28 @@ def cold_unbiased(
     gamma = _admitted(2, "gamma", gamma, 1 / (2 * smoothness), gamma_limit)
     tau_limit = (1 - delta) ** 2 / (2 * gamma * (24 * delta + (1 - delta) ** 2))
     tau = _admitted(2, "tau", tau, (1 - delta) ** 2 / (2 * gamma * (24 * delta + 1)), tau_limit)
-    return _bound(2, max(1 - pull * gamma, 1 - gamma * tau * rho / 2), delta, gamma=(gamma, gamma_limit), tau=(tau, tau_limit))
+    return _bound(
+        2, max(1 - pull * gamma, 1 - gamma * tau * rho / 2), delta, gamma=(gamma, gamma_limit), tau=(tau, tau_limit)
+    )
 
 
 def cold_biased(
-    mu: float, smoothness: float, network: Network, compressor: Compressor, d: int, *, gamma: float | None = None, tau: float | None = None
+    mu: float,
+    smoothness: float,
+    network: Network,
+    compressor: Compressor,
+    d: int,
+    *,
+    gamma: float | None = None,
+    tau: float | None = None,
 ) -> Bound:
     """Theorem 3: COLD with any compressor under Assumption 1, if δ′ = 4√δ/(1 − δ) < 1."""
     (rho, top), pull, delta = _spectrum(network), _curvature(mu, smoothness), _delta(3, compressor, d)
     prime = 4 * math.sqrt(delta) / (1 - delta)
     if prime >= 1:
-        raise NotCovered(f"Theorem 3 needs δ′ = 4√δ/(1 − δ) < 1, that is δ < 0.0557; δ = {delta:.3g} gives δ′ = {prime:.3g}.")
+        raise NotCovered(
+            f"Theorem 3 needs δ′ = 4√δ/(1 − δ) < 1, that is δ < 0.0557; δ = {delta:.3g} gives δ′ = {prime:.3g}."
+        )
     gamma_limit = (1 - delta) / (mu + smoothness)
     gamma = _admitted(3, "gamma", gamma, _INSIDE * gamma_limit, gamma_limit)
     tau_limit = (1 - delta) / (2 * gamma * top)
@@ -173,7 +193,14 @@ def ccs(network: Network, compressor: Compressor, d: int, *, gamma: float | None
 
 
 def dyna_cold(
-    mu: float, smoothness: float, network: Network, compressor: Compressor, d: int, *, gamma: float | None = None, tau: float | None = None
+    mu: float,
+    smoothness: float,
+    network: Network,
+    compressor: Compressor,
+    d: int,
+    *,
+    gamma: float | None = None,
+    tau: float | None = None,
 ) -> Bound:
     """Theorem 5, corrected: Dyna-COLD under Assumption 2. e₁ᵏ ≤ (sᵏ)²/ς and ‖Ŷᵏ − Yᵏ‖max ≤ sᵏ."""
     (rho, top), pull, delta = _spectrum(network), _curvature(mu, smoothness), _delta(5, compressor, d)

@@ -20,7 +20,10 @@ def files(tmp_path, monkeypatch):
     table = np.column_stack([targets, features * np.geomspace(1e-4, 1e4, 10), np.full(442, 0.1)])
     np.savetxt("diabetes.csv", table, delimiter=",", header=",".join(["y", *"abcdefghijk"]), comments="")
     iris = datasets.load_iris()
-    rows = (f"{';'.join(map(str, row)).replace('.', ',')};{iris.target_names[k]}\n" for row, k in zip(iris.data, iris.target, strict=True))
+    rows = (
+        f"{';'.join(map(str, row)).replace('.', ',')};{iris.target_names[k]}\n"
+        for row, k in zip(iris.data, iris.target, strict=True)
+    )
     (tmp_path / "iris.csv").write_text("".join(rows))
     (tmp_path / "line.edges").write_text("0 1\n1 2\n")
     return table
@@ -32,11 +35,17 @@ def as_json(capsys, command):
 
 
 def test_coefficients_are_in_the_files_units(capsys, files):
-    report = as_json(capsys, "fit diabetes.csv --target Y --l2 0.1 --graph line.edges --split label --out run.npz --plot run.png")
+    report = as_json(
+        capsys, "fit diabetes.csv --target Y --l2 0.1 --graph line.edges --split label --out run.npz --plot run.png"
+    )
     features, spread = files[:, 1:-1], files[:, 1:-1].std(0)
     model = linear_model.Ridge(0.1 * 442).fit(features / spread, files[:, 0])
     np.testing.assert_allclose(report["coefficients"], [*model.coef_ / spread, 0], rtol=1e-7)
-    assert (report["loss"], report["nodes"], report["intercept"]) == ("least_squares", 3, pytest.approx(model.intercept_))
+    assert (report["loss"], report["nodes"], report["intercept"]) == (
+        "least_squares",
+        3,
+        pytest.approx(model.intercept_),
+    )
     assert cj.load_solution("run.npz").params.tolist() == [*report["coefficients"], report["intercept"]]
     assert os.path.getsize("run.png") > 1000
 
@@ -51,7 +60,9 @@ def test_words_as_classes(capsys):
 def test_a_sparse_file_with_a_lasso(capsys):
     features, labels = datasets.load_breast_cancer(return_X_y=True)
     datasets.dump_svmlight_file(features, 2 * labels + 2, "cancer.svm", zero_based=False)
-    report = as_json(capsys, "fit cancer.svm --l1 0.005 --graph torus --nodes 6 --compressor rotated:2 --tol 1e-4 --float32")
+    report = as_json(
+        capsys, "fit cancer.svm --l1 0.005 --graph torus --nodes 6 --compressor rotated:2 --tol 1e-4 --float32"
+    )
     assert (report["loss"], report["classes"]) == ("logistic", [2, 4]) and 0 in report["coefficients"]
     assert np.mean((features @ report["coefficients"] + report["intercept"] > 0) == labels) > 0.9
 
@@ -96,10 +107,14 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
         shutil.copy(ROOT / name, source)
     pip = [sys.executable, "-m", "pip", "--quiet"]
     subprocess.run([*pip, "wheel", "--no-deps", "--no-build-isolation", "--no-index", source], check=True)
-    subprocess.run([*pip, "install", "--no-deps", "--no-index", "--target", "site", *tmp_path.glob("*.whl")], check=True)
+    subprocess.run(
+        [*pip, "install", "--no-deps", "--no-index", "--target", "site", *tmp_path.glob("*.whl")], check=True
+    )
     assert (tmp_path / "site" / "cold_jax" / "py.typed").exists()
     environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
-    demo = subprocess.run([sys.executable, "site/bin/cold-jax", "demo"], env=environment, capture_output=True, text=True, check=True)
+    demo = subprocess.run(
+        [sys.executable, "site/bin/cold-jax", "demo"], env=environment, capture_output=True, text=True, check=True
+    )
     rows = [line.split() for line in demo.stdout.splitlines() if " converged " in line]
     assert len(rows) == 4 and all(float(row[-1]) < 2e-3 for row in rows) and demo.stderr == ""
     assert (tmp_path / "cold-jax-demo.png").exists()

@@ -46,7 +46,9 @@ def sampler(name, d):
     compressor = ALL[name](d)
 
     def both(key, x):
-        return compressor(key, x), compressor.decode(key, compressor.encode(key, x), jax.ShapeDtypeStruct((d,), x.dtype))
+        return compressor(key, x), compressor.decode(
+            key, compressor.encode(key, x), jax.ShapeDtypeStruct((d,), x.dtype)
+        )
 
     jitted = jax.jit(jax.vmap(both, (0, None)))
     return lambda x: [np.asarray(found, float) for found in jitted(KEYS, np.asarray(x, np.float32))]
@@ -55,7 +57,12 @@ def sampler(name, d):
 def vector(seed, shape, d=45):
     generator = np.random.default_rng(seed)
     spike = np.where(np.arange(d) == seed % d, 1, generator.uniform(0, 0.3))
-    shapes = [generator.normal(size=d), generator.standard_cauchy(d), spike, np.round(generator.normal(size=d)) + np.eye(d)[0] / 2]
+    shapes = [
+        generator.normal(size=d),
+        generator.standard_cauchy(d),
+        spike,
+        np.round(generator.normal(size=d)) + np.eye(d)[0] / 2,
+    ]
     return shapes[shape].astype(np.float32).astype(float)
 
 
@@ -72,7 +79,10 @@ def test_round_trip_and_claims(name, seed, shape, length):
         assert (abs(direct.mean(0) - x) <= 5 * (direct.std(0) + 0.02 * abs(x).max()) / len(direct) ** 0.5).all()
     if guarantee.absolute is not None:
         inside = length * x / np.linalg.norm(x, guarantee.p)
-        assert np.linalg.norm(sampler(name, 45)(inside)[0] - inside, guarantee.p, axis=1).max() <= guarantee.absolute + 1e-6
+        assert (
+            np.linalg.norm(sampler(name, 45)(inside)[0] - inside, guarantee.p, axis=1).max()
+            <= guarantee.absolute + 1e-6
+        )
 
 
 @each

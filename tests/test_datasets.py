@@ -18,7 +18,9 @@ from cold_jax.data import _tfds
 from experiments.two_processes import free_port
 
 IMAGES, LABELS = np.random.default_rng(0).integers(0, 256, (50, 28, 28), np.uint8), np.uint8(np.arange(50) % 10)
-needs_tfds = pytest.mark.skipif(not importlib.util.find_spec("tensorflow_datasets"), reason="the tfds extra is not installed")
+needs_tfds = pytest.mark.skipif(
+    not importlib.util.find_spec("tensorflow_datasets"), reason="the tfds extra is not installed"
+)
 
 
 @given(count=st.integers(12, 200), nodes=st.integers(1, 12), alpha=st.floats(0.001, 100), seed=st.integers(0, 99))
@@ -35,7 +37,9 @@ def test_alpha_sets_the_skew():
     labels = np.arange(5000) % 5
 
     def purity(alpha):
-        return np.mean([np.bincount(labels[shard]).max() / len(shard) for shard in cj.data.split_dirichlet(labels, 8, alpha)])
+        return np.mean(
+            [np.bincount(labels[shard]).max() / len(shard) for shard in cj.data.split_dirichlet(labels, 8, alpha)]
+        )
 
     assert purity(1000) < 0.3 and purity(0.05) > 0.6
     with pytest.raises(ValueError, match="empty"):

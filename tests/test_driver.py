@@ -31,13 +31,19 @@ def test_it_stops_at_the_first_reading_within_the_tolerance():
     errors = np.maximum(solution.history["grad_norm"], solution.history["consensus_error"])
     assert solution.status == "converged" and errors[-1] <= 1e-3 < errors[:-1].min()
     x = np.asarray(solution.node_params, float)
-    assert np.linalg.norm(RIDGE.gradients(np.tile(x.mean(0), (6, 1))).mean(0)) == pytest.approx(solution.history["grad_norm"][-1], abs=1e-6)
-    assert np.linalg.norm(x - x.mean(0), axis=1).max() == pytest.approx(solution.history["consensus_error"][-1], abs=1e-6)
+    assert np.linalg.norm(RIDGE.gradients(np.tile(x.mean(0), (6, 1))).mean(0)) == pytest.approx(
+        solution.history["grad_norm"][-1], abs=1e-6
+    )
+    assert np.linalg.norm(x - x.mean(0), axis=1).max() == pytest.approx(
+        solution.history["consensus_error"][-1], abs=1e-6
+    )
     assert (solution.bits, solution.gradient_evaluations) == (32 * D * solution.steps, solution.steps + 1)
     assert f"converged after {solution.steps} steps" in str(solution)
 
 
-@pytest.mark.parametrize(("steps", "every", "expected"), [(25, 10, [0, 10, 20, 25]), (0, 5, [0]), (3, 100, [0, 3]), (2000, 1, range(2001))])
+@pytest.mark.parametrize(
+    ("steps", "every", "expected"), [(25, 10, [0, 10, 20, 25]), (0, 5, [0]), (3, 100, [0, 3]), (2000, 1, range(2001))]
+)
 def test_history_follows_record_every(steps, every, expected):
     solution = after(steps, PROBLEM, RING, cj.NIDS(0.1), record_every=every)
     assert solution.status == "max_steps" and solution.history["step"].tolist() == list(expected)
@@ -94,7 +100,8 @@ def shaped(x, data):
 
 @pytest.mark.parametrize("method", [None, cj.NIDS()], ids=repr)
 @pytest.mark.parametrize(
-    ("weights", "cause"), [((-1, 1, 0, 1), "unbounded below"), ((0, 1, 1, 1), "unbounded below"), ((1, 1, 0, -1), "NaN.*starting point")]
+    ("weights", "cause"),
+    [((-1, 1, 0, 1), "unbounded below"), ((0, 1, 1, 1), "unbounded below"), ((1, 1, 0, -1), "NaN.*starting point")],
 )
 def test_hopeless_losses_end_quickly(method, weights, cause):
     problem = cj.Problem(shaped, jnp.zeros(3), np.tile(np.float32(weights), (6, 1)))
@@ -106,7 +113,9 @@ def test_hopeless_losses_end_quickly(method, weights, cause):
 def test_one_and_two_nodes(nodes):
     ridge = Ridge(nodes=nodes)
     assert relative_error(cj.solve(ridge.problem(), cj.networks.ring(nodes)).node_params, ridge.optimum) < 1e-5
-    np.testing.assert_allclose(cj.average(list(range(1, nodes + 1)), cj.networks.ring(nodes)).params, (nodes + 1) / 2, rtol=1e-5)
+    np.testing.assert_allclose(
+        cj.average(list(range(1, nodes + 1)), cj.networks.ring(nodes)).params, (nodes + 1) / 2, rtol=1e-5
+    )
 
 
 @pytest.mark.parametrize("scale", [1e-25, 1, 1e25])
@@ -118,7 +127,10 @@ def test_average_of_a_pytree_at_any_scale(scale):
 
 
 def test_the_key_decides_the_run():
-    first, again, other = (after(30, PROBLEM, RING, cj.COLD(C1, 0.1, 1.5), key=k) for k in (jax.random.key(1), jax.random.PRNGKey(1), jax.random.key(2)))
+    first, again, other = (
+        after(30, PROBLEM, RING, cj.COLD(C1, 0.1, 1.5), key=k)
+        for k in (jax.random.key(1), jax.random.PRNGKey(1), jax.random.key(2))
+    )
     assert_identical(first, again)
     assert not np.array_equal(first.node_params, other.node_params)
 
@@ -154,7 +166,9 @@ def test_run_is_pure():
         found = cj.run(problem, network, cj.COLD(Identity(), gamma, 1.5), steps=10)
         return jnp.sum((found.params - RIDGE.optimum) ** 2)
 
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(error), (0, None, None)))(jnp.array([0.049, 0.05, 0.051]), PROBLEM, RING)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(error), (0, None, None)))(
+        jnp.array([0.049, 0.05, 0.051]), PROBLEM, RING
+    )
     assert slopes[1] == pytest.approx(float(values[2] - values[0]) / 0.002, rel=1e-2)
 
 
@@ -192,7 +206,8 @@ def test_importing_loads_no_heavy_library_and_sets_nothing():
     script = (
         "import sys, jax, optax; before = dict(jax.config.values); import cold_jax\n"
         "assert before == dict(jax.config.values)\n"
-        "assert not {'matplotlib', 'sklearn', 'networkx', 'orbax', 'tensorflow_datasets', 'scipy.sparse'} & set(sys.modules)\n"
+        "heavy = {'matplotlib', 'sklearn', 'networkx', 'orbax', 'tensorflow_datasets', 'scipy.sparse'}\n"
+        "assert not heavy & set(sys.modules)\n"
         "assert all(hasattr(cold_jax, name) for name in cold_jax.__all__)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

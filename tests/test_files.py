@@ -131,7 +131,12 @@ def test_the_size_limit_holds_after_unpacking(saved, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "change", [str.encode, lambda text: bz2.compress(text.encode()), lambda text: ("# a note\n\n" + text).replace("\n", " \r\n").encode("utf-16")]
+    "change",
+    [
+        str.encode,
+        lambda text: bz2.compress(text.encode()),
+        lambda text: ("# a note\n\n" + text).replace("\n", " \r\n").encode("utf-16"),
+    ],
 )
 def test_libsvm_stays_sparse(saved, tmp_path, change):
     dense = np.array([[0, 1.5, 0], [2, 0, -3], [0, 0, 0]])
@@ -142,12 +147,19 @@ def test_libsvm_stays_sparse(saved, tmp_path, change):
 
 def test_npz(tmp_path):
     path = tmp_path / "file.npz"
-    for arrays, target in [({"X": FEATURES, "y": ["cat", "dog", "cat"]}, None), ({"a": FEATURES, "b": LABELS, "c": [1, 2, 3]}, "b")]:
+    for arrays, target in [
+        ({"X": FEATURES, "y": ["cat", "dog", "cat"]}, None),
+        ({"a": FEATURES, "b": LABELS, "c": [1, 2, 3]}, "b"),
+    ]:
         np.savez(path, **arrays)
         assert [array.tolist() for array in cj.data.load(path, target)] == [FEATURES, LABELS]
     with pytest.raises(ValueError, match="not clear which array holds the labels"):
         cj.data.load(path)
-    for labels, message in [([0, np.nan, 1], "row 2, column 1 of y"), ([0, 1], "samples"), (np.array([0, 1, None]), "pickle")]:
+    for labels, message in [
+        ([0, np.nan, 1], "row 2, column 1 of y"),
+        ([0, 1], "samples"),
+        (np.array([0, 1, None]), "pickle"),
+    ]:
         np.savez(path, X=FEATURES, y=labels)
         with pytest.raises(ValueError, match=message):
             cj.data.load(path)
@@ -156,6 +168,10 @@ def test_npz(tmp_path):
 def test_edge_lists(saved):
     for content in ("10 2\n2 3 {}\n", "Source;Target\r\n# a note\r\n10;2\r\n\r\n2;3".encode("utf-16")):
         assert sorted(map(sorted, read_edges(saved(content)).edges)) == [[2, 3], [2, 10]]
-    for content, message in [("0 1\n1 2 0.5\n", "row 2.*no weight"), ("a b\n1 2\n", "names its nodes"), ("", "no edge")]:
+    for content, message in [
+        ("0 1\n1 2 0.5\n", "row 2.*no weight"),
+        ("a b\n1 2\n", "names its nodes"),
+        ("", "no edge"),
+    ]:
         with pytest.raises(ValueError, match=message):
             read_edges(saved(content))

@@ -65,7 +65,10 @@ def test_hubs_and_fewer_nodes_than_devices_on_an_explicit_mesh(network):
 
 
 def test_minibatches_and_a_regulariser_on_a_mesh():
-    shards, options = np.split(np.arange(72), [1, 3, 30, 34, 60]), {"batch_size": 9, "variance_reduction": True, "prox": cj.prox.l1(0.3)}
+    shards, options = (
+        np.split(np.arange(72), [1, 3, 30, 34, 60]),
+        {"batch_size": 9, "variance_reduction": True, "prox": cj.prox.l1(0.3)},
+    )
     problem = cj.objectives.least_squares(RIDGE.a.reshape(72, 8), RIDGE.b.ravel(), shards, 0.5, **options)
     assert_same_run(*(after(8, problem, RING, cj.NIDS(0.05), mesh=mesh) for mesh in (AUTO, None)))
 
@@ -85,7 +88,9 @@ def test_only_devices_that_hold_neighbours_are_linked():
 def test_collectives_carry_the_packed_payload(compressor):
     placement = place(Ridge(nodes=8, d=1000).problem(), cj.networks.ring(8), jax.random.key(0), AUTO)
     simulation = placement.simulation(cj.COLD(compressor, 0.1, 1.0))
-    moment, _ = jax.eval_shape(lambda: programs.begin(placement.mesh, simulation, None, np.zeros(1000, np.float32), 0, tally.tally()))
+    moment, _ = jax.eval_shape(
+        lambda: programs.begin(placement.mesh, simulation, None, np.zeros(1000, np.float32), 0, tally.tally())
+    )
     one_step = programs.compiled(lambda simulation, moment: (simulation.step(moment), None))
     text = one_step.lower(placement.mesh, simulation, moment).compile().as_text()
     assert not re.search(r"all-(gather|reduce|to-all)", text)
@@ -121,7 +126,10 @@ def test_lowering_for_accelerators(x64, method, mesh, platform):
     text = exported(method, platform, mesh)
     assert "stablehlo.while" in text and "callback" not in text
     # With x64 on, a Python number enters as a float64 scalar and is narrowed at once.
-    assert not re.search(r"xf64>|stablehlo\.(?!constant|convert)\w+ [^\n]*-> tensor<f64>|stablehlo\.(?!constant|convert)\w+ [^\n]*: tensor<f64>", text)
+    assert not re.search(
+        r"xf64>|stablehlo\.(?!constant|convert)\w+ [^\n]*(->|:) tensor<f64>",
+        text,
+    )
     products = [line for line in text.splitlines() if "dot_general" in line and "stablehlo." in line]
     assert products and all("HIGHEST, HIGHEST" in line for line in products)
 

@@ -192,7 +192,12 @@ def test_inexact_methods_stall_short_of_the_optimum(method):
 
 def test_a_zero_innovation_is_harmless():
     problem = cj.Problem(RIDGE.problem().loss, np.zeros(D, np.float32), (RIDGE.a, 0 * RIDGE.b))
-    for method in (cj.COLD(C2, 0.1, 1.5), cj.DynaCOLD(C4, 0.1, 1.5), cj.DynaCOLD(C4, 0.1, 1.5, cj.geometric_scale(0.99)), None):
+    for method in (
+        cj.COLD(C2, 0.1, 1.5),
+        cj.DynaCOLD(C4, 0.1, 1.5),
+        cj.DynaCOLD(C4, 0.1, 1.5, cj.geometric_scale(0.99)),
+        None,
+    ):
         assert abs(after(50, problem, RING, method).node_params).max() < 1e-30
 
 

@@ -15,15 +15,25 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 def bundled(name):
     features, targets = getattr(datasets, f"load_{name}")(return_X_y=True)
-    shards = np.split(np.argsort(targets, kind="stable"), (len(targets) * np.array([0.02, 0.1, 0.5, 0.6, 0.9])).astype(int))
-    return (features - features.mean(0)) / features.std(0) + 0.1, targets / 50 if name == "diabetes" else targets, shards
+    shards = np.split(
+        np.argsort(targets, kind="stable"), (len(targets) * np.array([0.02, 0.1, 0.5, 0.6, 0.9])).astype(int)
+    )
+    return (
+        (features - features.mean(0)) / features.std(0) + 0.1,
+        targets / 50 if name == "diabetes" else targets,
+        shards,
+    )
 
 
 def assert_agrees(problem, expected, method=None):
     found = np.asarray(cj.solve(problem, RING, method).params)
     if hasattr(expected, "coef_"):
         slopes = expected.coef_.T.reshape(-1, *found.shape[1:])
-        expected = np.concatenate([slopes, np.reshape(expected.intercept_, (1, *found.shape[1:]))]) if expected.fit_intercept else slopes
+        expected = (
+            np.concatenate([slopes, np.reshape(expected.intercept_, (1, *found.shape[1:]))])
+            if expected.fit_intercept
+            else slopes
+        )
     np.testing.assert_allclose(found, expected, atol=1e-6, rtol=0)
     return found, expected
 
@@ -36,7 +46,9 @@ def test_ridge(form):
 
 
 def newton(l2, features, labels, intercept):
-    model = linear_model.LogisticRegression(C=1 / (l2 * len(labels)), fit_intercept=intercept, solver="newton-cg", tol=1e-11)
+    model = linear_model.LogisticRegression(
+        C=1 / (l2 * len(labels)), fit_intercept=intercept, solver="newton-cg", tol=1e-11
+    )
     return model.fit(features, labels)
 
 
@@ -49,7 +61,10 @@ def test_logistic(code):
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])
 def test_softmax(form):
     features, labels, shards = bundled("wine")
-    assert_agrees(cj.objectives.softmax(form(features), labels, shards, 0.01, intercept=True), newton(0.01, features, labels, True))
+    assert_agrees(
+        cj.objectives.softmax(form(features), labels, shards, 0.01, intercept=True),
+        newton(0.01, features, labels, True),
+    )
 
 
 def test_huber():
@@ -65,12 +80,16 @@ def test_huber():
 
 
 @pytest.mark.parametrize("ratio", [1.0, 0.5], ids=["lasso", "elastic net"])
-@pytest.mark.parametrize("method", [None, cj.NIDS(), cj.COLD(C2, local_steps=2), cj.DynaCOLD(C4), cj.LEAD(C1)], ids=repr)
+@pytest.mark.parametrize(
+    "method", [None, cj.NIDS(), cj.COLD(C2, local_steps=2), cj.DynaCOLD(C4), cj.LEAD(C1)], ids=repr
+)
 def test_sparse_regression_has_exact_zeros(method, ratio):
     features, targets, shards = bundled("diabetes")
     prox = cj.prox.l1(0.1) if ratio == 1 else cj.prox.elastic_net(0.05, 0.05)
     model = linear_model.ElasticNet(alpha=0.1, l1_ratio=ratio, tol=1e-14, max_iter=100_000).fit(features, targets)
-    found, expected = assert_agrees(cj.objectives.least_squares(features, targets, shards, intercept=True, prox=prox), model, method)
+    found, expected = assert_agrees(
+        cj.objectives.least_squares(features, targets, shards, intercept=True, prox=prox), model, method
+    )
     assert (expected == 0).any()
     np.testing.assert_array_equal(found == 0, expected == 0)
 
@@ -96,8 +115,12 @@ def test_ball():
 
 def test_sparse_minibatches_reach_the_optimum():
     features, targets, shards = bundled("diabetes")
-    problem = cj.objectives.least_squares(sparse.csr_array(features), targets, shards, 0.5, batch_size=32, variance_reduction=True)
-    assert_agrees(problem, linear_model.Ridge(0.5 * len(targets), fit_intercept=False).fit(features, targets), cj.NIDS())
+    problem = cj.objectives.least_squares(
+        sparse.csr_array(features), targets, shards, 0.5, batch_size=32, variance_reduction=True
+    )
+    assert_agrees(
+        problem, linear_model.Ridge(0.5 * len(targets), fit_intercept=False).fit(features, targets), cj.NIDS()
+    )
 
 
 @pytest.mark.parametrize("method", [cj.DGD(), cj.EXTRA(), cj.DIGing(), cj.DQOA(C1), cj.ChocoSGD(C1)], ids=repr)

@@ -23,7 +23,9 @@ def from_samples(shards=UNEVEN, **options):
 
 def test_any_pytree_of_parameters():
     def loss(params, data):
-        return ridge_loss(jnp.concatenate([params["w"][0].ravel(), params["w"][1], params["b"][None]]), (data["a"], data["b"]))
+        return ridge_loss(
+            jnp.concatenate([params["w"][0].ravel(), params["w"][1], params["b"][None]]), (data["a"], data["b"])
+        )
 
     start = {"w": (jnp.zeros((2, 2)), jnp.zeros(3)), "b": 0.0}
     solution = cj.solve(cj.Problem(loss, start, {"a": RIDGE.a, "b": RIDGE.b}), RING, cj.NIDS(0.1))
@@ -35,7 +37,9 @@ def test_any_pytree_of_parameters():
 def test_uneven_shards_give_the_mean_over_samples():
     solution = cj.solve(from_samples(), RING, cj.NIDS(0.1))
     assert relative_error(solution.params, POOLED) < 1e-5
-    assert solution.history["loss"][-1] == pytest.approx(np.mean((FEATURES @ POOLED - TARGETS) ** 2) / 2 + POOLED @ POOLED / 4)
+    assert solution.history["loss"][-1] == pytest.approx(
+        np.mean((FEATURES @ POOLED - TARGETS) ** 2) / 2 + POOLED @ POOLED / 4
+    )
 
 
 @pytest.mark.parametrize("method", [None, cj.DynaCOLD(C2, np.float64(0.1), 1.5, cj.geometric_scale(0.99))], ids=repr)

@@ -19,7 +19,9 @@ from tests.problems import RING, ROOT, after, assert_identical, relative_error
 def started(task, folder, count=1):
     port = free_port()
     ranks = [[]] if count == 1 else [[str(rank), str(port)] for rank in range(count)]
-    processes = [subprocess.Popen([sys.executable, "-m", "tests.worker", str(task), folder, *rank], cwd=ROOT) for rank in ranks]
+    processes = [
+        subprocess.Popen([sys.executable, "-m", "tests.worker", str(task), folder, *rank], cwd=ROOT) for rank in ranks
+    ]
     try:
         yield processes
     finally:

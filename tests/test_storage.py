@@ -41,9 +41,15 @@ def test_resuming_on_another_mesh(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"problem": cj.Problem(ridge_loss, PROBLEM.params, (RIDGE.a, RIDGE.b + 1e-6 * np.eye(6, 12)))}, "problem's data"),
+        (
+            {"problem": cj.Problem(ridge_loss, PROBLEM.params, (RIDGE.a, RIDGE.b + 1e-6 * np.eye(6, 12)))},
+            "problem's data",
+        ),
         ({"problem": cj.Problem(ridge_loss, PROBLEM.params + 1, PROBLEM.data)}, "starting point"),
-        ({"problem": cj.Problem(lambda x, data: ridge_loss(x, data) + 1e-3 * x @ x, PROBLEM.params, PROBLEM.data)}, "problem's loss"),
+        (
+            {"problem": cj.Problem(lambda x, data: ridge_loss(x, data) + 1e-3 * x @ x, PROBLEM.params, PROBLEM.data)},
+            "problem's loss",
+        ),
         ({"problem": RIDGE.problem(prox=cj.prox.l1(0.1))}, "regulariser"),
         ({"network": cj.networks.star(6)}, "network's weights"),
         ({"method": cj.COLD(C1, 0.1, 1.0)}, "tau=1.5.*there.*tau=1.* here"),
@@ -104,7 +110,10 @@ def stored_problem():
 
 def test_a_stored_checkpoint_of_version_1_resumes(tmp_path):
     shutil.copytree(SAMPLES / "checkpoint-v1", tmp_path / "saves")
-    resumed, stored = cj.solve(*stored_problem(), checkpoint=tmp_path / "saves"), cj.load_solution(SAMPLES / "solution-v1.npz")
+    resumed, stored = (
+        cj.solve(*stored_problem(), checkpoint=tmp_path / "saves"),
+        cj.load_solution(SAMPLES / "solution-v1.npz"),
+    )
     np.testing.assert_array_equal(resumed.history["loss"][:3], stored.history["loss"][:3])
     assert relative_error(resumed.params, cj.solve(*stored_problem(), cj.NIDS(0.05)).params) < 1e-4
 

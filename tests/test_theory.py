@@ -44,7 +44,10 @@ class ColdErrors:
     def __init__(self, method, steps, draws=1):
         found = states(RIDGE.problem(np.float64), method, steps, draws)
         self.theta = np.linalg.pinv(M) / method.tau - method.gamma * np.eye(NODES)
-        self.x, self.psi = found.x - RIDGE.optimum, found.psi.value + RIDGE.gradients(np.tile(RIDGE.optimum, (NODES, 1)))
+        self.x, self.psi = (
+            found.x - RIDGE.optimum,
+            found.psi.value + RIDGE.gradients(np.tile(RIDGE.optimum, (NODES, 1))),
+        )
         y = found.x - method.gamma * (np.einsum("nde,rkne->rknd", RIDGE.hessians, self.x) + self.psi)
         self.innovation, self.miss = y - found.estimate, found.estimate[:, 1:] - y[:, :-1]
         self.gamma = method.gamma
@@ -53,7 +56,9 @@ class ColdErrors:
         return squared(self.x) / self.gamma + squared(self.psi, self.theta + share * self.gamma * np.eye(NODES))
 
     def lyapunov(self, share, miss_metric):
-        return self.distance(share)[1:] + squared(np.diff(self.psi, axis=1), self.theta) + squared(self.miss, miss_metric)
+        return (
+            self.distance(share)[1:] + squared(np.diff(self.psi, axis=1), self.theta) + squared(self.miss, miss_metric)
+        )
 
 
 @pytest.mark.parametrize("compressor", [TopK(3), C1], ids=repr)
@@ -61,7 +66,9 @@ def test_theorem_1(compressor):
     bound = theory.choco_gossip(RING, compressor, D)
     found, top = states(averaging_problem(VALUES), cj.ChocoGossip(compressor, **bound.parameters), 60, 200), 4 / 3
     q = bound.delta * (1 + bound.parameters["gamma"] * top) / (1 - bound.parameters["gamma"] * top)
-    assert_contracts(q * squared(found.x - VALUES.mean(0))[:-1] + squared(found.estimate[:, 1:] - found.x[:, :-1]), bound)
+    assert_contracts(
+        q * squared(found.x - VALUES.mean(0))[:-1] + squared(found.estimate[:, 1:] - found.x[:, :-1]), bound
+    )
     assert bound.rate == pytest.approx(1 - (1 - bound.delta) * RING.spectral_gap / (2 * top))
 
 
@@ -70,7 +77,9 @@ def test_theorem_2():
     bound = theory.cold_unbiased(*CASE, compressor, D)
     errors, delta = ColdErrors(cj.COLD(compressor, **bound.parameters), 100, 200), bound.delta
     assert_contracts(errors.lyapunov(1, 2 * (1 + delta) * bound.parameters["tau"] / (1 - delta) * M), bound)
-    printed = max(RIDGE.smoothness / (RIDGE.mu + RIDGE.smoothness), 1 - (1 - delta) ** 2 * RING.spectral_gap / (4 + 96 * delta))
+    printed = max(
+        RIDGE.smoothness / (RIDGE.mu + RIDGE.smoothness), 1 - (1 - delta) ** 2 * RING.spectral_gap / (4 + 96 * delta)
+    )
     assert bound.rate == pytest.approx(printed)
     assert bound.rate ** bound.steps(1e-6) <= 1e-6 < bound.rate ** (bound.steps(1e-6) - 1)
 
@@ -81,12 +90,17 @@ def test_theorem_3():
     delta = bound.delta
     prime = 4 * delta**0.5 / (1 - delta)
     weight = (1 + delta - 4 * delta**0.5) / (2 * bound.parameters["gamma"] * (delta * prime) ** 0.5)
-    assert_contracts(ColdErrors(cj.COLD(compressor, **bound.parameters), 100).lyapunov(1 - prime**0.5 / 2, weight), bound)
+    assert_contracts(
+        ColdErrors(cj.COLD(compressor, **bound.parameters), 100).lyapunov(1 - prime**0.5 / 2, weight), bound
+    )
 
 
 def ccs_excess(values, compressor, gamma, scale, varsigma, network=RING, steps=1000):
     """The most by which each of Theorem 4's two errors exceeds its bound, as a factor."""
-    found, s = states(averaging_problem(values), cj.CCS(compressor, gamma, scale), steps, network=network), scale(np.arange(steps))
+    found, s = (
+        states(averaging_problem(values), cj.CCS(compressor, gamma, scale), steps, network=network),
+        scale(np.arange(steps)),
+    )
     spread = squared(found.x - values.mean(0)) ** 0.5
     return (spread / (varsigma * s)).max(), (abs(found.estimate - found.x)[0].max(axis=(1, 2)) / s).max()
 
@@ -101,7 +115,9 @@ def test_theorem_4_and_its_first_scale():
 def test_theorem_4_needs_a_smaller_step_when_w_has_a_negative_eigenvalue():
     network, fine = cj.Network.from_graph(nx.complete_bipartite_graph(10, 10)), Rounding.uniform(12)
     values, bound = np.repeat([[1.0], [-1.0]], 10, axis=0), theory.ccs(network, fine, 1)
-    corrected = ccs_excess(values, fine, bound.parameters["gamma"], bound.scale(20**0.5, 1), bound.varsigma, network, 20)
+    corrected = ccs_excess(
+        values, fine, bound.parameters["gamma"], bound.scale(20**0.5, 1), bound.varsigma, network, 20
+    )
     assert max(corrected) <= 1 + 1e-12
     # The printed conditions admit γ = 1 with β = 0.55, but then even exact gossip contracts only by 9/11.
     assert (1 - bound.delta) * network.spectral_gap / (2 * bound.delta * (1 + 2 * 20**0.5)) > 1

@@ -28,7 +28,13 @@ METHODS: dict[str, Any] = {
     "diging": cj.DIGing,
 }
 COMPRESSOR_HELP = "c1, c2, c3, c4, identity, float16, bfloat16, rotated[:BITS], topk[:K] or randomk[:K]"
-_SYNONYMS = {"ridge": "least_squares", "by_label": "label", "dynacold": "dyna_cold", "chocosgd": "choco_sgd", "default": "auto"}
+_SYNONYMS = {
+    "ridge": "least_squares",
+    "by_label": "label",
+    "dynacold": "dyna_cold",
+    "chocosgd": "choco_sgd",
+    "default": "auto",
+}
 _DEFAULT_NODES = 10
 
 
@@ -66,7 +72,9 @@ def network(graph: str, nodes: int | None, samples: int, seed: int) -> cj.Networ
 def shards(split: str, labels: np.ndarray, nodes: int, seed: int) -> list[np.ndarray]:
     if split == "random":
         return cj.data.split_randomly(len(labels), nodes, seed)
-    return cj.data.split_by_label(labels, nodes) if split == "label" else cj.data.split_dirichlet(labels, nodes, 0.5, seed)
+    return (
+        cj.data.split_by_label(labels, nodes) if split == "label" else cj.data.split_dirichlet(labels, nodes, 0.5, seed)
+    )
 
 
 def compressor(text: str, d: int) -> compressors.Compressor:
@@ -86,7 +94,7 @@ def methods(names: list[str], compressor_name: str | None, d: int) -> list[cj.Me
     names = [spelled(name) for listed in names for name in listed.split(",")]
     if unknown := [name for name in names if name not in METHODS]:
         raise ValueError(f"--method must be one of {', '.join(METHODS)}, found {unknown[0]!r}.")
-    kinds = [cj.DynaCOLD] if compressor_name and names == ["auto"] else [METHODS[name] for name in names]
+    kinds: list[Any] = [cj.DynaCOLD] if compressor_name and names == ["auto"] else [METHODS[name] for name in names]
     takes = [any(field.name == "compressor" for field in dataclasses.fields(kind)) for kind in kinds]
     if compressor_name and not any(takes):
         raise ValueError(f"--compressor has no use with {', '.join(names)}; choose a method such as cold.")

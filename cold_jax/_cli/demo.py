@@ -33,8 +33,10 @@ def run(arguments: argparse.Namespace) -> bool:
     problem = cj.objectives.softmax(features, labels, cj.data.split_by_label(labels, _NODES), _L2)
     comparison = cj.compare(problem, cj.networks.erdos_renyi(_NODES), {**methods, "default (AutoCOLD)": None}, tol=_TOL)
     optimum = _central_optimum(features, labels)
-    print(comparison._text(distance=[f"{np.linalg.norm(s.params - optimum):.1e}" for s in comparison.solutions.values()]))
+    print(
+        comparison._text(distance=[f"{np.linalg.norm(s.params - optimum):.1e}" for s in comparison.solutions.values()])
+    )
     comparison.plot(arguments.plot)
-    print(f"\nBits are those of one node, to reach {_TOL:g}. The distance is to scikit-learn's optimum on the pooled data.")
+    print(f"\nBits are those of one node, to reach {_TOL:g}. The distance is to scikit-learn's central optimum.")
     print(f"Wrote {arguments.plot}")
     return all(solution.status == "converged" for solution in comparison.solutions.values())

@@ -20,7 +20,10 @@ _ROWS_SHOWN = 40
 
 def _set_up(arguments: argparse.Namespace) -> tuple[cj.data.Dataset, model.Model, cj.Problem, cj.Network]:
     for output in (arguments.out, arguments.plot):
-        if output is not None and output.resolve() in (arguments.file.resolve(), arguments.file.cwd() / arguments.graph):
+        if output is not None and output.resolve() in (
+            arguments.file.resolve(),
+            arguments.file.cwd() / arguments.graph,
+        ):
             raise ValueError(f"{output} is an input and would be overwritten; choose another name.")
     if not 0 <= arguments.seed < 2**31:
         raise ValueError(f"--seed must be from 0 to {2**31 - 1}, found {arguments.seed}.")
@@ -31,12 +34,19 @@ def _set_up(arguments: argparse.Namespace) -> tuple[cj.data.Dataset, model.Model
     linear = model.prepare(dataset, arguments)
     network = choices.network(arguments.graph, arguments.nodes, len(dataset.labels), arguments.seed)
     # Quantities are dealt out as two classes, the low and the high.
-    groups = linear.targets > np.median(linear.targets) if linear.classes is None and arguments.split == "dirichlet" else linear.targets
+    groups = (
+        linear.targets > np.median(linear.targets)
+        if linear.classes is None and arguments.split == "dirichlet"
+        else linear.targets
+    )
     problem = linear.problem(choices.shards(arguments.split, groups, network.size, arguments.seed), arguments)
     if not arguments.json:
         samples, columns = dataset.features.shape
         target = f" for {dataset.target!r}" if dataset.target else ""
-        print(f"{linear.loss}{target}: {samples:,} samples, {columns:,} features, {network.size:,} nodes, l2 = {arguments.l2:g}\n")
+        print(
+            f"{linear.loss}{target}: {samples:,} samples, {columns:,} features, "
+            f"{network.size:,} nodes, l2 = {arguments.l2:g}\n"
+        )
     return dataset, linear, problem, network
 
 
@@ -78,7 +88,9 @@ def fit(arguments: argparse.Namespace) -> bool:
     if arguments.json:
         print(_as_json(report))
     else:
-        shown = [[name, *(f"{value:.6g}" for value in row)] for name, row in zip(names[:_ROWS_SHOWN], rows, strict=False)]
+        shown = [
+            [name, *(f"{value:.6g}" for value in row)] for name, row in zip(names[:_ROWS_SHOWN], rows, strict=False)
+        ]
         print(f"{solution}\n\n{render(header, shown)}")
         if len(names) > _ROWS_SHOWN:
             print(f"and {len(names) - _ROWS_SHOWN:,} more rows; --out and --json give all.")
@@ -105,7 +117,9 @@ def compare(arguments: argparse.Namespace) -> bool:
         names = arguments.methods or ["nids", "cold", "dyna_cold", "auto"]
         methods = choices.methods(names, arguments.compressor, problem.dimension)
         tol = (1e-4 if arguments.float32 else 1e-6) if arguments.tol is None else arguments.tol
-        comparison = cj.compare(problem, network, methods, steps=arguments.steps, tol=tol, key=jax.random.key(arguments.seed))
+        comparison = cj.compare(
+            problem, network, methods, steps=arguments.steps, tol=tol, key=jax.random.key(arguments.seed)
+        )
     print(_as_json(comparison.table) if arguments.json else comparison)
     if arguments.out:
         arguments.out.write_text(_as_json(comparison.table) + "\n")

@@ -40,7 +40,9 @@ def _file_arguments(parser: argparse.ArgumentParser, tol: str) -> None:
     add("--standardise", "--standardize", action=argparse.BooleanOptionalAction, default=True, help="(default: on)")
     add = parser.add_argument_group("network").add_argument
     add("--nodes", type=int, help="(default: 10, or as many as the edge list has)")
-    add("--graph", default="erdos_renyi", help=f"an edge-list file, or one of {', '.join(choices.GRAPHS)} (the default)")
+    add(
+        "--graph", default="erdos_renyi", help=f"an edge-list file, or one of {', '.join(choices.GRAPHS)} (the default)"
+    )
     add("--split", type=choices.spelled, choices=choices.SPLITS, default="random", help="(default: random)")
     add = parser.add_argument_group("run").add_argument
     add("--compressor", help=f"for methods that take one: {choices.COMPRESSOR_HELP}")
@@ -60,18 +62,29 @@ def _parser() -> argparse.ArgumentParser:
 
     command = commands.add_parser("demo", help="compare NIDS, COLD and 1-bit Dyna-COLD on handwritten digits")
     command.add_argument("--mnist", type=Path, metavar="FOLDER", help="do the paper's task on MNIST's IDX files")
-    command.add_argument("--plot", "--out", type=_figure, default="cold-jax-demo.png", metavar="FIGURE", help="(default: %(default)s)")
+    command.add_argument(
+        "--plot", "--out", type=_figure, default="cold-jax-demo.png", metavar="FIGURE", help="(default: %(default)s)"
+    )
     command.set_defaults(action=demo.run)
 
     command = commands.add_parser("fit", help="fit a linear model to a file, over a simulated network")
     _file_arguments(command, "as far as the precision allows")
     command.add_argument("--method", default="auto", help=f"one of {methods} (default: auto)")
-    command.add_argument("--out", type=_output, help="save .json (the report), .csv (coefficients) or else the solution")
+    command.add_argument(
+        "--out", type=_output, help="save .json (the report), .csv (coefficients) or else the solution"
+    )
     command.set_defaults(action=fit.fit)
 
     command = commands.add_parser("compare", help="run several methods on a file")
     _file_arguments(command, "1e-6, or 1e-4 with --float32")
-    command.add_argument("--methods", "--method", nargs="+", action="extend", metavar="METHOD", help=f"of {methods} (default: nids cold dyna_cold auto)")
+    command.add_argument(
+        "--methods",
+        "--method",
+        nargs="+",
+        action="extend",
+        metavar="METHOD",
+        help=f"of {methods} (default: nids cold dyna_cold auto)",
+    )
     command.add_argument("--out", type=_output, help="save the table as JSON")
     command.set_defaults(action=fit.compare)
     return parser

@@ -47,9 +47,15 @@ def prepare(dataset: cj.data.Dataset, arguments: argparse.Namespace) -> Model:
     if loss in ("logistic", "softmax"):
         targets, classes = codes, list(dataset.classes or values.tolist())
         if len(values) < 2 or (loss == "logistic" and len(values) > 2):
-            raise ValueError(f"--loss {loss} needs two classes{' or more' * (loss == 'softmax')}, but the labels take {len(values)} values.")
+            raise ValueError(
+                f"--loss {loss} needs two classes{' or more' * (loss == 'softmax')}, "
+                f"but the labels take {len(values)} values."
+            )
         if len(values) > max(2, len(codes) // 2) or (dataset.labels.dtype.kind == "f" and len(values) > _MOST_CLASSES):
-            raise ValueError(f"The labels take {len(values):,} values in {len(codes):,} rows, so they are no classes; check --target and --loss.")
+            raise ValueError(
+                f"The labels take {len(values):,} values in {len(codes):,} rows, so they are no classes; "
+                "check --target and --loss."
+            )
     elif dataset.classes:
         raise ValueError(f"--loss {loss} needs numbers, but the labels are words such as {dataset.classes[0]!r}.")
     elif arguments.intercept:

@@ -20,7 +20,9 @@ def _orbax() -> Any:
     try:
         import orbax.checkpoint
     except ImportError as error:
-        raise ImportError("checkpoint= needs Orbax: install cold-jax with its checkpoint extra, or pip install orbax-checkpoint.") from error
+        raise ImportError(
+            "checkpoint= needs Orbax: install cold-jax with its checkpoint extra, or pip install orbax-checkpoint."
+        ) from error
     return orbax.checkpoint
 
 

@@ -41,7 +41,10 @@ class Checkpoints:
         if self._saved == (attempt.number, position.step):
             return
         arrays = {
-            **{name: self._placement.gather(leaf) if leaf.ndim else np.array(leaf) for name, leaf in _named(moment).items()},
+            **{
+                name: self._placement.gather(leaf) if leaf.ndim else np.array(leaf)
+                for name, leaf in _named(moment).items()
+            },
             **{f"history-{name}": column for name, column in position.history.columns.items()},
             **{f"start-{name}": np.asarray(value) for name, value in position.start._asdict().items()},
             "spent": np.array(moment.spent),
@@ -64,7 +67,9 @@ class Checkpoints:
         notes, arrays = self._latest() or ({"step": -1}, {})
         step, folder = notes["step"], self._archive.folder
         if self._placement.agree(step) != [step]:
-            raise ValueError(f"The processes see different checkpoints in {folder}; it must be a folder that all share.")
+            raise ValueError(
+                f"The processes see different checkpoints in {folder}; it must be a folder that all share."
+            )
         if step < 0:
             return fresh
         if step > steps:
@@ -77,10 +82,12 @@ class Checkpoints:
             self._placement.scatter(arrays[name], like) if like.ndim else arrays[name][()]
             for name, like in _named(fresh.moment).items()
         ]
-        held = jax.tree.structure({"state": fresh.moment.state, "anchor": fresh.moment.anchor}).unflatten(leaves)
+        held = jax.tree.unflatten(
+            jax.tree.structure({"state": fresh.moment.state, "anchor": fresh.moment.anchor}), leaves
+        )
         moment = fresh.moment._replace(**held, step=np.int32(step), spent=arrays["spent"])
         parameters = [np.array(value) if isinstance(value, list) else value for value in notes["parameters"]]
-        method = jax.tree.structure(fresh.attempt.method).unflatten(parameters)
+        method = jax.tree.unflatten(jax.tree.structure(fresh.attempt.method), parameters)
         history = History(section("history-"))
         # A reading at this very step is taken again, against the tolerance of this call.
         history.forget_from(step)

@@ -12,7 +12,7 @@ from cold_jax._module import Module
 _SCHEDULE_SAMPLES = (0, 1, 10, 100, 1000, 10_000)
 
 
-def _built_in(base: type = Module) -> dict[str, type]:
+def _built_in(base: type[Module] = Module) -> dict[str, type[Module]]:
     found = {base.__name__: base} if base.__module__.startswith("cold_jax.") else {}
     for child in base.__subclasses__():
         found |= _built_in(child)
@@ -45,7 +45,9 @@ def label(description: Any) -> str:
 def matches(stored: Any, current: Any) -> bool:
     """A field that a later release adds is absent from `stored`, and does not count."""
     if isinstance(stored, dict) and isinstance(current, dict):
-        return all(name == "text" or (name in current and matches(item, current[name])) for name, item in stored.items())
+        return all(
+            name == "text" or (name in current and matches(item, current[name])) for name, item in stored.items()
+        )
     return bool(stored == current)
 
 

@@ -72,10 +72,16 @@ def fingerprint(placement: Placement, network: Network, method: Any) -> dict[str
         "problem's data": _digest(np.array(checksums)),
         "problem's loss": loss.ravel().tolist(),
         "problem's regulariser": prox.tolist(),
-        "problem's stated curvature": str([None if b is None else float(b) for b in (problem.smoothness, problem.strong_convexity)]),
-        "problem's minibatches": "none" if batch is None else f"{batch.size}, variance reduction {batch.variance_reduction}",
+        "problem's stated curvature": str(
+            [None if b is None else float(b) for b in (problem.smoothness, problem.strong_convexity)]
+        ),
+        "problem's minibatches": "none"
+        if batch is None
+        else f"{batch.size}, variance reduction {batch.variance_reduction}",
         "network's size": network.size,
-        "network's weights": _digest(edges.row.astype(np.int64), edges.col.astype(np.int64), edges.data.astype(np.float32)),
+        "network's weights": _digest(
+            edges.row.astype(np.int64), edges.col.astype(np.int64), edges.data.astype(np.float32)
+        ),
         "method": codec.describe(method),
         "key": _digest(jax.random.key_data(placement.key)),
     }

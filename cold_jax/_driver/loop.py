@@ -74,7 +74,11 @@ class Loop:
             review = windows.first_end_from(step + (not position.look_first)) if windows else limits.steps
             until = min(step + stride, review, limits.steps)
             plan = programs.Plan(
-                *map(np.int32, (until, limits.steps, limits.every)), dtype.type(limits.tol), np.bool_(position.look_first)
+                np.int32(until),
+                np.int32(limits.steps),
+                np.int32(limits.every),
+                dtype.type(limits.tol),
+                np.bool_(position.look_first),
             )
             began = time.perf_counter()
             position.moment, log = programs.advance(placement.mesh, simulation, position.moment, position.start, plan)
@@ -86,7 +90,9 @@ class Loop:
 
             ending = verdict.immediate(reading, position.start, limits.tol, method.averages) if log.rows else None
             if ending is None and windows and step == review:
-                ending = stall.judge(windows.readings(position.history, step), position.start, limits.tol, dtype, method.averages)
+                ending = stall.judge(
+                    windows.readings(position.history, step), position.start, limits.tol, dtype, method.averages
+                )
                 if limits.tol == 0 and not self._worth_retrying(position, ending):
                     ending = None
             if ending is not None or step == limits.steps:

@@ -46,7 +46,9 @@ def survey(simulation: Simulation, point: jax.Array, moment: Moment) -> Start:
         losses, gradients = oracle.losses_and_gradients(problem, jnp.where(index == 0, point, 0.99 * point))
         local = exchange.maximum(jax.vmap(norm, (0, None))(gradients, 2))
         values = (exchange.mean(losses), exchange.mean(gradients), local)
-        return tuple(jnp.stack([jnp.where(index == 0, new, old[0]), new]) for old, new in zip(found, values, strict=True))
+        return tuple(
+            jnp.stack([jnp.where(index == 0, new, old[0]), new]) for old, new in zip(found, values, strict=True)
+        )
 
     # A second point nearer the origin gives a scale even to a start that is already optimal.
     blank = tuple(jnp.zeros((2, *shape), point.dtype) for shape in ((), point.shape, ()))

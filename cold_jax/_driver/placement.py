@@ -96,7 +96,7 @@ class MeshPlacement(Placement):
         self._ids, self._real = exchange.ids, exchange.real
         with self.active():
             self.exchange = jax.tree.map(lambda leaf: self._place(leaf, np.arange(len(leaf))[:, None]), exchange)
-            self.key = jax.random.wrap_key_data(np.asarray(jax.random.key_data(key)), impl=jax.random.key_impl(key))
+            self.key = jax.random.wrap_key_data(jax.device_get(jax.random.key_data(key)), impl=jax.random.key_impl(key))
             rows = self._ids[:, : exchange.rows]
             if mine is not None:
                 problem = processes.harmonise(problem, is_part=problem.size != network.size)
@@ -115,10 +115,11 @@ class MeshPlacement(Placement):
                 )
             return jax.device_put(leaf, self._sharding)
         leaf = np.asarray(leaf)
-        shape = (rows.size, *leaf.shape[1:])
-        return jax.make_array_from_callback(
-            shape, self._sharding, lambda index: leaf[rows[(index[0].start or 0) // rows.shape[1]]], leaf.dtype
-        )
+
+        def block(index: Any) -> np.ndarray:
+            return leaf[rows[(index[0].start or 0) // rows.shape[1]]]
+
+        return jax.make_array_from_callback((rows.size, *leaf.shape[1:]), self._sharding, block, leaf.dtype)
 
     def active(self) -> contextlib.AbstractContextManager[Any]:
         # The caller may have set a mesh of their own, with other axes.

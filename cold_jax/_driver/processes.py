@@ -56,6 +56,6 @@ def _common_shards(data: Shards) -> Shards:
         return np.pad(np.asarray(leaf), widths, "edge" if repeat_last else "constant")
 
     return data._replace(
-        samples=structure.unflatten(map(padded, leaves, found[:, 2:].max(axis=0))),
+        samples=jax.tree.unflatten(structure, map(padded, leaves, found[:, 2:].max(axis=0))),
         weight=np.full(len(counts), nodes / samples, data.weight.dtype),
     )

@@ -60,7 +60,9 @@ def advance(simulation: Simulation, moment: Moment, start: Start, plan: Plan) ->
 
     def to_next_reading(carry: tuple[Moment, Log, Any]) -> tuple[Moment, Log, Any]:
         moment, log, look_first = carry
-        target = jnp.where(look_first, moment.step, jnp.minimum(plan.until, (moment.step // plan.every + 1) * plan.every))
+        target = jnp.where(
+            look_first, moment.step, jnp.minimum(plan.until, (moment.step // plan.every + 1) * plan.every)
+        )
         moment = lax.while_loop(lambda moment: moment.step < target, simulation.step, moment)
         due = look_first | (target % plan.every == 0) | (target == plan.last)
         return moment, lax.cond(due, record, lambda _, log: log, moment, log), jnp.bool_(False)

@@ -9,7 +9,9 @@ import jax
 
 def _watched() -> bool:
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return hasattr(shell, "kernel") or all(stream is not None and stream.isatty() for stream in (sys.stdout, sys.stderr))
+    return hasattr(shell, "kernel") or all(
+        stream is not None and stream.isatty() for stream in (sys.stdout, sys.stderr)
+    )
 
 
 class Progress:

@@ -58,7 +58,9 @@ class Simulation(Module):
             # About once a pass over the data, so that full gradients cost as much as the minibatches.
             period = -(-jax.tree.leaves(self.problem.data.samples)[-1].shape[1] // batch.size)
             anchor, spent = jax.lax.cond(
-                (step + 1) % period == 0, lambda: self._anchored(state.x, moment.spent), lambda: (moment.anchor, moment.spent)
+                (step + 1) % period == 0,
+                lambda: self._anchored(state.x, moment.spent),
+                lambda: (moment.anchor, moment.spent),
             )
         nodes = self._nodes(step, spent, anchor)
         state = self.method.step(state, nodes)

@@ -34,7 +34,12 @@ def _outline(tree: PyTree, leaves: list[Any]) -> Any:
         for key, (path, _) in zip(keys, children, strict=True)
     ]
     kind = "namedtuple" if hasattr(tree, "_fields") else type(tree).__name__ if type(tree) in (list, tuple) else "dict"
-    return {"kind": kind, "name": type(tree).__name__, "keys": names, "items": [_outline(c, leaves) for _, c in children]}
+    return {
+        "kind": kind,
+        "name": type(tree).__name__,
+        "keys": names,
+        "items": [_outline(c, leaves) for _, c in children],
+    }
 
 
 def _fill(outline: Any, leaves: list[Any]) -> PyTree:
@@ -92,7 +97,9 @@ def read(path: str | os.PathLike[str], like: PyTree) -> dict[str, Any]:
         stored = [arrays[f"{name}/{index}"] for index in range(manifest["leaves"])]
         # Without x64, JAX would round float64 in silence, so those stay NumPy arrays.
         leaves = [jax.device_put(a) if jax.dtypes.canonicalize_dtype(a.dtype) == a.dtype else a for a in stored]
-        return _fill(manifest["outline"], leaves) if like is None else jax.tree.structure(like).unflatten(leaves)
+        return (
+            _fill(manifest["outline"], leaves) if like is None else jax.tree.unflatten(jax.tree.structure(like), leaves)
+        )
 
     shapes = [arrays[f"params/{index}"].shape for index in range(manifest["leaves"])]
     if like is not None and (wanted := [np.shape(leaf) for leaf in jax.tree.leaves(like)]) != shapes:

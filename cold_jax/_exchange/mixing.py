@@ -63,4 +63,6 @@ def sparse_mixing(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, siz
     neighbours = np.repeat(np.arange(size, dtype=np.int32)[:, None], width, axis=1)
     weights = np.zeros((size, width))
     neighbours[rows[fits], place[fits]], weights[rows[fits], place[fits]] = columns[fits], values[fits]
-    return SparseMixing(neighbours, weights, rows[~fits].astype(np.int32), columns[~fits].astype(np.int32), values[~fits])
+    return SparseMixing(
+        neighbours, weights, rows[~fits].astype(np.int32), columns[~fits].astype(np.int32), values[~fits]
+    )

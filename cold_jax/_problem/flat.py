@@ -20,7 +20,10 @@ def unflatten(flat: Any, like: PyTree) -> PyTree:
     """The last axis of `flat` cut into leaves shaped as those of `like`."""
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves]).tolist()
-    return structure.unflatten(
-        flat[..., end - math.prod(leaf.shape) : end].reshape(flat.shape[:-1] + leaf.shape)
-        for leaf, end in zip(leaves, ends, strict=True)
+    return jax.tree.unflatten(
+        structure,
+        [
+            flat[..., end - math.prod(leaf.shape) : end].reshape(flat.shape[:-1] + leaf.shape)
+            for leaf, end in zip(leaves, ends, strict=True)
+        ],
     )

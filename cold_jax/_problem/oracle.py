@@ -19,7 +19,7 @@ _WORKSPACE_BYTES = 2**30
 
 def full_precision() -> contextlib.AbstractContextManager[Any]:
     """Accelerators round float32 products to fewer bits by default, which an exact answer cannot afford."""
-    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
 def minibatch(problem: Problem) -> Minibatch | None:

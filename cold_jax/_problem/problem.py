@@ -1,7 +1,7 @@
 """The problem that the user describes."""
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax
@@ -138,4 +138,4 @@ class Problem(Module):
 def _hashable(loss: Any) -> Callable[..., jax.Array]:
     if not callable(loss):
         raise TypeError(f"loss must be a function loss(params, data), found {type(loss).__name__}.")
-    return loss if isinstance(loss, Hashable) else functools.partial(loss)
+    return loss if type(loss).__hash__ is not None else functools.partial(loss)

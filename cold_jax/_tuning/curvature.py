@@ -47,7 +47,9 @@ def _node_curvature(problem: Problem, point: jax.Array, data: PyTree, key: jax.A
         secant = jnp.where(measurable, norm(slope_ahead - slope, 2) / nonzero(moved), 0)
         sound = secant <= 1.5 * working
         # Where the loss is nearly flat, longer and longer steps find the place where it bends.
-        working = jnp.where(sound, jnp.where(secant < working / 16, working / 4, jnp.maximum(working, secant)), 4 * working)
+        working = jnp.where(
+            sound, jnp.where(secant < working / 16, working / 4, jnp.maximum(working, secant)), 4 * working
+        )
         seen = jnp.where(sound, jnp.maximum(seen, secant), seen)
         return jnp.where(sound, ahead, x), jnp.where(sound, slope_ahead, slope), working, seen
 

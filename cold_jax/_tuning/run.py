@@ -25,7 +25,9 @@ class Iterates(NamedTuple):
     node_params: PyTree
 
 
-def run(problem: Problem, network: Network, method: Method | None, *, steps: int, key: jax.Array | None = None) -> Iterates:
+def run(
+    problem: Problem, network: Network, method: Method | None, *, steps: int, key: jax.Array | None = None
+) -> Iterates:
     """Exactly `steps` rounds as one `lax.scan`, with no stopping, history or back-off.
 
     It is pure, so it works under `jax.jit`, `jax.vmap` and, with a differentiable compressor, `jax.grad`.

@@ -87,7 +87,9 @@ def average(
     `tol` bounds maxᵢ‖xᵢ − x̄‖ alone. In the history, "loss" is the mean of ½‖xᵢ − x̄‖² and "grad_norm" is the
     distance of x̄ from the true mean.
     """
-    return _drive(averaging_problem(values), network, method, True, steps, tol, key, record_every, progress, mesh, checkpoint)
+    return _drive(
+        averaging_problem(values), network, method, True, steps, tol, key, record_every, progress, mesh, checkpoint
+    )
 
 
 def _drive(
@@ -116,7 +118,9 @@ def _drive(
 
     may_back_off = bool(unset(method)) and method._caveat(problem.dimension) is None
     with placement.active(), Progress(progress, steps if tol == 0 else None, type(method).__name__) as bar:
-        saves = None if checkpoint is None else Checkpoints(checkpoint, placement, fingerprint(placement, network, given))
+        saves = (
+            None if checkpoint is None else Checkpoints(checkpoint, placement, fingerprint(placement, network, given))
+        )
         first = Measurements(placement, network, flatten(problem.params)).attempt(method)
         ended = Loop(placement, network, limits, back_off if may_back_off else None, saves, bar).run(first)
         solution = _solution(placement, tol, *ended)
@@ -128,7 +132,9 @@ def _drive(
 def _solution(placement: Placement, tol: float, position: Position, ending: Ending, answer: np.ndarray) -> Solution:
     problem, state, attempt = placement.problem, position.moment.state, position.attempt
     method = attempt.method
-    message = verdict.message(ending, position.history.latest, position.step, tol, method, _plateau_advice(method, problem))
+    message = verdict.message(
+        ending, position.history.latest, position.step, tol, method, _plateau_advice(method, problem)
+    )
     if attempt.number > 1:
         message += f" Automatic parameters were backed off {attempt.number - 1} time{'s' * (attempt.number > 2)}."
     bits, gradients = tally.read(position.moment.spent).tolist()

@@ -67,7 +67,9 @@ def slot_bytes(problem: Problem, trial: Trial, key: jax.Array) -> int:
     moment, _ = _begin.eval_shape(cast_floats(simulation, problem.dtype))
     state = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves((moment, simulation.exchange)))
     gradient = jax.grad(lambda x, data: oracle.node_loss(problem, x, data))
-    return 4 * state + (problem.nodes_at_once or problem.size) * oracle.workspace_bytes(gradient, (moment.state.x, problem.data))
+    return 4 * state + (problem.nodes_at_once or problem.size) * oracle.workspace_bytes(
+        gradient, (moment.state.x, problem.data)
+    )
 
 
 def sweep(

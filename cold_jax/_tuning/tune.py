@@ -105,7 +105,9 @@ def tune(
 
     def hopeless(trial: Trial) -> bool:
         spent = getattr(trial, objective)
-        return tol > 0 and (spent >= least or _forecast(trial, tol) > 5 * min(steps, least * trial.steps / max(spent, 1)))
+        return tol > 0 and (
+            spent >= least or _forecast(trial, tol) > 5 * min(steps, least * trial.steps / max(spent, 1))
+        )
 
     with Progress(progress, len(trials), "tune", "setting") as bar:
         for group in groups.values():
@@ -137,7 +139,9 @@ def _combinations(method: Method, grid: Mapping[str, Sequence[Any]]) -> list[dic
 
 def _width(slot: int, memory_limit: float) -> int:
     if slot > memory_limit:
-        raise ValueError(f"One setting needs about {slot:.2g} bytes, above memory_limit = {memory_limit:.2g}; raise it.")
+        raise ValueError(
+            f"One setting needs about {slot:.2g} bytes, above memory_limit = {memory_limit:.2g}; raise it."
+        )
     return min(int(memory_limit // slot), _CPU_WIDTH if jax.default_backend() == "cpu" else _ACCELERATOR_WIDTH)
 
 
@@ -165,4 +169,11 @@ def _forecast(trial: Trial, tol: float) -> float:
 def _row(setting: dict[str, Any], trial: Trial) -> dict[str, Any]:
     status = "dropped" if trial.ending is None else trial.ending.status
     error = float(_errors(trial)[-1])
-    return {**setting, "method": trial.method, "status": status, "steps": trial.steps, "bits": trial.bits, "error": error}
+    return {
+        **setting,
+        "method": trial.method,
+        "status": status,
+        "steps": trial.steps,
+        "bits": trial.bits,
+        "error": error,
+    }

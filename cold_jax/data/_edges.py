@@ -14,7 +14,7 @@ def read_edges(path: Path) -> Any:
 
     try:
         text, _ = _text.decode(_text.read_bytes(path))
-        pairs = []
+        pairs: list[list[str]] = []
         for line, content in enumerate(text.split("\n"), 1):
             ends = [end.strip('"') for end in re.findall(r"[^\s,;]+", content.partition("#")[0]) if end != "{}"]
             if len(ends) not in (0, 2):
@@ -25,7 +25,9 @@ def read_edges(path: Path) -> Any:
         if not pairs:
             raise ValueError("it holds no edge.")
         if any(numbered) and not all(numbered):
-            raise ValueError(f"the edge {' '.join(pairs[numbered.index(False)])!r} names its nodes, and others number them.")
+            raise ValueError(
+                f"the edge {' '.join(pairs[numbered.index(False)])!r} names its nodes, and others number them."
+            )
     except ValueError as error:
         raise ValueError(f"Cannot read {path}: {error}") from error
     return networkx.Graph([tuple(map(int if all(numbered) else str, pair)) for pair in pairs])

@@ -107,7 +107,9 @@ def find_layout(head: list[Row], target: str | int | None, header: bool | None) 
 
 def _is_header(line: int, first: list[str], below: list[list[str]], target: str | int | None) -> bool:
     numeric = [
-        cell for place, cell in enumerate(first) if not below or any(is_number(row[place]) for row in below if place < len(row))
+        cell
+        for place, cell in enumerate(first)
+        if not below or any(is_number(row[place]) for row in below if place < len(row))
     ]
     words = [cell for cell in numeric if not is_number(cell) and cell.casefold() not in MISSING]
     figures = [cell for cell in numeric if is_number(cell)]

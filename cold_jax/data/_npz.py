@@ -36,14 +36,18 @@ def _pick(arrays: dict[str, np.ndarray], role: str, usual: tuple[str, ...], fitt
 def read_npz(content: bytes, target: str | int | None) -> Dataset:
     arrays = _arrays(content)
     if target is None:
-        target = _pick(arrays, "labels", _LABEL_NAMES, [n for n, a in arrays.items() if a.ndim == 1 and "format" not in arrays])
+        target = _pick(
+            arrays, "labels", _LABEL_NAMES, [n for n, a in arrays.items() if a.ndim == 1 and "format" not in arrays]
+        )
     elif target not in arrays:
         raise ValueError(f"target {target!r} is not an array of it: it holds {', '.join(map(repr, arrays))}.")
     labels = arrays.pop(str(target))
     name = _pick(arrays, "features", _FEATURE_NAMES, [name for name, array in arrays.items() if array.ndim == 2])
     features, labels = arrays[name], labels[:, 0] if labels.shape[1:] == (1,) else labels
     if features.ndim != 2 or labels.shape != features.shape[:1] or not features.size:
-        raise ValueError(f"{name} must be (samples, columns) and {target} (samples,), found {features.shape} and {labels.shape}.")
+        raise ValueError(
+            f"{name} must be (samples, columns) and {target} (samples,), found {features.shape} and {labels.shape}."
+        )
     classes = None
     if labels.dtype.kind in "US":
         labels, classes = numbered(labels.astype(str))

@@ -19,7 +19,9 @@ _CELLS_FOR_SPELLING = 50_000
 
 def read_table(text: str, target: str | int | None, header: bool | None, decimal: str | None) -> Dataset:
     delimiter = _layout.find_delimiter(text)
-    layout = _layout.find_layout(list(itertools.islice(_layout.rows(text, delimiter), _layout.HEAD_ROWS)), target, header)
+    layout = _layout.find_layout(
+        list(itertools.islice(_layout.rows(text, delimiter), _layout.HEAD_ROWS)), target, header
+    )
     label_column = _target_column(layout, target)
     others = [column for column in range(len(layout.columns)) if column != label_column]
 
@@ -83,9 +85,13 @@ def _floats(block: list[Row], columns: list[int], layout: Layout, spelling: Spel
         if cell.casefold() in MISSING:
             problem = f"is empty or missing ({cell!r}); fill it in or remove the row"
         elif _numbers.is_number(cell):
-            problem = f"holds {cell!r}, but the decimal mark elsewhere is {spelling.decimal!r}; use one, or give decimal="
+            problem = (
+                f"holds {cell!r}, but the decimal mark elsewhere is {spelling.decimal!r}; use one, or give decimal="
+            )
         else:
-            problem = f"holds the text {cell!r}, not a finite number; encode or remove it, or name its column as the target"
+            problem = (
+                f"holds the text {cell!r}, not a finite number; encode or remove it, or name its column as the target"
+            )
         raise ValueError(f"{layout.where(line, column)} {problem}.")
 
     return np.array([[value(line, *entry) for entry in zip(columns, cells, strict=True)] for line, cells in block])
@@ -107,7 +113,12 @@ def _labels(
             problem = f"holds the number {word} among labels that are words; use one kind"
         elif spelled.setdefault(word.casefold(), word) != word:
             problem = f"holds {word!r}, and another row {spelled[word.casefold()]!r}; spell each class in one way"
-        elif not complete and counts[word] == 1 and word == words[-1] and any(w != word and w.startswith(word) for w in counts):
+        elif (
+            not complete
+            and counts[word] == 1
+            and word == words[-1]
+            and any(w != word and w.startswith(word) for w in counts)
+        ):
             problem = f"holds {word!r}, the start of another label; the file may be truncated"
         if problem:
             raise ValueError(f"{layout.where(block[words.index(word)][0], column)} {problem}.")

@@ -42,9 +42,7 @@ def checked_scale(scale: Any, first: int) -> Any:
     if isinstance(scale, AdaptiveScale | GeometricScale):
         return scale
     if not callable(scale):
-        raise TypeError(
-            f"scale must be None, cj.geometric_scale(beta) or an optax schedule k -> s, found {scale!r}."
-        )
+        raise TypeError(f"scale must be None, cj.geometric_scale(beta) or an optax schedule k -> s, found {scale!r}.")
     return checked_schedule("scale", scale, first)
 
 

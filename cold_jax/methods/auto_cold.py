@@ -66,7 +66,13 @@ class AutoCOLD(Method):
         # The mean converges at rate μ/c and the duals at c · pace²/L.
         pace = (mixing * facts.spectral_gap) ** 0.5
         penalty = (mu * smoothness) ** 0.5 / pace
-        return {"width": width, "smoothness": smoothness, "penalty": penalty, "mixing": mixing, "review_every": 3 / pace}
+        return {
+            "width": width,
+            "smoothness": smoothness,
+            "penalty": penalty,
+            "mixing": mixing,
+            "review_every": 3 / pace,
+        }
 
     @property
     def _check_every(self) -> int:
@@ -78,11 +84,15 @@ class AutoCOLD(Method):
     def init(self, x: jax.Array, nodes: Nodes) -> State:
         gradient, step = nodes.gradient(x), 1 / (self.smoothness + self.penalty)
         descent = Descent(nodes.prox(x - step * gradient, step), x, gradient, jnp.full_like(x[:, :1], self.smoothness))
-        return State(descent.y, x, zero_dual(x), nodes.zero_view(x), descent, first_penalty(self.penalty, descent, nodes))
+        return State(
+            descent.y, x, zero_dual(x), nodes.zero_view(x), descent, first_penalty(self.penalty, descent, nodes)
+        )
 
     def step(self, state: State, nodes: Nodes) -> State:
         c = state.penalty.c
-        descent = nodes.repeat(self.local_steps, lambda d: descend(d, state.z, state.psi.value, c, nodes), state.descent)
+        descent = nodes.repeat(
+            self.local_steps, lambda d: descend(d, state.z, state.psi.value, c, nodes), state.descent
+        )
         x = descent.y
         message, estimate = transmit(x, state.estimate, self.width, nodes)
         e = self.mixing * nodes.disagreement(message)

@@ -40,7 +40,9 @@ class ChocoSGD(Method):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.eta is not None:
-            self._set(eta=checked_schedule("eta", self.eta, 0) if callable(self.eta) else _checks.number("eta", self.eta))
+            self._set(
+                eta=checked_schedule("eta", self.eta, 0) if callable(self.eta) else _checks.number("eta", self.eta)
+            )
 
     def defaults(self, facts: Facts) -> dict[str, Any]:
         gamma = 0.75 * gossip_gain(facts, self.compressor)

@@ -35,4 +35,6 @@ class EXTRA(Method):
 
     def step(self, state: State, nodes: Nodes) -> State:
         e = nodes.disagreement(nodes.broadcast(state.x))
-        return State(state.x - (e + (self.gamma * nodes.gradient(state.x) + state.correction)), state.correction + e / 2)
+        return State(
+            state.x - (e + (self.gamma * nodes.gradient(state.x) + state.correction)), state.correction + e / 2
+        )

@@ -40,7 +40,11 @@ class LEAD(Method):
 
     def defaults(self, facts: Facts) -> dict[str, Any]:
         alpha = memory_rate(facts, self.compressor)
-        return {"eta": gradient_step(self.eta, facts), "gamma": 2 * dual_gain(facts, self.compressor, alpha), "alpha": alpha}
+        return {
+            "eta": gradient_step(self.eta, facts),
+            "gamma": 2 * dual_gain(facts, self.compressor, alpha),
+            "alpha": alpha,
+        }
 
     def _caveat(self, d: int) -> str | None:
         return needs_scale("LEAD", self.compressor, "Dyna-COLD")

@@ -37,7 +37,8 @@ def _lanczos(matrix: Any) -> tuple[float, float, bool]:
     vector -= vector.mean()
     vector /= np.linalg.norm(vector)
     previous, coupling, least, top = np.zeros_like(vector), 0.0, np.inf, 0.0
-    diagonal, couplings = [], []
+    diagonal: list[float] = []
+    couplings: list[float] = []
     for step in range(1, _LANCZOS_STEPS + 1):
         ahead = matrix @ vector - coupling * previous
         diagonal.append(vector @ ahead)

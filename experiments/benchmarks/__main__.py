@@ -14,7 +14,13 @@ from experiments.benchmarks.cases import Case
 from experiments.benchmarks.fresh import in_fresh_process
 
 _CHECKED_STEPS = 3
-_SIZES = [("torus", 1000, 100), ("torus", 10_000, 100), ("torus", 100_000, 100), ("torus", 10_000, 1000), ("star", 100_000, 100)]
+_SIZES = [
+    ("torus", 1000, 100),
+    ("torus", 10_000, 100),
+    ("torus", 100_000, 100),
+    ("torus", 10_000, 1000),
+    ("star", 100_000, 100),
+]
 
 
 def check(case: Case) -> None:
@@ -41,19 +47,32 @@ def report(case: Case, rounds: int) -> None:
     print(f"{case.name}: {1e6 * np.median(ours):,.1f} us a step")
     for name, theirs in seconds.items():
         ratios = theirs[1:] / ours
-        print(f"    {name} takes {np.median(ratios):.2f} times as long ({ratios.min():.2f} to {ratios.max():.2f})", flush=True)
+        print(
+            f"    {name} takes {np.median(ratios):.2f} times as long ({ratios.min():.2f} to {ratios.max():.2f})",
+            flush=True,
+        )
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks", description="Time cold-jax beside others.")
+    parser = argparse.ArgumentParser(
+        prog="python -m experiments.benchmarks", description="Time cold-jax beside others."
+    )
     parser.add_argument("--mnist", metavar="FOLDER", help="MNIST's IDX files; without them those cases are left out")
     parser.add_argument("--decent-bench", metavar="PYTHON", help="the interpreter of an environment with decent-bench")
-    parser.add_argument("--only", default="", metavar="TEXT", help="cases whose name contains this, 'fresh' or 'growth'")
+    parser.add_argument(
+        "--only", default="", metavar="TEXT", help="cases whose name contains this, 'fresh' or 'growth'"
+    )
     parser.add_argument("--rounds", type=int, default=5)
     arguments = parser.parse_args()
     device = jax.devices()[0]
-    print(f"JAX {jax.__version__} on {device.platform} ({device.device_kind}), {os.cpu_count()} CPU cores, NumPy {np.__version__}")
-    groups: list[Iterable[Case]] = [(cases.ridge(nodes, arguments.decent_bench) for nodes in (20, 200)), cases.averaging()]
+    print(
+        f"JAX {jax.__version__} on {device.platform} ({device.device_kind}), "
+        f"{os.cpu_count()} CPU cores, NumPy {np.__version__}"
+    )
+    groups: list[Iterable[Case]] = [
+        (cases.ridge(nodes, arguments.decent_bench) for nodes in (20, 200)),
+        cases.averaging(),
+    ]
     for case in itertools.chain(*groups, cases.mnist(arguments.mnist, 100) if arguments.mnist else ()):
         if arguments.only in case.name:
             check(case)

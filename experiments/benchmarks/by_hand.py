@@ -47,7 +47,13 @@ def scanned_nids(a: Any, b: Any, l2: float, laplacian: Any, gamma: float, x: Any
 
 
 def cold(
-    gradient: Callable[[Any], Any], laplacian: np.ndarray, compress: Compress, gamma: float, tau: float, x: np.ndarray, steps: int
+    gradient: Callable[[Any], Any],
+    laplacian: np.ndarray,
+    compress: Compress,
+    gamma: float,
+    tau: float,
+    x: np.ndarray,
+    steps: int,
 ) -> np.ndarray:
     x, psi, estimate = x - gamma * gradient(x), np.zeros_like(x), np.zeros_like(x)
     for k in range(steps):

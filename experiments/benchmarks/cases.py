@@ -33,7 +33,7 @@ class Case:
 
 @jax.jit(static_argnames="steps")
 def _read(arrays: list[jax.Array], steps: int) -> jax.Array:
-    def once(total: jax.Array, _: None) -> tuple[jax.Array, None]:
+    def once(total: jax.Array, _: None) -> tuple[Any, None]:
         # A product is the fastest whole read there is, and one that depends on the last cannot be hoisted.
         rows = [array.reshape(-1, array.shape[-1]) for array in arrays]
         return 1e-30 * sum(jnp.sum(each @ jnp.full(each.shape[1], total)) for each in rows), None
@@ -68,7 +68,10 @@ def _c1(run: Callable[[by_hand.Compress, int], Any], steps: int, draw: int) -> C
         numbers = draw * shape[0] + jnp.arange(shape[0])
         return np.asarray(jax.vmap(lambda i: _noise.uniform(_noise.derive(key, i), shape[1], np.float32))(numbers))
 
-    timed, checked = by_hand.three_bits(lambda shape, k: generator.random(shape, np.float32)), by_hand.three_bits(our_noise)
+    timed, checked = (
+        by_hand.three_bits(lambda shape, k: generator.random(shape, np.float32)),
+        by_hand.three_bits(our_noise),
+    )
     return Contender(functools.partial(run, timed), steps, functools.partial(run, checked))
 
 
@@ -80,7 +83,9 @@ def ridge(nodes: int, decent_python: str | None) -> Case:
     scanned = functools.partial(by_hand.scanned_nids, jnp.asarray(a), jnp.asarray(b), l2, laplacian, gamma, zero)
     contenders = {
         "cold-jax": _ours(cj.solve, steps, problem, network, cj.NIDS(gamma)),
-        "NumPy": Contender(functools.partial(by_hand.nids, by_hand.ridge_gradient(a, b, l2), laplacian, gamma, zero), steps),
+        "NumPy": Contender(
+            functools.partial(by_hand.nids, by_hand.ridge_gradient(a, b, l2), laplacian, gamma, zero), steps
+        ),
         "bare scan": Contender(scanned, steps),
         "floor": _floor(steps, a, zero, zero),
     }
@@ -137,12 +142,19 @@ def mnist(folder: str, steps: int) -> Iterator[Case]:
     problem = cj.objectives.softmax(features, labels, shards, 0.1)
     data, zero = problem.data.samples, np.zeros((20, 7840), np.float32)
     gradient = by_hand.softmax_gradient(*map(np.asarray, data), 0.1)  # type: ignore[call-arg,arg-type]
-    theirs = _c1(lambda compress, k: by_hand.cold(gradient, _laplacian(network), compress, 0.1, 1.5, zero, k), steps // 4, 1)
+    theirs = _c1(
+        lambda compress, k: by_hand.cold(gradient, _laplacian(network), compress, 0.1, 1.5, zero, k), steps // 4, 1
+    )
     ours = _ours(cj.solve, steps, problem, network, method)
-    yield Case("MNIST, softmax, COLD C1", {"cold-jax": ours, "NumPy": theirs, "floor": _floor(steps, data[0], zero, zero, zero)})
+    yield Case(
+        "MNIST, softmax, COLD C1",
+        {"cold-jax": ours, "NumPy": theirs, "floor": _floor(steps, data[0], zero, zero, zero)},
+    )
 
     own = _ours(cj.solve, steps, cj.Problem(_own_loss, jnp.zeros((784, 10)), data), network, method)
-    bare = Contender(functools.partial(_bare_gradients, data, zero.reshape(20, 784, 10)), steps // 4, same_iterates=False)
+    bare = Contender(
+        functools.partial(_bare_gradients, data, zero.reshape(20, 784, 10)), steps // 4, same_iterates=False
+    )
     yield Case("MNIST, own loss, COLD C1", {"cold-jax": own, "bare vmap(grad)": bare})
 
     def sweep(steps: int) -> float:

@@ -41,12 +41,16 @@ def first_call() -> str:
         return jnp.mean((batch[0] @ x - batch[1]) ** 2) + 0.05 * x @ x
 
     def problem() -> cj.Problem:
-        return cj.Problem(loss, np.zeros(100, np.float32), (generator.normal(size=(20, 50, 100)), generator.normal(size=(20, 50))))
+        return cj.Problem(
+            loss, np.zeros(100, np.float32), (generator.normal(size=(20, 50, 100)), generator.normal(size=(20, 50)))
+        )
 
     one, other = problem(), problem()
     first = _seconds(lambda: cj.solve(one, network))
     second = min(_seconds(lambda: cj.solve(other, network, steps=1, tol=0)) for _ in range(3))
-    tiny = cj.Problem(loss, np.zeros(10, np.float32), (generator.normal(size=(20, 5, 10)), generator.normal(size=(20, 5))))
+    tiny = cj.Problem(
+        loss, np.zeros(10, np.float32), (generator.normal(size=(20, 5, 10)), generator.normal(size=(20, 5)))
+    )
     short, long = (
         min(_seconds(lambda: cj.solve(tiny, network, cj.NIDS(0.01), steps=steps, tol=0)) for _ in range(2))  # noqa: B023
         for steps in (1000, 1_000_000)

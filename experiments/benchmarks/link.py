@@ -38,7 +38,17 @@ def _do(command: str) -> None:
 
 
 def _both(names: list[str], task: str, d: int) -> None:
-    script = ["unshare", "--uts", sys.executable, "-m", "experiments.benchmarks.link", "--dimension", str(d), "--worker", task]
+    script = [
+        "unshare",
+        "--uts",
+        sys.executable,
+        "-m",
+        "experiments.benchmarks.link",
+        "--dimension",
+        str(d),
+        "--worker",
+        task,
+    ]
     workers = [subprocess.Popen(["ip", "netns", "exec", name, *script, str(rank)]) for rank, name in enumerate(names)]
     try:
         if any(worker.wait(timeout=900) for worker in workers):
@@ -77,10 +87,12 @@ def _work(task: str, rank: int, d: int) -> None:
         if task == "bytes":
             # The difference of two runs leaves out what is sent once: the first and last reading, and the result.
             short, long = (cost(steps=steps, tol=0)[1] for steps in (10, 60))
-            line = f"{name}: {(long - short) / 50:,.0f} bytes a step, both ways together; {short - (long - short) / 5:,.0f} once"
+            each = (long - short) / 50
+            line = f"{name}: {each:,.0f} bytes a step, both ways together; {short - 10 * each:,.0f} once"
         else:
             solution, sent, seconds = cost(tol=1e-4)
-            line = f"{name} at 100 Mbit/s: {solution.status} in {solution.steps} steps, {seconds:.1f} s, {sent / 1e6:,.0f} MB"
+            line = f"{name} at 100 Mbit/s: {solution.status} in {solution.steps} steps, "
+            line += f"{seconds:.1f} s, {sent / 1e6:,.0f} MB"
         if jax.process_index() == 0:
             print(line, flush=True)
 

@@ -17,7 +17,10 @@ Run = Callable[[int], np.ndarray]
 
 def _quadratics(a: np.ndarray, b: np.ndarray, l2: float) -> list[tuple[np.ndarray, np.ndarray]]:
     rows, d = a.shape[1:]
-    return [(x.T @ x / rows + l2 * np.eye(d), -x.T @ y / rows) for x, y in zip(a.astype(float), b.astype(float), strict=True)]
+    return [
+        (x.T @ x / rows + l2 * np.eye(d), -x.T @ y / rows)
+        for x, y in zip(a.astype(float), b.astype(float), strict=True)
+    ]
 
 
 def tvopt_nids(a: np.ndarray, b: np.ndarray, l2: float, weights: np.ndarray, gamma: float) -> Run:

@@ -28,7 +28,9 @@ def _panels(axes_row: Any, entries: list[Entry], curves: dict[str, Curve], along
             if entry.compressor in ("", compressor):
                 curve, index = curves[entry.name], methods.index(entry.method)
                 # Curves that coincide stay visible through their widths and dashes.
-                style = {"color": "0.75", "linewidth": 5} if index == 0 else {"color": f"C{index - 1}", "linewidth": 1.6}
+                style = (
+                    {"color": "0.75", "linewidth": 5} if index == 0 else {"color": f"C{index - 1}", "linewidth": 1.6}
+                )
                 dashes = ("-", "-", "--", ":", "-.", "-")[index % 6]
                 axes.semilogy(getattr(curve, along), curve.error, dashes, label=entry.method, **style)
         axes.set(title=compressor, xlabel="steps" if along == "steps" else "bits sent by one node")
@@ -61,10 +63,15 @@ def bits(results: dict[str, Any], graphs: int) -> Figure:
     axes = figure.subplots()
     names = [entry.name for entry in OPTIMISATION if results[entry.name]["gradient"]["graphs"]]
     names.sort(key=lambda name: -results[name]["gradient"]["mbit"])
-    for shift, test, label in ((0.2, "gradient", "the paper's test: gradient norm"), (-0.2, "both", "nodes must also agree")):
+    for shift, test, label in (
+        (0.2, "gradient", "the paper's test: gradient norm"),
+        (-0.2, "both", "nodes must also agree"),
+    ):
         found = [results[name][test] for name in names]
         bars = axes.barh(np.arange(len(names)) + shift, [r.get("mbit", 0) for r in found], 0.38, label=label)
-        notes = [f"{r.get('mbit', 0):.3g}" + f" ({r['graphs']} of {graphs} graphs)" * (r["graphs"] < graphs) for r in found]
+        notes = [
+            f"{r.get('mbit', 0):.3g}" + f" ({r['graphs']} of {graphs} graphs)" * (r["graphs"] < graphs) for r in found
+        ]
         axes.bar_label(bars, notes, padding=3, fontsize=8)
     axes.set_yticks(range(len(names)), names)
     axes.set(xscale="log", xlabel=f"megabits sent by one node to reach {TOL:g} (pairs that never do are left out)")

@@ -25,7 +25,9 @@ def _to_reach(runs: list[dict[str, Any]], errors: list[np.ndarray]) -> dict[str,
     return {"graphs": len(rows), "steps": round(float(steps)), "mbit": round(float(bits) / 1e6, 3)}
 
 
-def _summary(store: Store, entry: Entry, runs: list[dict[str, Any]], tests: dict[str, list[np.ndarray]]) -> dict[str, Any]:
+def _summary(
+    store: Store, entry: Entry, runs: list[dict[str, Any]], tests: dict[str, list[np.ndarray]]
+) -> dict[str, Any]:
     summary = {"tuned": store[f"tuning {entry.name}"]}
     if f"beyond {entry.name}" in store:
         summary["beyond the grid"] = store[f"beyond {entry.name}"]

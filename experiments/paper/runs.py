@@ -25,7 +25,9 @@ class Task:
 
 def classification(features: np.ndarray, labels: np.ndarray, plan: Plan) -> Task:
     def problem(stride: int) -> cj.Problem:
-        return cj.objectives.softmax(features[::stride], labels[::stride], cj.data.split_by_label(labels[::stride], NODES), L2)
+        return cj.objectives.softmax(
+            features[::stride], labels[::stride], cj.data.split_by_label(labels[::stride], NODES), L2
+        )
 
     return Task(problem(1), problem(plan.tuning_stride), TOL, 10)
 

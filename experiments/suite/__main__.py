@@ -59,7 +59,9 @@ def main() -> None:
         savings += [saving] * (optimum.size >= 100)
         figures = [f"{optimum.size:,}", f"{ours['steps']:,}", f"{ours['error']:.0e}", f"{nids['steps']:,}"]
         rows.append([case.name, *figures, f"{nids['error']:.0e}", f"{saving:.1f}"])
-    (arguments.out / "suite.json").write_text("{\n" + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in results.items()) + "\n}\n")
+    (arguments.out / "suite.json").write_text(
+        "{\n" + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in results.items()) + "\n}\n"
+    )
     print(render(["case", "d", "steps", "error", "NIDS steps", "NIDS error", "saving"], rows))
     if savings:
         print(f"Saving in bits where d ≥ 100: least {min(savings):.1f}, median {np.median(savings):.1f}.")

@@ -58,7 +58,9 @@ class Case:
     def _synthetic(self, columns: int) -> tuple[np.ndarray, np.ndarray]:
         generator = np.random.default_rng(columns)
         count = max(10 * self.nodes, 100 if columns > 2000 else 600)
-        spread = np.geomspace(1, self.condition**-0.5, columns) if columns < 1000 else (1.0 + np.arange(columns)) ** -0.5
+        spread = (
+            np.geomspace(1, self.condition**-0.5, columns) if columns < 1000 else (1.0 + np.arange(columns)) ** -0.5
+        )
         features = generator.normal(size=(count, columns)) * spread
         scores = features @ generator.normal(size=(columns, _CLASSES)) / np.linalg.norm(spread)
         targets = {
@@ -109,7 +111,9 @@ class Case:
         with jax.enable_x64():
             options = {"ftol": 0, "gtol": 1e-12, "maxiter": 20_000, "maxfun": 40_000}
             start, evaluate = np.zeros(np.prod(self.shape)), jax.jit(jax.value_and_grad(objective))
-            return optimize.minimize(evaluate, start, jac=True, method="L-BFGS-B", options=options).x.reshape(self.shape)
+            return optimize.minimize(evaluate, start, jac=True, method="L-BFGS-B", options=options).x.reshape(
+                self.shape
+            )
 
 
 CASES = [

@@ -1,0 +1,92 @@
+"""Every example in the README, the manual and the notebooks, and the experiments in small."""
+
+import json
+import os
+import re
+import shlex
+import subprocess
+import sys
+
+import nbclient
+import nbformat
+import pytest
+from matplotlib import pyplot
+
+import cold_jax as cj
+from cold_jax._cli.main import main
+from experiments.benchmarks import cases
+from experiments.benchmarks.__main__ import check
+from tests.problems import ROOT
+
+PAGES = [
+    page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```" in page.read_text("utf-8")
+]
+# These set up the environment that the tests themselves run in.
+SET_UP = ("pip install", "make ")
+
+
+def experiment(*arguments):
+    return subprocess.run(
+        [sys.executable, "-m", *map(str, arguments)], cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
+
+
+def test_the_quick_evaluation_runs_and_resumes(tmp_path):
+    experiment("experiments.paper", "--quick", "--out", tmp_path)
+    results = json.loads((tmp_path / "paper.json").read_text())
+    assert results["Dyna-COLD C4"]["both"]["mbit"] < results["NIDS"]["both"]["mbit"]
+    assert results["COLD C4"]["both"] == results["CHOCO-SGD C1"]["both"] == {"graphs": 0}
+    assert len(list(tmp_path.glob("*.png"))) == 3
+
+    lost, *kept = sorted(tmp_path.glob("finished/run-*"))
+    times = [path.stat().st_mtime_ns for path in kept]
+    lost.unlink()
+    experiment("experiments.paper", "--quick", "--out", tmp_path)
+    assert lost.exists() and times == [path.stat().st_mtime_ns for path in kept]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "example"}
+    for language, code in re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+            continue
+        assert language == "bash"
+        for line in code.splitlines():
+            program, *arguments = shlex.split(line, comments=True)
+            if program == "cold-jax":
+                assert main(arguments) == 0
+            elif program == "python":
+                assert "converged" in experiment(*arguments[1:])
+            else:
+                assert line.startswith(SET_UP)
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
+def test_notebook(path, tmp_path, monkeypatch):
+    notebook = nbformat.read(path, as_version=4)
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    monkeypatch.setenv("PATH", os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"])
+    monkeypatch.delenv("MPLBACKEND")
+    nbclient.execute(notebook, cwd=tmp_path, timeout=600)
+    assert "converged" in json.dumps([cell.get("outputs") for cell in notebook.cells])
+
+
+def test_a_case_of_the_suite(tmp_path):
+    assert "least_squares 3" in experiment("experiments.suite", "--only", "least_squares 3 ", "--out", tmp_path)
+
+
+def test_benchmark_contenders_compute_our_iterates():
+    for case in [cases.ridge(20, None), *cases.averaging()]:
+        check(case)
+    case.contenders["NumPy"].run = lambda steps: case.contenders["cold-jax"].run(steps + 1)
+    with pytest.raises(SystemExit, match="other iterates"):
+        check(case)
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = set(re.findall(r"::: cold_jax\.(\w+)", (ROOT / "docs" / "api.md").read_text("utf-8")))
+    assert listed | {"Network"} == set(cj.__all__)
