@@ -85,6 +85,15 @@ def test_curvature_that_grows_ten_thousandfold(method):
     np.testing.assert_allclose(cj.solve(problem, RING, method).params, np.log(counts.mean(0)), rtol=1e-5)
 
 
+def test_a_start_on_a_steep_wall():
+    problem = cj.Problem(lambda x, count: steep(x) - count @ x, jnp.full(3, 30.0), np.full((6, 3), 2.0))
+    np.testing.assert_allclose(cj.solve(problem, RING, steps=5000).params, np.log(2), rtol=1e-5)
+    # Steps that suit the start sink below round-off long before the bottom, which is no convergence.
+    problem = cj.Problem(problem.loss, jnp.array([40.0, 20, 20]), problem.data)
+    with pytest.warns(cj.ConvergenceWarning):
+        assert cj.solve(problem, RING, cj.NIDS(np.exp(-40))).status != "converged"
+
+
 def test_cold_with_one_bit_warns_and_stalls():
     with pytest.warns(cj.ConvergenceWarning, match="needs Dyna-COLD") as caught:
         assert cj.solve(RIDGE.problem(), RING, cj.COLD(C4)).status == "stalled"

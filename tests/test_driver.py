@@ -84,6 +84,12 @@ def test_slow_progress_is_no_stall():
     assert cj.solve(PROBLEM, RING, cj.NIDS(1e-4), tol=1e-2).steps > 20_000
 
 
+def test_slow_progress_is_not_taken_for_convergence():
+    curvatures = np.tile(np.float32([1, 1e-3, 1e-4]), (6, 1))
+    problem = cj.Problem(lambda x, curvature: curvature @ (x - 1) ** 2 / 2, jnp.zeros(3), curvatures)
+    assert relative_error(cj.solve(problem, RING, cj.NIDS(1.0)).params, np.ones(3)) < 1e-2
+
+
 def test_a_tiny_step_is_not_taken_for_convergence():
     problem = cj.Problem(PROBLEM.loss, jnp.full(D, 5.0), PROBLEM.data)
     assert failing("Stalled", problem, RING, cj.NIDS(1e-10)).status == "stalled"

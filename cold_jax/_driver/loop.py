@@ -95,6 +95,8 @@ class Loop:
                 )
                 if limits.tol == 0 and not self._worth_retrying(position, ending):
                     ending = None
+            if ending is Ending.CONVERGED and limits.tol < 0 and self._only_frozen(position, log.answer):
+                ending = Ending.PLATEAU
             if ending is not None or step == limits.steps:
                 return ending or Ending.OUT_OF_STEPS, log.answer
 
@@ -103,6 +105,14 @@ class Loop:
             stride, save_now = placement.agree(max(1, min(fitting, 32 * stride, 2**24)), save_now)  # type: ignore[assignment]
             if save_now and self.checkpoints is not None:
                 self.checkpoints.save(position)
+
+    def _only_frozen(self, position: Position, answer: np.ndarray) -> bool:
+        """Whether steps that suited a far steeper start have sunk below round-off while the slope is still large."""
+        reading, began = position.history.latest, position.start
+        if position.attempt.method.averages or np.linalg.norm(answer) <= 1e-4 * np.linalg.norm(began.point):
+            return False
+        here = self._begin(position.attempt, answer, 0, (0, 0), History()).start
+        return bool(reading.grad_norm > 1e-2 * here.slope + 1e-3 * here.local_slope)
 
     def _windows(self, position: Position) -> stall.Windows | None:
         if self.limits.tol == 0 and self.back_off is None:

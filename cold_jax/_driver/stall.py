@@ -7,7 +7,6 @@ run decides as an unbroken one does.
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -58,19 +57,19 @@ def _falls(series: list[np.ndarray], least: float) -> bool:
     return False
 
 
-def _excess(reading: Reading) -> Any:
-    """The larger error, in multiples of its floor."""
-    pairs = ((reading.grad_norm, reading.grad_floor), (reading.consensus_error, reading.consensus_floor))
-    return np.maximum(*(error / np.maximum(floor, 1e-200) for error, floor in pairs))
-
-
 def judge(windows: list[Reading], start: Start, tol: float, dtype: np.dtype, averages: bool) -> Ending | None:
     """How the run has ended, or None while it still makes progress. A negative `tol` stands for the floors."""
     if len(windows) < 2:
         return None
     before, last = (Reading(*map(np.median, window)) for window in windows[-2:])
-    # Weak mixing raises the true floor above the estimated one. A run that slows down this close has arrived.
-    if tol < 0 and _excess(before) / 2 < _excess(last) <= _NEAR_FLOOR and _excess(windows[0]).max() > 10 * _NEAR_FLOOR:
+    nodes_at_floor = last.consensus_error <= _NEAR_FLOOR * last.consensus_floor
+    # Weak mixing raises the true consensus floor. Once the mean is right, nodes that slow down this close are done.
+    if (
+        tol < 0
+        and last.grad_norm <= last.grad_floor
+        and nodes_at_floor
+        and last.consensus_error > before.consensus_error / 2
+    ):
         return Ending.CONVERGED
     if len(windows) < _STRIKES + 2:
         return None
@@ -81,14 +80,14 @@ def judge(windows: list[Reading], start: Start, tol: float, dtype: np.dtype, ave
 
     slope_falls = not averages and improving("grad_norm", last.grad_floor)
     loss_falls = not averages and _falls([w.loss for w in windows], 8 * float(np.finfo(dtype).eps) * abs(last.loss))
-    slope_at_floor = last.grad_norm <= _NEAR_FLOOR * last.grad_floor
+    slope_at_floor = last.grad_norm <= max(last.grad_floor, min(_NEAR_FLOOR * last.grad_floor, 1e-4 * start.slope))
     if loss_falls and not slope_falls and not slope_at_floor and last.loss < -10 * abs(start.loss):
         drops = -np.diff([np.mean(window.loss) for window in windows[-_STRIKES - 1 :]])
         if (drops > 0.05 * abs(last.loss)).all() and last.grad_norm > tol:
             return Ending.UNBOUNDED
     if slope_falls or (loss_falls and not slope_at_floor) or improving("consensus_error", last.consensus_floor):
         return None
-    if _excess(last) <= _NEAR_FLOOR:
+    if slope_at_floor and nodes_at_floor:
         return Ending.CONVERGED if tol < 0 else Ending.ROUND_OFF
     worse_than_start = not averages and last.loss > start.loss and last.grad_norm > 0.1 * start.slope
     growing = last.consensus_error > 10 * max(np.median(windows[-_STRIKES - 1].consensus_error), last.consensus_floor)

@@ -18,6 +18,8 @@ from cold_jax.compressors import Compressor
 from cold_jax.methods._base import Method, unset
 from cold_jax.networks import Network
 
+_FLATTENED = 1e4  # beyond what all earlier back-offs together explain
+
 
 def _plain(value: Any) -> Scalar:
     return value if value is None or is_traced(value) else float(value)
@@ -62,7 +64,8 @@ class Measurements:
         margin = 1 if oracle.minibatch(self._problem) is None else 2
         found = margin * (self._estimate if stated is None or margin > 1 else stated)
         failed = self._failed
-        if failed is None:
+        # Steps that suited a far steeper start were too timid, not too bold.
+        if failed is None or found < failed.smoothness / _FLATTENED:
             return found
         # Smaller gradient steps damp compression noise less, so a method that can mix more gently does that first.
         return max(found, failed.smoothness * (3 if not failed.boldness else 3 if failed.number % 3 == 0 else 1))
@@ -71,8 +74,8 @@ class Measurements:
     def boldness(self) -> float:
         if self._failed is None:
             return 1.0
-        curvature_grew = "_estimate" in vars(self) and self._estimate > 2 * self._failed.smoothness
-        return self._failed.boldness / (1 if curvature_grew else 3)
+        change = self._estimate / self._failed.smoothness if "_estimate" in vars(self) else 1
+        return self._failed.boldness / (3 if 1 / _FLATTENED <= change <= 2 else 1)
 
     @property
     def spectral_gap(self) -> Scalar:

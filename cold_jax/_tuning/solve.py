@@ -152,6 +152,6 @@ def _plateau_advice(method: Method, problem: Problem) -> str:
     if batch is not None and not batch.variance_reduction:
         return "Minibatch noise sets a floor; pass variance_reduction=True to reach the exact minimiser."
     return method._caveat(problem.dimension) or (
-        "Try smaller step sizes, a finer compressor or the default scale, and check that the loss is smooth "
+        "Try other step sizes, a finer compressor or the default scale, and check that the loss is smooth "
         "(put an L1 term in prox=)."
     )

@@ -16,11 +16,13 @@ from cold_jax.methods._local import Descent, lengths
 _PULL = 0.3  # towards the ratio
 _ANTICIPATION = 0.4  # of the ratio's own trend, without which c swings about its best value
 _GROWTH = 5  # a review spans at least one in this many of the rounds so far
+_COLLAPSE = 300  # a fall of c by this much means that the loss has flattened, and the count of rounds starts again
 
 
 class Penalty(NamedTuple):
     c: jax.Array
     target: jax.Array  # of the last review, or zero
+    first: jax.Array  # c when the count of rounds began
     rounds: jax.Array
     reviewed: jax.Array  # the round of the last review
     message: jax.Array  # a view of each node's mean message since then
@@ -30,7 +32,7 @@ class Penalty(NamedTuple):
 
 def first_penalty(c: Scalar, descent: Descent, nodes: Nodes) -> Penalty:
     c, never = jnp.asarray(c, descent.y.dtype), jnp.int32(0)
-    return Penalty(c, jnp.zeros_like(c), never, never, nodes.zero_view(descent.y), descent.point, descent.gradient)
+    return Penalty(c, jnp.zeros_like(c), c, never, never, nodes.zero_view(descent.y), descent.point, descent.gradient)
 
 
 def track(
@@ -53,6 +55,8 @@ def track(
         target = jnp.where(known, c * jnp.sqrt(dual / primal), c)
         trend = jnp.where(known & (penalty.target > 0), target / penalty.target, 1)
         c = c * jnp.clip((target / c) ** _PULL * trend**_ANTICIPATION, 0.5, 2)
-        return Penalty(c, target, rounds, rounds, penalty.message, descent.point, descent.gradient)
+        collapsed = c < penalty.first / _COLLAPSE
+        first, now = jnp.where(collapsed, c, penalty.first), jnp.where(collapsed, 0, rounds)
+        return Penalty(c, target, first, now, now, penalty.message, descent.point, descent.gradient)
 
     return nodes.when((span >= least) & (rounds - penalty.reviewed >= penalty.reviewed // _GROWTH), review, penalty)

@@ -98,5 +98,7 @@ class AutoCOLD(Method):
         e = self.mixing * nodes.disagreement(message)
         z = x - e
         penalty = track(state.penalty, message, descent, self.mixing, self.local_steps, self.review_every, nodes)
+        # Duals from a far steeper region would outweigh every gradient here, so they start again with the count.
+        psi = jax.tree.map(lambda part: jnp.where(penalty.rounds == 0, 0, part), state.psi.plus(c * e))
         # The next descent starts where its answer would be if the loss were flat. This is the method's momentum.
-        return State(x, z, state.psi.plus(c * e), estimate, descent._replace(y=x + ((z - state.z) - e)), penalty)
+        return State(x, z, psi, estimate, descent._replace(y=x + ((z - state.z) - e)), penalty)
