@@ -1,6 +1,7 @@
 """Many runs of one compiled program, side by side under `vmap`. A run that ends hands its slot to the next."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -79,8 +80,12 @@ def sweep(
     key: jax.Array,
     width: int,
     hopeless: Callable[[Trial], bool] = lambda trial: False,
+    narrow: bool = False,
 ) -> Iterator[Trial]:
-    """Yield each trial as it ends. Their methods and networks must differ in numbers only."""
+    """Yield each trial as it ends. Their methods and networks must differ in numbers only.
+
+    With `narrow`, the batch is compiled again whenever half of it stands idle, which pays for costly steps.
+    """
     waiting, slots = list(reversed(trials)), None
     seated: dict[int, Trial] = {}
     width = min(width, len(trials))
@@ -93,6 +98,9 @@ def sweep(
             if slots is None:
                 slots = jax.device_put(jax.tree.map(lambda leaf: np.stack([leaf] * width), jax.device_get(newcomer)))
             slots, seated[slot], trial.start = _seat(slots, slot, newcomer), trial, jax.device_get(start)
+        if narrow and 2 * len(seated) <= width:
+            slots = jax.tree.map(operator.itemgetter(np.array(list(seated))), slots)
+            seated, width = dict(enumerate(seated.values())), len(seated)
         # All slots take the same number of steps, so every trial's readings fall on multiples of `every`.
         slots, readings = _advance(problem, key, slots, limits.every)
         readings, spent = np.stack(jax.device_get(readings), axis=1), np.array(slots[2].spent)

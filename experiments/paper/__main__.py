@@ -41,7 +41,7 @@ def main() -> None:
 
     # That some pairs converge at no setting is a finding, which the results record.
     warnings.simplefilter("ignore", cj.ConvergenceWarning)
-    with tqdm(total=plan.graphs * len(AVERAGING + OPTIMISATION), unit="run", mininterval=1) as bar:
+    with tqdm(total=plan.graphs * len(AVERAGING + OPTIMISATION), unit="run", miniters=1) as bar:
         for task, entries in work:
             for entry in entries:
                 bar.set_description(entry.name)

@@ -71,7 +71,11 @@ def run_entry(entry: Entry, task: Task, plan: Plan, store: Store, finished: Call
             trials.append(Trial(method, cj.networks.erdos_renyi(NODES, seed=seed)))
             names[id(trials[-1])] = f"run {entry.name} {seed}"
     steps = plan.steps if tuned["status"] in ("converged", "max_steps") else plan.steps_if_hopeless
-    for trial in sweep(task.problem, trials, Limits(steps, task.tol, task.every), jax.random.key(0), plan.batch):
+    limits, costly = (
+        Limits(steps, task.tol, task.every),
+        task.problem is not task.tuning_problem and plan.tuning_stride > 1,
+    )
+    for trial in sweep(task.problem, trials, limits, jax.random.key(0), plan.batch, narrow=costly):
         history = {name: column.tolist() for name, column in trial.history.public().items()}
         store[names[id(trial)]] = {"status": trial.ending and trial.ending.status, **history}
         finished()
