@@ -96,7 +96,7 @@ def sweep(
             moment, start = _begin(Simulation(problem, exchange, method, key))
             newcomer = (exchange, method, moment, start)
             if slots is None:
-                slots = jax.device_put(jax.tree.map(lambda leaf: np.stack([leaf] * width), jax.device_get(newcomer)))
+                slots = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *[newcomer] * width))
             slots, seated[slot], trial.start = _seat(slots, slot, newcomer), trial, jax.device_get(start)
         if narrow and 2 * len(seated) <= width:
             slots = jax.tree.map(operator.itemgetter(np.array(list(seated))), slots)
