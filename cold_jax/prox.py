@@ -58,8 +58,9 @@ class _Ball(Module):
 def l1(weight: float) -> Prox:
     """r(x) = weight · ‖x‖₁.
 
-    >>> l1(1.0)(jnp.array([-3.0, 0.5]), 1.0).tolist()
-    [-2.0, 0.0]
+    Examples:
+        >>> l1(1.0)(jnp.array([-3.0, 0.5]), 1.0).tolist()
+        [-2.0, 0.0]
     """
     return _ElasticNet(_checks.number("weight", weight, zero=True), 0.0)
 

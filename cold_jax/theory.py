@@ -114,9 +114,10 @@ def _norm_constants(network: Network, compressor: Compressor, d: int) -> tuple[f
 def choco_gossip(network: Network, compressor: Compressor, d: int, *, gamma: float | None = None) -> Bound:
     """Theorem 1: CHOCO-GOSSIP under Assumption 1.
 
-    >>> import cold_jax as cj
-    >>> choco_gossip(cj.networks.complete(5), cj.compressors.TopK(5), 10).steps(1e-4)
-    33
+    Examples:
+        >>> import cold_jax as cj
+        >>> choco_gossip(cj.networks.complete(5), cj.compressors.TopK(5), 10).steps(1e-4)
+        33
     """
     (rho, top), delta = _spectrum(network), _delta(1, compressor, d)
     limit = (1 - delta) / ((1 + delta) * top)

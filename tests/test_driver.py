@@ -193,9 +193,13 @@ def test_large_networks_mix_as_their_matrix_does(make):
 
 def test_ctrl_c_ends_a_long_run():
     after(1, PROBLEM, RING, cj.NIDS(0.1))
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores the signal
     threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
-    with pytest.raises(KeyboardInterrupt):
-        after(10**9, PROBLEM, RING, cj.NIDS(0.1), record_every=10**9)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            after(10**8, PROBLEM, RING, cj.NIDS(0.1), record_every=10**8)
+    finally:
+        signal.signal(signal.SIGINT, inherited)
 
 
 def test_progress_shows_on_request_and_never_in_a_pipe(capsys, monkeypatch):

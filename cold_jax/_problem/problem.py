@@ -27,9 +27,10 @@ class Problem(Module):
         prox: A regulariser added once to f: one of `cold_jax.prox`, or a function `(params, step) -> params`.
         nodes_at_once: How many nodes' gradients are taken together; by default, what fits in about 1 GB.
 
-    >>> import jax.numpy as jnp
-    >>> Problem(lambda x, centre: jnp.sum((x - centre) ** 2), jnp.zeros(3), jnp.ones((5, 3)))
-    Problem(5 nodes, 3 float32 parameters)
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> Problem(lambda x, centre: jnp.sum((x - centre) ** 2), jnp.zeros(3), jnp.ones((5, 3)))
+        Problem(5 nodes, 3 float32 parameters)
     """
 
     loss: Callable[..., jax.Array] = static()

@@ -60,10 +60,11 @@ def solve(
         mesh: Devices to spread the nodes over.
         checkpoint: A folder to save to now and then. The same call resumes from it.
 
-    >>> import jax.numpy as jnp, cold_jax as cj
-    >>> problem = cj.Problem(lambda x, centre: jnp.sum((x - centre) ** 2), jnp.zeros(()), jnp.arange(5.0))
-    >>> round(float(solve(problem, cj.networks.ring(5)).params), 3)
-    2.0
+    Examples:
+        >>> import jax.numpy as jnp, cold_jax as cj
+        >>> problem = cj.Problem(lambda x, centre: jnp.sum((x - centre) ** 2), jnp.zeros(()), jnp.arange(5.0))
+        >>> round(float(solve(problem, cj.networks.ring(5)).params), 3)
+        2.0
     """
     return _drive(problem, network, method, False, steps, tol, key, record_every, progress, mesh, checkpoint)
 

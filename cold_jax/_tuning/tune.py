@@ -70,7 +70,7 @@ def tune(
 
     Settings that differ in numbers only share one compilation; each new compressor or `local_steps` adds one.
     A setting is dropped when it has spent more than the best so far, or when its rate so far would need
-    five times that or five times `steps`. The search itself is not counted in any run's bits.
+    clearly more than that or than `steps`. The search itself is not counted in any run's bits.
 
     Args:
         problem: A `Problem`, or the values for an averaging method.
@@ -105,9 +105,8 @@ def tune(
 
     def hopeless(trial: Trial) -> bool:
         spent = getattr(trial, objective)
-        return tol > 0 and (
-            spent >= least or _forecast(trial, tol) > 5 * min(steps, least * trial.steps / max(spent, 1))
-        )
+        affordable = min(steps, least * trial.steps / max(spent, 1))
+        return tol > 0 and (spent >= least or _forecast(trial, tol) > affordable)
 
     with Progress(progress, len(trials), "tune", "setting") as bar:
         for group in groups.values():
@@ -152,7 +151,7 @@ def _errors(trial: Trial) -> np.ndarray:
 
 
 def _forecast(trial: Trial, tol: float) -> float:
-    """Steps to `tol` at the rate between the last two quarters of the run; 0 while it is too young to tell."""
+    """A hopeful guess at the steps to `tol`, from the run's last two quarters; 0 while it is too young to tell."""
     errors = np.log(np.maximum(_errors(trial), 1e-300))
     quarter = len(errors) // 4
     if trial.steps >= 30 and quarter and not trial.method.averages:
@@ -160,10 +159,14 @@ def _forecast(trial: Trial, tol: float) -> float:
         # A step that is too large for a loss with bounded gradients swings about, always worse than the start.
         if columns["loss"].min() > trial.start.loss and columns["grad_norm"].min() > trial.start.slope:
             return math.inf
-    if quarter < 2 or trial.steps < 100 + 10 / math.sqrt(trial.network.spectral_gap):
+    young = 100 + 10 / math.sqrt(trial.network.spectral_gap)
+    if quarter < 2 or trial.steps < young:
         return 0
     now, before = errors[-quarter:].mean(), errors[-2 * quarter : -quarter].mean()
-    return math.inf if now >= before else trial.steps * (1 + (now - math.log(tol)) / (4 * (before - now)))
+    if now >= before:
+        return math.inf
+    doubt = 1 + 1.5 * young / trial.steps
+    return trial.steps * (7 / 8 + (now - math.log(tol)) / (4 * (before - now))) / doubt
 
 
 def _row(setting: dict[str, Any], trial: Trial) -> dict[str, Any]:

@@ -28,7 +28,7 @@ class BlockDCT(Compressor):
 
     Codes have fixed lengths, since a compiled program needs a payload of fixed size.
 
-    Args:
+    Attributes:
         shape: (height, width) or (height, width, channels) of the image that the vector holds, row by row.
         depth: Bits of a block's mean. Each of four finer bands has one fewer, down to 2.
     """

@@ -40,7 +40,7 @@ class Rotated(Quantizer):
     O(d log d) time and `width` · d + 32 bits, with no padding. The idea is that of DRIVE and EDEN
     (Vargaftik et al., 2021 and 2022).
 
-    Args:
+    Attributes:
         width: Bits for each entry, from 1 to 8.
         shrink: Scale the levels q for the least error, by ⟨z, q⟩/‖q‖². False scales by ‖z‖²/⟨z, q⟩, which is
             nearly unbiased and suits a damped estimate (`alpha` below 1).

@@ -18,9 +18,10 @@ class Rounding(Quantizer):
 
     The levels do not shrink with the input, so an exact answer needs Dyna-COLD or CCS.
 
-    >>> import jax, jax.numpy as jnp
-    >>> Rounding([-1, 0, 2])(jax.random.key(0), jnp.array([-3.0, 0.4, 1.2])).tolist()
-    [-1.0, 0.0, 2.0]
+    Examples:
+        >>> import jax, jax.numpy as jnp
+        >>> Rounding([-1, 0, 2])(jax.random.key(0), jnp.array([-3.0, 0.4, 1.2])).tolist()
+        [-1.0, 0.0, 2.0]
     """
 
     levels: Any = static()

@@ -35,9 +35,10 @@ class _Sparsifier(Compressor):
 class TopK(_Sparsifier):
     """The k entries of largest magnitude, each with its position; a tie goes to the earlier.
 
-    >>> import jax, jax.numpy as jnp
-    >>> TopK(2)(jax.random.key(0), jnp.array([1.0, -4.0, 2.0, 3.0])).tolist()
-    [0.0, -4.0, 0.0, 3.0]
+    Examples:
+        >>> import jax, jax.numpy as jnp
+        >>> TopK(2)(jax.random.key(0), jnp.array([1.0, -4.0, 2.0, 3.0])).tolist()
+        [0.0, -4.0, 0.0, 3.0]
     """
 
     def _kept(self, x: jax.Array) -> jax.Array:

@@ -73,7 +73,7 @@ class StochasticQuantizer(Quantizer):
 class BiasedQuantizer(StochasticQuantizer):
     """The stochastic quantizer divided by φ, which trades bias for a smaller error (Example 1c).
 
-    Args:
+    Attributes:
         l: Each entry takes l + 1 bits.
         p: The norm.
         xi: A fixed ξ in [0, 1], where 0.5 rounds to the nearest level; None draws it.

@@ -23,8 +23,9 @@ def _checked_labels(labels: Any) -> np.ndarray:
 def split_by_label(labels: Any, nodes: int) -> list[np.ndarray]:
     """The paper's hard split: a stable sort by label, cut evenly.
 
-    >>> [shard.tolist() for shard in split_by_label([1, 0, 1, 0], 2)]
-    [[1, 3], [0, 2]]
+    Examples:
+        >>> [shard.tolist() for shard in split_by_label([1, 0, 1, 0], 2)]
+        [[1, 3], [0, 2]]
     """
     labels = _checked_labels(labels)
     return np.array_split(np.argsort(labels, kind="stable"), _checked_nodes(nodes, len(labels)))

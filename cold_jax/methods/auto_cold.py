@@ -36,7 +36,7 @@ class AutoCOLD(Method):
     Q is the rotated quantizer. Each node finds its own step size for the first line, and all agree now and then
     on c, for two counted numbers. The evidence for it is experimental; it has no proof.
 
-    Args:
+    Attributes:
         width: Bits for each entry, from 1 to 8.
         local_steps: Gradients in each round.
         smoothness: The curvature that nodes assume at first.

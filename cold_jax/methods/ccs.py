@@ -22,7 +22,7 @@ class State(NamedTuple):
 class CCS(Method):
     """CHOCO-GOSSIP with a scale (Zhang, You and Xie): X̂ += sᵏQ((X − X̂)/sᵏ);  X −= γ(I − W)X̂.
 
-    Args:
+    Attributes:
         compressor: Q.
         gamma: The mixing step.
         scale: As for `DynaCOLD`, but a schedule is read from k = 0.

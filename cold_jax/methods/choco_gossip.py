@@ -19,7 +19,7 @@ class State(NamedTuple):
 class ChocoGossip(Method):
     """Averaging by compressed innovations (Koloskova et al., 2019): X̂ += Q(X − X̂);  X −= γ(I − W)X̂.
 
-    Args:
+    Attributes:
         compressor: Q. Its error must shrink with its input; C3 and C4 need `CCS`.
         gamma: The mixing step.
     """

@@ -25,7 +25,7 @@ class ChocoSGD(Method):
 
     With a constant step it stalls short of the minimiser.
 
-    Args:
+    Attributes:
         compressor: Q.
         eta: The gradient step, or an optax schedule read from k = 0.
         gamma: The mixing step.

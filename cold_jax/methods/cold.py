@@ -27,7 +27,7 @@ class COLD(Method):
         Ψ += τ(I − W)Ŷ
         X = Y − γτ(I − W)Ŷ
 
-    Args:
+    Attributes:
         compressor: Q. Its error must shrink with its input; C3 and C4 need `DynaCOLD`.
         gamma: The gradient step, below 2/L.
         tau: The dual step. Without compression, 1/(2γ) gives NIDS.

@@ -16,7 +16,7 @@ class State(NamedTuple):
 class DGD(Method):
     """Decentralized gradient descent (Nedić and Ozdaglar, 2009): X = WX − γG. It stalls O(γ) from the minimiser.
 
-    Args:
+    Attributes:
         gamma: The gradient step, below (1 + λₙ)/L.
     """
 

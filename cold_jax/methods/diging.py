@@ -18,7 +18,7 @@ class State(NamedTuple):
 class DIGing(Method):
     """Gradient tracking (Nedić, Olshevsky and Shi, 2017): X⁺ = WX − γY;  Y⁺ = WY + G⁺ − G. Two messages a round.
 
-    Args:
+    Attributes:
         gamma: The gradient step, below (1 + λₙ)²/(2L).
     """
 

@@ -25,7 +25,7 @@ class DQOA(Method):
 
     Its authors draw q separately for each edge and for H. Here one draw serves all, so a node sends one message.
 
-    Args:
+    Attributes:
         compressor: Q.
         eta: The gradient step.
         theta: The dual step.

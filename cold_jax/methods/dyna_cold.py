@@ -24,7 +24,7 @@ class State(NamedTuple):
 class DynaCOLD(Method):
     """COLD with Ŷ += sᵏQ((Y − Ŷ)/sᵏ), so that even one bit an entry suffices (Zhang, You and Xie, Algorithm 2).
 
-    Args:
+    Attributes:
         compressor: Q.
         gamma: The gradient step, below 2/L.
         tau: The dual step.

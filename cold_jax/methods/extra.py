@@ -20,7 +20,7 @@ class EXTRA(Method):
 
     It is computed as DGD plus a summed correction, since the two-step form drifts in float32.
 
-    Args:
+    Attributes:
         gamma: The gradient step, below (1 + λₙ)/L.
     """
 

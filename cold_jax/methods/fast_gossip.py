@@ -23,7 +23,7 @@ class FastGossip(Method):
 
         q = Q(X + βV − X̂);  V = βV − w(I − W)(X̂ + q);  X̂ += αq;  X += V
 
-    Args:
+    Attributes:
         width: Bits for each entry, from 1 to 8.
         mixing: w.
         momentum: β.

@@ -24,7 +24,7 @@ class LEAD(Method):
         Y = X − η(G + D);  q = Q(Y − H);  E = (I − W)(H + q)
         H += αq;  D += γE/(2η);  X = Y − γE/2
 
-    Args:
+    Attributes:
         compressor: Q.
         eta: The gradient step.
         gamma: The mixing step.

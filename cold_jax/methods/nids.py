@@ -22,7 +22,7 @@ class NIDS(Method):
 
     It is computed with a dual variable Ψ, since the two-step form drifts in float32.
 
-    Args:
+    Attributes:
         gamma: The gradient step, below 2/L.
     """
 

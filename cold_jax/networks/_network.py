@@ -24,9 +24,10 @@ class Network:
     Args:
         weights: W, dense or SciPy sparse.
 
-    >>> network = Network([[0.75, 0.25], [0.25, 0.75]])
-    >>> network.size, network.spectral_gap, network.lambda_min
-    (2, 0.5, 0.5)
+    Examples:
+        >>> network = Network([[0.75, 0.25], [0.25, 0.75]])
+        >>> network.size, network.spectral_gap, network.lambda_min
+        (2, 0.5, 0.5)
     """
 
     _size: int
