@@ -46,10 +46,8 @@ def test_ridge(form):
 
 
 def newton(l2, features, labels, intercept):
-    model = linear_model.LogisticRegression(
-        C=1 / (l2 * len(labels)), fit_intercept=intercept, solver="newton-cg", tol=1e-11
-    )
-    return model.fit(features, labels)
+    model = linear_model.LogisticRegression(fit_intercept=intercept, solver="newton-cg", tol=1e-11)
+    return model.fit(features, labels, np.full(len(labels), 1 / (l2 * len(labels))))
 
 
 @pytest.mark.parametrize("code", [lambda y: y, lambda y: 2.0 * y - 1, lambda y: y == 1])
