@@ -21,11 +21,18 @@ class Plan:
     tuning_stride: int = 20  # tuning sees one image in this many
     steps: int = 2000
     steps_if_hopeless: int = 400  # for a pair of which tuning dropped every setting
+    graphs_if_hopeless: int = 3
     averaging_dimension: int = 10_000
     batch: int = 10
 
+    def effort(self, tuning_status: str) -> tuple[int, int]:
+        """The graphs and the steps that a tuned pair is run for."""
+        if tuning_status in ("converged", "max_steps"):
+            return self.graphs, self.steps
+        return self.graphs_if_hopeless, self.steps_if_hopeless
 
-QUICK = Plan(2, (0.3, 1.0), (0.9, 0.99), (), 1, 1500, 200, 200, 2)
+
+QUICK = Plan(2, (0.3, 1.0), (0.9, 0.99), (), 1, 1500, 200, 1, 200, 2)
 
 
 @dataclasses.dataclass(frozen=True)

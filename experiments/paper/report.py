@@ -12,7 +12,8 @@ from experiments.store import Store
 
 
 def _runs(store: Store, entry: Entry, plan: Plan) -> list[dict[str, Any]]:
-    found = [store[f"run {entry.name} {seed}"] for seed in range(plan.graphs)]
+    graphs, _ = plan.effort(store[f"tuning {entry.name}"]["status"])
+    found = [store[f"run {entry.name} {seed}"] for seed in range(graphs)]
     return [{name: np.array(value) for name, value in run.items()} for run in found]
 
 

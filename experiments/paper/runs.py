@@ -63,14 +63,13 @@ def _tuned(entry: Entry, task: Task, plan: Plan, store: Store) -> dict[str, Any]
 def run_entry(entry: Entry, task: Task, plan: Plan, store: Store, finished: Callable[[], Any]) -> None:
     tuned = _tuned(entry, task, plan, store)
     method, names = entry.at(tuned["values"]), {}
-    trials = []
+    (graphs, steps), trials = plan.effort(tuned["status"]), []
     for seed in range(plan.graphs):
-        if f"run {entry.name} {seed}" in store:
+        if seed >= graphs or f"run {entry.name} {seed}" in store:
             finished()
         else:
             trials.append(Trial(method, cj.networks.erdos_renyi(NODES, seed=seed)))
             names[id(trials[-1])] = f"run {entry.name} {seed}"
-    steps = plan.steps if tuned["status"] in ("converged", "max_steps") else plan.steps_if_hopeless
     limits, costly = (
         Limits(steps, task.tol, task.every),
         task.problem is not task.tuning_problem and plan.tuning_stride > 1,
