@@ -1,11 +1,10 @@
 """A method as an optax transformation, for a training loop of the user's own."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from cold_jax import _checks, _noise
 from cold_jax._exchange import tally
@@ -22,6 +21,9 @@ from cold_jax.methods.lead import LEAD
 from cold_jax.methods.nids import NIDS
 from cold_jax.networks import Network
 
+if TYPE_CHECKING:
+    import optax
+
 
 class TransformationState(NamedTuple):
     updates_made: jax.Array
@@ -30,7 +32,7 @@ class TransformationState(NamedTuple):
 
 def as_optax(
     method: Method, network: Network, *, axis_name: Hashable | None = None, key: jax.Array | None = None
-) -> optax.GradientTransformation:
+) -> "optax.GradientTransformation":
     """COLD, Dyna-COLD, LEAD or NIDS as an optax transformation, whose `update` needs `params`.
 
     The first update is the method's initialisation and sends nothing of use, so K + 1 updates give the iterates
@@ -43,6 +45,8 @@ def as_optax(
             Without it, every leaf of the parameters and gradients has a leading node axis.
         key: As in `solve`.
     """
+    import optax  # only here, so that other users do not pay for loading it
+
     if not isinstance(method, COLD | DynaCOLD | LEAD | NIDS) or getattr(method, "local_steps", 1) != 1:
         raise TypeError(f"method must be COLD without local steps, DynaCOLD, LEAD or NIDS, found {method!r}.")
     if missing := unset(method):

@@ -12,7 +12,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from cold_jax import _checks
 from cold_jax._module import as_pytree
@@ -29,7 +28,7 @@ def least_squares(
     features: Any, targets: Any, shards: Sequence[Any], l2: float = 0.0, *, intercept: bool = False, **options: Any
 ) -> Problem:
     """½(a·x − b)² a sample: ridge regression, and with `prox=` the lasso and the elastic net."""
-    return _linear(optax.l2_loss, features, _numbers(targets), shards, l2, intercept, **options)
+    return _linear(_squared, features, _numbers(targets), shards, l2, intercept, **options)
 
 
 def huber(
@@ -89,6 +88,10 @@ def softmax(
             f"but targets[{outside[0]}] is {labels[outside[0]]:g}."
         )
     return _linear(_cross_entropy, features, labels.astype(np.int32), shards, l2, intercept, (classes,), **options)
+
+
+def _squared(scores: jax.Array, targets: jax.Array) -> jax.Array:
+    return (scores - targets) ** 2 / 2
 
 
 def _huber(scores: jax.Array, targets: tuple[jax.Array, jax.Array]) -> jax.Array:

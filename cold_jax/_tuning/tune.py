@@ -78,10 +78,10 @@ def tune(
         method: The method whose fields `grid` replaces. What both leave out is chosen automatically.
         grid: For each field, the values to try.
         tol: As in `solve`. With 0, every setting takes `steps` steps and the least error wins.
-        steps: The most steps of one setting, rounded up to a multiple of `record_every`.
+        steps: The most steps of one setting.
         objective: "bits" or "steps".
         key: The same for every setting.
-        record_every: Steps between checks.
+        record_every: Steps between checks, lowered to a divisor of `steps`.
         memory_limit: Bytes that the settings of one batch may take together, the data aside.
         progress: As in `solve`.
     """
@@ -91,7 +91,9 @@ def tune(
     method = arguments.checked_method(method, problem, averages)
     _checks.choice("objective", objective, ("bits", "steps"))
     tol, steps = _checks.number("tol", tol, zero=True), _checks.count("steps", steps)
-    limits = Limits(steps, tol, min(steps, arguments.record_interval(record_every, tol, method)))
+    every = min(steps, arguments.record_interval(record_every, tol, method))
+    # All slots move in step, so checks must divide `steps` for a setting to end exactly there.
+    limits = Limits(steps, tol, max(divisor for divisor in range(1, every + 1) if steps % divisor == 0))
     settings = _combinations(method, grid)
     candidates = [arguments.checked_method(dataclasses.replace(method, **s), problem, averages) for s in settings]
     facts = Measurements(placement, network, flatten(problem.params))

@@ -90,7 +90,7 @@ def ridge(nodes: int, decent_python: str | None) -> Case:
         "floor": _floor(steps, a, zero, zero),
     }
     if importlib.util.find_spec("tvopt"):
-        contenders["tvopt"] = Contender(peers.tvopt_nids(a, b, l2, network.weights, gamma), steps // 20)
+        contenders["tvopt"] = Contender(peers.tvopt_nids(a, b, l2, network.weights, gamma), 3 * steps // 50)
     if decent_python:
         run = peers.decent_bench_nids(decent_python, a, b, l2, network.weights, gamma)
         contenders["decent-bench"] = Contender(run, steps // 50)
@@ -161,5 +161,5 @@ def mnist(folder: str, steps: int) -> Iterator[Case]:
         grid = {"gamma": [0.05, 0.1], "tau": [0.5, 0.7, 1.0, 1.5]}
         return cj.tune(problem, network, method, grid, tol=0, steps=steps, progress=False).table[0]["error"]
 
-    single = dataclasses.replace(ours, steps=steps // 2, same_iterates=False)
-    yield Case("MNIST, sweep of 8", {"cold-jax": Contender(sweep, steps // 2), "one setting": single})
+    single = dataclasses.replace(ours, steps=3 * steps // 5, same_iterates=False)
+    yield Case("MNIST, sweep of 8", {"cold-jax": Contender(sweep, 3 * steps // 5), "one setting": single})

@@ -73,10 +73,10 @@ def _work(task: str, rank: int, d: int) -> None:
     # JAX's CPU collectives listen at the address of the host's name, which is private to this process.
     socket.sethostname(_HOSTS[rank])
     mesh = join(rank, 29_500, _HOSTS[0])
-    generator = np.random.default_rng(rank)
-    data = (generator.uniform(0.05, 1, (1, d)), generator.normal(size=(1, d)) / d**0.5)
+    generator = np.random.default_rng(0)
+    data = (generator.uniform(0.05, 1, (2, d)), generator.normal(size=(2, d)) / d**0.5)
     problem = cj.Problem(lambda x, own: jnp.sum(own[0] * (x - own[1]) ** 2) / 2, jnp.zeros(d), data, smoothness=1.0)
-    for name, method in {"NIDS": cj.NIDS(), "1-bit Dyna-COLD": cj.DynaCOLD(cj.compressors.C4), "default": None}.items():
+    for name, method in {"NIDS": cj.NIDS(), "1-bit Dyna-COLD": cj.DynaCOLD(cj.compressors.C4)}.items():
 
         def cost(**options: float) -> tuple[cj.Solution, int, float]:
             before, began = _bytes_on_cable(), time.perf_counter()
@@ -90,8 +90,10 @@ def _work(task: str, rank: int, d: int) -> None:
             each = (long - short) / 50
             line = f"{name}: {each:,.0f} bytes a step, both ways together; {short - 10 * each:,.0f} once"
         else:
-            solution, sent, seconds = cost(tol=1e-4)
-            line = f"{name} at 100 Mbit/s: {solution.status} in {solution.steps} steps, "
+            # The steps are counted off the link, so that no method pays for readings or runs past the tolerance.
+            needed = cj.solve(problem, cj.networks.path(2), method, tol=1e-4, record_every=1).steps
+            solution, sent, seconds = cost(steps=needed, tol=0)
+            line = f"{name} at 100 Mbit/s: 1e-4 in {solution.steps} steps, "
             line += f"{seconds:.1f} s, {sent / 1e6:,.0f} MB"
         if jax.process_index() == 0:
             print(line, flush=True)
