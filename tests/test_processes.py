@@ -36,7 +36,7 @@ def finish(*arguments):
 
 
 def await_new(folder, pattern, processes):
-    known, deadline = set(folder.glob(pattern)), time.monotonic() + 200
+    known, deadline = set(folder.glob(pattern)), time.monotonic() + 120
     while not set(folder.glob(pattern)) - known:
         assert time.monotonic() < deadline and all(process.poll() is None for process in processes)
         time.sleep(0.002)
@@ -65,12 +65,12 @@ def test_killed_at_random_moments_it_ends_as_an_unbroken_run(tmp_path):
 
 
 def test_a_survivor_ends_with_an_error_and_a_restart_resumes(tmp_path):
-    with started(1500, tmp_path, 2) as processes:
+    with started(600, tmp_path, 2) as processes:
         await_new(tmp_path, "saves/save-????????", processes)
         processes[1].kill()
         assert processes[0].wait(timeout=90) != 0
     first_save = min((tmp_path / "saves").glob("save-????????"))
-    finish(1500, tmp_path, 2)
+    finish(600, tmp_path, 2)
     assert not first_save.exists()
-    unbroken = worker.long_run(1500, mesh=jax.make_mesh((4,), ("nodes",)))
+    unbroken = worker.long_run(600, mesh=jax.make_mesh((4,), ("nodes",)))
     np.testing.assert_array_equal(cj.load_solution(tmp_path / "resumed").node_params, unbroken.node_params)

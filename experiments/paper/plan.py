@@ -25,11 +25,11 @@ class Plan:
     averaging_dimension: int = 10_000
     batch: int = 10
 
-    def effort(self, tuning_status: str) -> tuple[int, int]:
+    def effort(self, tuned: dict[str, Any]) -> tuple[int, int]:
         """The graphs and the steps that a tuned pair is run for."""
-        if tuning_status in ("converged", "max_steps"):
+        if tuned["status"] in ("converged", "max_steps"):
             return self.graphs, self.steps
-        return self.graphs_if_hopeless, self.steps_if_hopeless
+        return self.graphs_if_hopeless, max(self.steps_if_hopeless, tuned["steps"])
 
 
 QUICK = Plan(2, (0.3, 1.0), (0.9, 0.99), (), 1, 1500, 200, 1, 200, 2)

@@ -12,7 +12,7 @@ from experiments.store import Store
 
 
 def _runs(store: Store, entry: Entry, plan: Plan) -> list[dict[str, Any]]:
-    graphs, _ = plan.effort(store[f"tuning {entry.name}"]["status"])
+    graphs, _ = plan.effort(store[f"tuning {entry.name}"])
     found = [store[f"run {entry.name} {seed}"] for seed in range(graphs)]
     return [{name: np.array(value) for name, value in run.items()} for run in found]
 

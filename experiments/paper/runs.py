@@ -63,7 +63,7 @@ def _tuned(entry: Entry, task: Task, plan: Plan, store: Store) -> dict[str, Any]
 def run_entry(entry: Entry, task: Task, plan: Plan, store: Store, finished: Callable[[], Any]) -> None:
     tuned = _tuned(entry, task, plan, store)
     method, names = entry.at(tuned["values"]), {}
-    (graphs, steps), trials = plan.effort(tuned["status"]), []
+    (graphs, steps), trials = plan.effort(tuned), []
     for seed in range(plan.graphs):
         if seed >= graphs or f"run {entry.name} {seed}" in store:
             finished()
