@@ -74,7 +74,7 @@ def bits(results: dict[str, Any], graphs: int) -> Figure:
         ]
         axes.bar_label(bars, notes, padding=3, fontsize=8)
     axes.set_yticks(range(len(names)), names)
-    axes.set(xscale="log", xlabel=f"megabits sent by one node to reach {TOL:g} (pairs that never do are left out)")
+    axes.set(xscale="log", xlabel=f"megabits sent by one node to reach {TOL:g} (pairs that did not are left out)")
     axes.margins(x=0.15)
     axes.legend()
     return figure
