@@ -1,7 +1,6 @@
 """Graphs, splits, compressors and methods by their names on the command line."""
 
 import dataclasses
-import math
 import re
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 import cold_jax as cj
 from cold_jax import compressors
 from cold_jax.data._edges import read_edges
+from cold_jax.networks._generators import squarest_torus
 
 LOSSES = ("least_squares", "logistic", "softmax", "huber")
 SPLITS = ("random", "label", "dirichlet")
@@ -62,8 +62,7 @@ def network(graph: str, nodes: int | None, samples: int, seed: int) -> cj.Networ
     if not 1 <= nodes <= samples:
         raise ValueError(f"--nodes must be from 1 to the number of samples, {samples:,}, found {nodes:,}.")
     if name == "torus":
-        rows = max(side for side in range(1, math.isqrt(nodes) + 1) if nodes % side == 0)
-        return cj.networks.torus(rows, nodes // rows)
+        return squarest_torus(nodes)
     if name == "random_regular":
         return cj.networks.random_regular(nodes, min(4, nodes - 1), seed)
     return getattr(cj.networks, name)(nodes, **({"seed": seed} if name in ("erdos_renyi", "geometric") else {}))

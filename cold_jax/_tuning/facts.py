@@ -68,7 +68,7 @@ class Measurements:
         if failed is None or found < failed.smoothness / _FLATTENED:
             return found
         # Smaller gradient steps damp compression noise less, so a method that can mix more gently does that first.
-        return max(found, failed.smoothness * (3 if not failed.boldness else 3 if failed.number % 3 == 0 else 1))
+        return max(found, failed.smoothness * (3 if not failed.boldness or failed.number % 3 == 0 else 1))
 
     @functools.cached_property
     def boldness(self) -> float:

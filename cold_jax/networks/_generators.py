@@ -52,6 +52,12 @@ def torus(rows: int, cols: int, *, rule: str = "metropolis") -> Network:
     return _linked(grid.size, np.stack([grid, grid]), np.stack([np.roll(grid, 1, 0), np.roll(grid, 1, 1)]), rule)
 
 
+def squarest_torus(n: int) -> Network:
+    """The torus of n nodes whose sides are most alike."""
+    rows = max(side for side in range(1, math.isqrt(n) + 1) if n % side == 0)
+    return torus(rows, n // rows)
+
+
 def exponential(n: int, *, rule: str = "metropolis") -> Network:
     """Node i linked to i ± 1, i ± 2, i ± 4, … around a circle."""
     return _circulant(n, (2**power for power in range((_checks.count("n", n) - 1).bit_length())), rule)

@@ -80,10 +80,10 @@ def growth(graph: str, nodes: str, d: str) -> str:
     import numpy as np
 
     import cold_jax as cj
+    from cold_jax.networks._generators import squarest_torus
 
     began, n = time.perf_counter(), int(nodes)
-    rows = max(side for side in range(1, int(n**0.5) + 1) if n % side == 0)
-    network = cj.networks.star(n) if graph == "star" else cj.networks.torus(rows, n // rows)
+    network = cj.networks.star(n) if graph == "star" else squarest_torus(n)
     centres = np.random.default_rng(0).standard_normal((n, int(d)), np.float32)
     problem = cj.Problem(lambda x, centre: jnp.sum((x - centre) ** 2) / 2, jnp.zeros(int(d)), centres)
     method = cj.COLD(cj.compressors.C2, 0.5, 0.5)

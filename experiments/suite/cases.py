@@ -13,6 +13,7 @@ from scipy import optimize, special
 from sklearn import datasets
 
 import cold_jax as cj
+from cold_jax.networks._generators import squarest_torus
 
 _SAMPLE_LOSSES: dict[str, Callable[[Any, Any], Any]] = {
     "least_squares": optax.l2_loss,
@@ -84,8 +85,7 @@ class Case:
 
     def network(self) -> cj.Network:
         if self.graph == "torus":
-            rows = max(side for side in range(1, int(self.nodes**0.5) + 1) if self.nodes % side == 0)
-            return cj.networks.torus(rows, self.nodes // rows)
+            return squarest_torus(self.nodes)
         return getattr(cj.networks, {"random": "erdos_renyi"}.get(self.graph, self.graph))(self.nodes)
 
     def problem(self) -> cj.Problem:
