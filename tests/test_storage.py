@@ -3,7 +3,6 @@
 import collections
 import dataclasses
 import json
-import shutil
 
 import jax
 import numpy as np
@@ -12,11 +11,11 @@ import pytest
 import cold_jax as cj
 from cold_jax._driver import checkpoint
 from cold_jax.compressors import C1, C2, C4, FromFunction
-from tests.problems import RING, ROOT, Ridge, after, assert_identical, relative_error, ridge_loss
+from tests.problems import RING, Ridge, after, assert_identical, ridge_loss
 from tests.test_mesh import AUTO, METHODS
 
 RIDGE, METHOD = Ridge(), cj.COLD(C1, 0.1, 1.5)
-PROBLEM, SAMPLES = RIDGE.problem(), ROOT / "tests" / "stored"
+PROBLEM = RIDGE.problem()
 
 
 def contents(folder):
@@ -99,30 +98,6 @@ def test_a_newer_checkpoint_is_refused(tmp_path, monkeypatch):
         after(5, PROBLEM, RING, METHOD, checkpoint=tmp_path)
     with pytest.raises(ValueError, match="version 99"):
         after(10, PROBLEM, RING, METHOD, checkpoint=tmp_path)
-
-
-def stored_problem():
-    """Whole numbers, so that its data is the same on every machine."""
-    features = np.float32(np.arange(48).reshape(16, 3) ** 2 % 7 - 3)
-    shards = np.split(np.arange(16), [2, 7, 12])
-    return cj.objectives.least_squares(features, features @ [1, -2, 3], shards, 0.5), cj.networks.ring(4)
-
-
-def test_a_stored_checkpoint_of_version_1_resumes(tmp_path):
-    shutil.copytree(SAMPLES / "checkpoint-v1", tmp_path / "saves")
-    resumed, stored = (
-        cj.solve(*stored_problem(), checkpoint=tmp_path / "saves"),
-        cj.load_solution(SAMPLES / "solution-v1.npz"),
-    )
-    np.testing.assert_array_equal(resumed.history["loss"][:3], stored.history["loss"][:3])
-    assert relative_error(resumed.params, cj.solve(*stored_problem(), cj.NIDS(0.05)).params) < 1e-4
-
-
-def test_a_stored_solution_of_version_1_opens():
-    stored = cj.load_solution(SAMPLES / "solution-v1.npz")
-    assert (stored.status, stored.steps, stored.gradient_evaluations) == ("max_steps", 6, 23 + 1 + 4 * 6)
-    assert isinstance(stored.method, cj.AutoCOLD) and stored.history["step"].tolist() == [0, 2, 4, 6]
-    np.testing.assert_allclose(stored.node_params.mean(axis=0), stored.params, rtol=1e-5)
 
 
 Pair = collections.namedtuple("Pair", "left right")

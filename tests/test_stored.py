@@ -1,0 +1,126 @@
+"""What earlier releases stored still opens, whole. The samples are in tests/stored/ and are never made again."""
+
+import json
+import shutil
+
+import jax
+import numpy as np
+import pytest
+from sklearn import datasets, linear_model, preprocessing
+
+import cold_jax as cj
+from cold_jax._cli.main import main
+from tests.problems import ROOT, relative_error
+from tests.stored.calls import CALLS
+
+SAMPLES = ROOT / "tests" / "stored"
+each_sample = pytest.mark.parametrize("name", CALLS)
+
+
+def flat(tree, *lead):
+    return np.concatenate([np.reshape(leaf, (*lead, -1)) for leaf in jax.tree.leaves(tree)], axis=-1)
+
+
+def assert_history_kept(resumed, stored):
+    """All but the stored run's last row, which was taken because it ended there."""
+    for name, column in stored.history.items():
+        np.testing.assert_array_equal(resumed.history[name][: len(column) - 1], column[:-1], err_msg=name)
+
+
+@each_sample
+def test_the_same_call_resumes_keeps_its_past_and_reaches_the_answer(tmp_path, name):
+    call, stored = CALLS[name], cj.load_solution(SAMPLES / name / "solution.npz")
+    first, second = (shutil.copytree(SAMPLES / name / "checkpoint", tmp_path / copy) for copy in ("first", "second"))
+
+    with pytest.warns(cj.ConvergenceWarning, match="Raise steps"):
+        again = call.as_stored(first)
+    assert_history_kept(again, stored)
+    assert (again.steps, again.bits, again.gradient_evaluations) == (
+        stored.steps,
+        stored.bits,
+        stored.gradient_evaluations,
+    )
+    np.testing.assert_allclose(flat(again.node_params, 4), flat(stored.node_params, 4), rtol=1e-6, atol=1e-6)
+
+    # Straight from the release's save, and from the one that this release has just written over it.
+    for folder in (second, first):
+        finished = call(folder)
+        assert_history_kept(finished, stored)
+        assert (finished.history["bits"][finished.history["step"] > stored.steps] > stored.bits).all()
+        assert finished.status == "converged" and finished.steps > stored.steps
+        assert finished.gradient_evaluations >= stored.gradient_evaluations
+        assert relative_error(flat(finished.node_params, 4), call.answer()) < (1e-7 if call.x64 else 1e-4)
+
+
+@each_sample
+def test_a_stored_solution_opens_and_was_stopped_part_way(name):
+    call, stored = CALLS[name], cj.load_solution(SAMPLES / name / "solution.npz")
+    assert stored.status == "max_steps" and isinstance(stored.method, cj.Method)
+    assert stored.history["step"].tolist() == sorted({*stored.history["step"], *range(0, call.stopped_at, 3)})
+    assert (stored.history["step"][-1], stored.history["bits"][-1]) == (call.stopped_at, stored.bits)
+    assert flat(stored.params).dtype == (np.float64 if call.x64 else np.float32)
+    assert 1e-3 < relative_error(flat(stored.node_params, 4), call.answer()) < 1
+    with np.load(SAMPLES / name / "solution.npz") as file:
+        fields = json.loads(str(file["manifest"]))["method"]["fields"]
+    numbers = {field: value for field, value in fields.items() if isinstance(value, int | float)}
+    assert numbers and numbers == {field: getattr(stored.method, field) for field in numbers}
+
+
+def test_every_sample_has_its_call():
+    assert {path.parent.relative_to(SAMPLES).as_posix() for path in SAMPLES.glob("*/*/checkpoint")} == set(CALLS)
+
+
+def by_scikit_learn(path):
+    """The coefficients in the file's units, then the intercept."""
+    if path.suffix == ".svm":
+        features, labels = datasets.load_svmlight_file(path)
+        scaler, centre = preprocessing.MaxAbsScaler().fit(features), np.zeros(features.shape[1])
+    else:
+        cells = np.loadtxt(path, str, delimiter=",", skiprows=1)
+        features, labels = cells[:, :-1].astype(float), cells[:, -1]
+        scaler = preprocessing.StandardScaler().fit(features)
+        centre = scaler.mean_
+    if path.stem == "prices":
+        model, labels = linear_model.Ridge(1.0), labels.astype(float)
+    else:
+        model = linear_model.LogisticRegression(solver="newton-cg", tol=1e-11)
+    model.fit(scaler.transform(features), labels, np.full(len(labels), 1 / (0.1 * len(labels))))
+    slopes = np.squeeze(model.coef_ / scaler.scale_).T
+    return slopes, np.squeeze(model.intercept_) - centre @ slopes
+
+
+@pytest.mark.parametrize("name", ["prices.csv", "sizes.csv", "flags.svm"])
+def test_a_stored_model_means_what_a_new_one_does(tmp_path, name):
+    table = SAMPLES / "0.1" / "fit" / name
+    assert main(["fit", str(table), "--nodes", "3", "--l2", "0.1", "--out", str(tmp_path / "model.json")]) == 0
+    stored, new = (json.loads(path.read_text()) for path in (table.with_suffix(".json"), tmp_path / "model.json"))
+    assert {key: type(new.get(key, ...)) for key in stored} == {key: type(value) for key, value in stored.items()}
+    for key in ("status", "loss", "nodes", "target", "classes", "features"):
+        assert new[key] == stored[key]
+    assert new["objective"] == pytest.approx(stored["objective"], rel=1e-9)
+    for key, expected in zip(("coefficients", "intercept"), by_scikit_learn(table), strict=True):
+        np.testing.assert_allclose([stored[key], new[key]], [expected, expected], rtol=1e-6)
+
+
+def stored_problem():
+    """Whole numbers, so that its data is the same on every machine."""
+    features = np.float32(np.arange(48).reshape(16, 3) ** 2 % 7 - 3)
+    shards = np.split(np.arange(16), [2, 7, 12])
+    return cj.objectives.least_squares(features, features @ [1, -2, 3], shards, 0.5), cj.networks.ring(4)
+
+
+def test_a_stored_checkpoint_of_version_1_resumes(tmp_path):
+    shutil.copytree(SAMPLES / "checkpoint-v1", tmp_path / "saves")
+    resumed, stored = (
+        cj.solve(*stored_problem(), checkpoint=tmp_path / "saves"),
+        cj.load_solution(SAMPLES / "solution-v1.npz"),
+    )
+    np.testing.assert_array_equal(resumed.history["loss"][:3], stored.history["loss"][:3])
+    assert relative_error(resumed.params, cj.solve(*stored_problem(), cj.NIDS(0.05)).params) < 1e-4
+
+
+def test_a_stored_solution_of_version_1_opens():
+    stored = cj.load_solution(SAMPLES / "solution-v1.npz")
+    assert (stored.status, stored.steps, stored.gradient_evaluations) == ("max_steps", 6, 23 + 1 + 4 * 6)
+    assert isinstance(stored.method, cj.AutoCOLD) and stored.history["step"].tolist() == [0, 2, 4, 6]
+    np.testing.assert_allclose(stored.node_params.mean(axis=0), stored.params, rtol=1e-5)
