@@ -93,7 +93,7 @@ def test_headers_targets_and_options(saved, content, options, features, labels):
         (CLEAN[:-9], "row 4 has 2 cells.*truncated"),
         (CLEAN[:-2], "row 4, column 3.*truncated"),
         (CLEAN + '1,2,"ca', "row 5.*truncated"),
-        (gzip.compress(CLEAN.encode())[:-10], "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-10], "truncated"),
         (CLEAN.encode("utf-16")[:-1], "truncated"),
         ("1,2x,3\n4,5,6\n", "row 1, column 2.*header"),
         ("1,,3\n4,5,6\n", "row 1, column 2 is empty"),
