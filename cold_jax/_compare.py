@@ -5,10 +5,11 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from cold_jax._driver.solution import Solution, format_bits, labelled
+from cold_jax._driver.solution import Solution, labelled
+from cold_jax._formatting import format_bits, format_table
 from cold_jax._module import PyTree
 from cold_jax._problem.problem import Problem
-from cold_jax._tuning import arguments, table
+from cold_jax._tuning import arguments
 from cold_jax._tuning.solve import average, solve
 from cold_jax.methods._base import Method
 from cold_jax.networks import Network
@@ -57,7 +58,7 @@ class Comparison:
             "saving": ["-" if row["saving"] is None else f"{row['saving']:.1f}x" for row in rows],
             **(more_columns or {"error": [f"{max(row['grad_norm'], row['consensus_error']):.1e}" for row in rows]}),
         }
-        return table.render(list(columns), list(zip(*columns.values(), strict=True)))
+        return format_table(list(columns), list(zip(*columns.values(), strict=True)))
 
     def __repr__(self) -> str:
         return self._text()

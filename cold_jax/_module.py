@@ -4,13 +4,15 @@ import copy
 import dataclasses
 import operator
 from collections.abc import Callable
-from typing import Any, ClassVar, Self, dataclass_transform
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
 PyTree = Any
 Scalar = Any  # a Python number, or a traced one under jit, vmap and grad
+Prox = Callable[[PyTree, Scalar], PyTree]
+AnyModule = TypeVar("AnyModule", bound="Module")
 
 _STATIC_ANNOTATIONS = (int, bool, str, "int", "bool", "str")
 
@@ -52,12 +54,6 @@ class Module:
         """Store checked values, from a constructor only."""
         vars(self).update(values)
 
-    def _with(self, **changes: Any) -> Self:
-        """A copy with some fields changed and nothing checked again."""
-        module = copy.copy(self)
-        module._set(**changes)
-        return module
-
     def __setattr__(self, name: str, value: Any) -> None:
         if name in vars(self):
             raise AttributeError(f"{type(self).__name__} is immutable; make a new one to change {name}.")
@@ -77,6 +73,13 @@ class Module:
             if field.repr and not _is_default(getattr(self, field.name), field.default)
         )
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def with_fields(module: AnyModule, **changes: Any) -> AnyModule:
+    """A copy with some fields changed and nothing checked again. A method of that name would be public."""
+    changed = copy.copy(module)
+    vars(changed).update(changes)
+    return changed
 
 
 def _is_default(value: Any, default: Any) -> bool:

@@ -11,7 +11,7 @@ from cold_jax._exchange import tally
 from cold_jax._exchange.exchange import Exchange, whole_network
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._exchange.partition import partition
-from cold_jax._module import PyTree, cast_floats
+from cold_jax._module import PyTree, cast_floats, with_fields
 from cold_jax._problem.flat import flatten, unflatten
 from cold_jax._problem.oracle import full_precision
 from cold_jax.methods._base import Method, unset
@@ -66,7 +66,7 @@ def as_optax(
 
     def init(params: PyTree) -> TransformationState:
         x = as_rows(params)
-        exchange = _exchange(network, axis_name, x.dtype, 0)._with(axis=None)
+        exchange = with_fields(_exchange(network, axis_name, x.dtype, 0), axis=None)
         shapes = jax.eval_shape(lambda: cast_floats(method, x.dtype).init(x, nodes(exchange, jnp.int32(0), x)))
         zeros = jax.tree.map(
             lambda s: jnp.zeros_like(x, s.dtype, s.shape) if s.ndim else jnp.zeros((), s.dtype), shapes
@@ -99,4 +99,4 @@ def _exchange(network: Network, axis_name: Hashable | None, dtype: Any, node: An
     # `vmap` only knows whole permutations, so a node without a partner sends to itself.
     everyone = set(range(network.size))
     whole = [pairs + tuple((k, k) for k in sorted(everyone - {a for a, _ in pairs})) for pairs in exchange.transfers]
-    return exchange._with(transfers=tuple(whole))
+    return with_fields(exchange, transfers=tuple(whole))

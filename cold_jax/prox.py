@@ -11,11 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from cold_jax import _checks
-from cold_jax._module import Module, PyTree, Scalar, is_traced
+from cold_jax._module import Module, Prox, PyTree, Scalar, is_traced
 
 __all__ = ["ball", "box", "elastic_net", "l1"]
-
-Prox = Callable[[PyTree, Scalar], PyTree]
 
 
 def _total(function: Callable[[jax.Array], jax.Array], params: PyTree) -> Scalar:

@@ -13,7 +13,7 @@ import numpy as np
 
 import cold_jax as cj
 from cold_jax._cli import choices, model
-from cold_jax._tuning.table import render
+from cold_jax._formatting import format_table
 
 _ROWS_SHOWN = 40
 
@@ -91,7 +91,7 @@ def fit(arguments: argparse.Namespace) -> bool:
         shown = [
             [name, *(f"{value:.6g}" for value in row)] for name, row in zip(names[:_ROWS_SHOWN], rows, strict=False)
         ]
-        print(f"{solution}\n\n{render(header, shown)}")
+        print(f"{solution}\n\n{format_table(header, shown)}")
         if len(names) > _ROWS_SHOWN:
             print(f"and {len(names) - _ROWS_SHOWN:,} more rows; --out and --json give all.")
         if linear.loss == "logistic" and linear.classes:

@@ -7,7 +7,7 @@ import jax
 from jax.sharding import Mesh, PartitionSpec
 
 from cold_jax._driver.simulation import Moment, Simulation
-from cold_jax._module import PyTree, is_traced
+from cold_jax._module import PyTree, is_traced, with_fields
 from cold_jax._problem.oracle import full_precision
 
 AXIS = "cold_jax_nodes"
@@ -48,14 +48,14 @@ def compiled(program: Program, **options: Any) -> Callable[..., Any]:
         def on_one_device(mine: Any, common: Any) -> tuple[PyTree, Any]:
             (data, exchange, rows), (hollow, rest, shared) = mine, common
             exchange = jax.tree.map(lambda leaf: leaf[0], exchange)
-            local = hollow._with(problem=hollow.problem._with(data=data), exchange=exchange)
+            local = with_fields(hollow, problem=with_fields(hollow.problem, data=data), exchange=exchange)
             with full_precision():
                 moment, result = program(local, _join(rows, rest), *shared)
             rows, rest = _split(moment)
             return rows, (rest, result)
 
         rows, rest = _split(moment)
-        hollow = simulation._with(problem=simulation.problem._with(data=None), exchange=None)
+        hollow = with_fields(simulation, problem=with_fields(simulation.problem, data=None), exchange=None)
         specs = (PartitionSpec(AXIS), PartitionSpec())
         # With check_vma on, the gradient at a point that all devices share would be summed over them.
         sharded = jax.shard_map(on_one_device, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False)

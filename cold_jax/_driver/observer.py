@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from cold_jax._driver.simulation import Moment, Simulation
+from cold_jax._norms import nonzero, norm
 from cold_jax._problem import oracle
 from cold_jax._problem.flat import flatten
-from cold_jax.compressors._quantizer import nonzero, norm
 
 
 class Start(NamedTuple):

@@ -13,7 +13,7 @@ from cold_jax._driver.devices import AXIS
 from cold_jax._driver.simulation import Simulation
 from cold_jax._exchange.exchange import whole_network
 from cold_jax._exchange.partition import boundaries, partition
-from cold_jax._module import cast_floats
+from cold_jax._module import cast_floats, with_fields
 from cold_jax._problem.problem import Problem
 from cold_jax.networks import Network
 
@@ -102,8 +102,8 @@ class MeshPlacement(Placement):
                 problem = processes.harmonise(problem, is_part=problem.size != network.size)
                 if problem.size != network.size:
                     rows = np.minimum(np.searchsorted(mine, rows), len(mine) - 1)
-            shared = jax.tree.map(np.asarray, problem._with(data=None))
-            self.problem = shared._with(data=jax.tree.map(lambda leaf: self._place(leaf, rows), problem.data))
+            shared = jax.tree.map(np.asarray, with_fields(problem, data=None))
+            self.problem = with_fields(shared, data=jax.tree.map(lambda leaf: self._place(leaf, rows), problem.data))
 
     def _place(self, leaf: Any, rows: np.ndarray) -> jax.Array:
         """Device k gets `leaf[rows[k]]`."""

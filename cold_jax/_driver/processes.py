@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from cold_jax._module import with_fields
 from cold_jax._problem.flat import flatten
 from cold_jax._problem.linear import SparseRows
 from cold_jax._problem.problem import Problem
@@ -29,7 +30,7 @@ def everywhere(array: jax.Array) -> np.ndarray:
 def harmonise(problem: Problem, is_part: bool) -> Problem:
     """Check that all processes describe one problem, and fit together shards that each dealt on its own."""
     if is_part and isinstance(problem.data, Shards):
-        problem = problem._with(data=_common_shards(problem.data))
+        problem = with_fields(problem, data=_common_shards(problem.data))
     layout = str([(leaf.shape[1:], leaf.dtype) for leaf in jax.tree.leaves(problem.data)])
     aspects = {
         "whether they hold all nodes' data or only their own": bytes([is_part]),

@@ -10,14 +10,8 @@ import numpy as np
 
 from cold_jax._driver import storage
 from cold_jax._driver.verdict import Status
+from cold_jax._formatting import format_bits
 from cold_jax._module import PyTree
-
-
-def format_bits(bits: float) -> str:
-    for unit, size in (("Tbit", 1e12), ("Gbit", 1e9), ("Mbit", 1e6), ("kbit", 1e3)):
-        if bits >= 0.9995 * size:
-            return f"{bits / size:.3g} {unit}"
-    return f"{bits:.0f} bit"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

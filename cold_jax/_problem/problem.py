@@ -8,11 +8,10 @@ import jax
 import numpy as np
 
 from cold_jax import _checks
-from cold_jax._module import Module, PyTree, Scalar, as_pytree, cast_floats, static
+from cold_jax._module import Module, Prox, PyTree, Scalar, as_pytree, cast_floats, static
 from cold_jax._problem import inputs
 from cold_jax._problem.sample_loss import Minibatch, SampleLoss
 from cold_jax._problem.shards import checked_shards, deal, weighted
-from cold_jax.prox import Prox
 
 
 class Problem(Module):

@@ -11,7 +11,7 @@ from cold_jax import _noise
 from cold_jax._driver.attempt import Attempt
 from cold_jax._driver.placement import Placement
 from cold_jax._exchange.nodes import agreement_bits
-from cold_jax._module import Scalar, is_traced
+from cold_jax._module import Scalar, is_traced, with_fields
 from cold_jax._problem import oracle
 from cold_jax._tuning import curvature
 from cold_jax.compressors import Compressor
@@ -100,7 +100,7 @@ class Measurements:
             raise ValueError(f"{type(method).__name__} has no default for {', '.join(lacking)}; give a value.")
         measured = "_estimate" in vars(self)
         return Attempt(
-            method._with(**{name: _as_field(chosen[name]) for name in missing}),
+            with_fields(method, **{name: _as_field(chosen[name]) for name in missing}),
             bits=agreement_bits(1, self._problem.dtype) if measured else 0,
             gradients=curvature.EVALUATIONS if measured else 0,
             number=1 if self._failed is None else self._failed.number + 1,

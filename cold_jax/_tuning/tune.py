@@ -15,13 +15,13 @@ from cold_jax import _checks
 from cold_jax._driver.loop import Limits
 from cold_jax._driver.placement import Placement
 from cold_jax._driver.progress import Progress
-from cold_jax._driver.solution import format_bits
 from cold_jax._driver.verdict import ConvergenceWarning, Ending
+from cold_jax._formatting import format_bits, format_table
 from cold_jax._module import PyTree
 from cold_jax._problem.averaging import averaging_problem
 from cold_jax._problem.flat import flatten
 from cold_jax._problem.problem import Problem
-from cold_jax._tuning import arguments, table
+from cold_jax._tuning import arguments
 from cold_jax._tuning.facts import Measurements
 from cold_jax._tuning.sweep import Trial, slot_bytes, sweep
 from cold_jax.methods._base import Method
@@ -49,7 +49,7 @@ class Tuning:
             [str(row["method"]), row["status"], f"{row['steps']:,}", format_bits(row["bits"]), f"{row['error']:.1e}"]
             for row in self.table
         ]
-        return table.render(["method", "status", "steps", "bits", "error"], rows)
+        return format_table(["method", "status", "steps", "bits", "error"], rows)
 
 
 def tune(

@@ -9,9 +9,9 @@ import numpy as np
 
 from cold_jax import _checks
 from cold_jax._module import PyTree, static
+from cold_jax._norms import nonzero
 from cold_jax.compressors._base import Compressor, Guarantee
 from cold_jax.compressors._packing import pack, unpack
-from cold_jax.compressors._quantizer import nonzero
 
 _SIDE = 8
 _FREQUENCY = np.arange(_SIDE)

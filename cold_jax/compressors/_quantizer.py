@@ -43,19 +43,6 @@ class Quantizer(Compressor):
         return self._width * d + (32 if self.reach is None else 0)
 
 
-def nonzero(scale: jax.Array) -> jax.Array:
-    """A safe divisor: a zero innovation must give zero, not 0/0."""
-    return jnp.where(scale > 0, scale, 1)
-
-
-def norm(x: jax.Array, p: float) -> jax.Array:
-    """The p-norm, without overflow or underflow in the powers."""
-    largest = jnp.max(jnp.abs(x))
-    if p == np.inf:
-        return largest
-    return largest * jnp.sum((jnp.abs(x) / nonzero(largest)) ** p) ** (1 / p)
-
-
 def nearest(levels: np.ndarray, x: jax.Array) -> jax.Array:
     """The index of the nearest of the sorted `levels`; a tie goes to the larger."""
     edges = ((levels[1:] + levels[:-1]) / 2).astype(x.dtype)

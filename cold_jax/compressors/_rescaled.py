@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from cold_jax._module import PyTree
+from cold_jax._norms import nonzero
 from cold_jax.compressors._base import Compressor
-from cold_jax.compressors._quantizer import nonzero
 
 _SCALE_BITS = 16
 

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from cold_jax import _checks, _noise
+from cold_jax._norms import nonzero
 from cold_jax.compressors._base import Guarantee
-from cold_jax.compressors._quantizer import Quantizer, look_up, nearest, nonzero
+from cold_jax.compressors._quantizer import Quantizer, look_up, nearest
 
 
 @functools.cache

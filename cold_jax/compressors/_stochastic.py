@@ -8,8 +8,9 @@ import jax.numpy as jnp
 
 from cold_jax import _checks, _noise
 from cold_jax._module import static
+from cold_jax._norms import nonzero, norm
 from cold_jax.compressors._base import Guarantee
-from cold_jax.compressors._quantizer import Quantizer, nonzero, norm
+from cold_jax.compressors._quantizer import Quantizer
 
 
 class StochasticQuantizer(Quantizer):

@@ -11,7 +11,7 @@ import numpy as np
 from tqdm import tqdm
 
 import cold_jax as cj
-from cold_jax._tuning.table import render
+from cold_jax._formatting import format_table
 from cold_jax.compressors import C1, C2, C4, TopK
 from experiments.store import Store
 from experiments.suite.cases import CASES, Case
@@ -62,7 +62,7 @@ def main() -> None:
     (arguments.out / "suite.json").write_text(
         "{\n" + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in results.items()) + "\n}\n"
     )
-    print(render(["case", "d", "steps", "error", "NIDS steps", "NIDS error", "saving"], rows))
+    print(format_table(["case", "d", "steps", "error", "NIDS steps", "NIDS error", "saving"], rows))
     if savings:
         print(f"Saving in bits where d ≥ 100: least {min(savings):.1f}, median {np.median(savings):.1f}.")
     if failures:
