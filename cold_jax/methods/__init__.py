@@ -1,1 +1,1 @@
-"""One file a method. The package itself exports them all."""
+"""One file a method, each exported by `cold_jax` itself. Files that begin with an underscore hold what they share."""

@@ -9,10 +9,10 @@ from cold_jax import _checks
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Scalar, static
 from cold_jax.methods._base import Facts, Method, positive
+from cold_jax.methods._default.descent import Descent, descend
+from cold_jax.methods._default.penalty import Penalty, first_penalty, track
+from cold_jax.methods._default.rotated_link import best_width, checked_width, safe_mixing, transmit
 from cold_jax.methods._dual import Dual, zero_dual
-from cold_jax.methods._local import Descent, descend
-from cold_jax.methods._penalty import Penalty, first_penalty, track
-from cold_jax.methods._rotated_link import best_width, checked_width, safe_mixing, transmit
 
 _GUESSED_CONDITION = 100
 
@@ -63,15 +63,15 @@ class AutoCOLD(Method):
         smoothness = facts.smoothness if self.smoothness is None else self.smoothness
         mixing = safe_mixing(width, facts) if self.mixing is None else self.mixing
         mu = smoothness / _GUESSED_CONDITION if facts.strong_convexity is None else facts.strong_convexity
-        # The mean converges at rate μ/c and the duals at c · pace²/L.
-        pace = (mixing * facts.spectral_gap) ** 0.5
-        penalty = (mu * smoothness) ** 0.5 / pace
+        # The mean converges at rate μ/c and the duals at c · wρ/L, where ρ is the spectral gap.
+        root_gap = (mixing * facts.spectral_gap) ** 0.5
+        penalty = (mu * smoothness) ** 0.5 / root_gap
         return {
             "width": width,
             "smoothness": smoothness,
             "penalty": penalty,
             "mixing": mixing,
-            "review_every": 3 / pace,
+            "review_every": 3 / root_gap,
         }
 
     @property

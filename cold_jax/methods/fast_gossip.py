@@ -9,7 +9,7 @@ from cold_jax import _checks
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Scalar, static
 from cold_jax.methods._base import Facts, Method, positive
-from cold_jax.methods._rotated_link import best_width, checked_width, safe_mixing, transmit
+from cold_jax.methods._default.rotated_link import best_width, checked_width, safe_mixing, transmit
 
 
 class State(NamedTuple):
@@ -44,8 +44,8 @@ class FastGossip(Method):
     def defaults(self, facts: Facts) -> dict[str, Any]:
         width = self.width or best_width(facts.dimension)
         mixing = safe_mixing(width, facts) if self.mixing is None else self.mixing
-        pace = (mixing * facts.spectral_gap) ** 0.5
-        return {"width": width, "mixing": mixing, "momentum": abs(1 - pace) / (1 + pace)}
+        root_gap = (mixing * facts.spectral_gap) ** 0.5
+        return {"width": width, "mixing": mixing, "momentum": abs(1 - root_gap) / (1 + root_gap)}
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
         return State(x, jnp.zeros_like(x), nodes.zero_view(x))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Scalar
-from cold_jax.methods._local import Descent, lengths
+from cold_jax.methods._default.descent import Descent, lengths
 
 _PULL = 0.3  # towards the ratio
 _ANTICIPATION = 0.4  # of the ratio's own trend, without which c swings about its best value

@@ -1,0 +1,1 @@
+"""The parts of the default methods, AutoCOLD and FastGossip."""
