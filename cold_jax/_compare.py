@@ -6,12 +6,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from cold_jax._driver.solution import Solution, labelled
-from cold_jax._formatting import format_bits, format_table
+from cold_jax._formatting import format_comparison
 from cold_jax._module import PyTree
 from cold_jax._problem.problem import Problem
 from cold_jax._tuning import arguments
 from cold_jax._tuning.solve import average, solve
-from cold_jax.methods._base import Method
+from cold_jax.methods._internal import Method
 from cold_jax.networks import Network
 
 
@@ -47,21 +47,8 @@ class Comparison:
 
         return plot.convergence(self.solutions, path)
 
-    def _text(self, **more_columns: Sequence[str]) -> str:
-        rows = self.table
-        columns = {
-            "method": [row["method"] for row in rows],
-            "status": [row["status"] for row in rows],
-            "steps": [f"{row['steps']:,}" for row in rows],
-            "gradients": [f"{row['gradient_evaluations']:,}" for row in rows],
-            "bits": [format_bits(row["bits"]) for row in rows],
-            "saving": ["-" if row["saving"] is None else f"{row['saving']:.1f}x" for row in rows],
-            **(more_columns or {"error": [f"{max(row['grad_norm'], row['consensus_error']):.1e}" for row in rows]}),
-        }
-        return format_table(list(columns), list(zip(*columns.values(), strict=True)))
-
     def __repr__(self) -> str:
-        return self._text()
+        return format_comparison(self.table)
 
 
 def compare(

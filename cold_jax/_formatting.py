@@ -1,6 +1,7 @@
 """Counts and tables as text."""
 
 from collections.abc import Sequence
+from typing import Any
 
 
 def format_bits(bits: float) -> str:
@@ -17,3 +18,17 @@ def format_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(
         "  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip() for first, *rest in lines
     )
+
+
+def format_comparison(rows: Sequence[dict[str, Any]], **more_columns: Sequence[str]) -> str:
+    """The rows of `Comparison.table`. `more_columns` take the place of the error."""
+    columns = {
+        "method": [row["method"] for row in rows],
+        "status": [row["status"] for row in rows],
+        "steps": [f"{row['steps']:,}" for row in rows],
+        "gradients": [f"{row['gradient_evaluations']:,}" for row in rows],
+        "bits": [format_bits(row["bits"]) for row in rows],
+        "saving": ["-" if row["saving"] is None else f"{row['saving']:.1f}x" for row in rows],
+        **(more_columns or {"error": [f"{max(row['grad_norm'], row['consensus_error']):.1e}" for row in rows]}),
+    }
+    return format_table(list(columns), list(zip(*columns.values(), strict=True)))

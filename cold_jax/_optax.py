@@ -14,7 +14,7 @@ from cold_jax._exchange.partition import partition
 from cold_jax._module import PyTree, cast_floats, with_fields
 from cold_jax._problem.flat import flatten, unflatten
 from cold_jax._problem.oracle import full_precision
-from cold_jax.methods._base import Method, unset
+from cold_jax.methods._internal import Method, unset_parameters
 from cold_jax.methods.cold import COLD
 from cold_jax.methods.dyna_cold import DynaCOLD
 from cold_jax.methods.lead import LEAD
@@ -49,7 +49,7 @@ def as_optax(
 
     if not isinstance(method, COLD | DynaCOLD | LEAD | NIDS) or getattr(method, "local_steps", 1) != 1:
         raise TypeError(f"method must be COLD without local steps, DynaCOLD, LEAD or NIDS, found {method!r}.")
-    if missing := unset(method):
+    if missing := unset_parameters(method):
         raise ValueError(
             f"method needs {' and '.join(missing)}: give them, or take the method of a cj.solve's solution."
         )

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from cold_jax import _checks
 from cold_jax._driver.solution import Solution, labelled
 from cold_jax.networks import Network
+from cold_jax.networks._internal import edge_weights
 
 __all__ = ["convergence", "network"]
 
@@ -62,7 +63,7 @@ def network(network: Network, path: str | os.PathLike[str] | None = None) -> Fig
     """The graph, with heavier edges drawn thicker. It takes up to 2,000 nodes."""
     if network.size > _LARGEST_DRAWING:
         raise ValueError(f"network has {network.size:,} nodes, but at most {_LARGEST_DRAWING:,} can be drawn.")
-    graph = networkx.from_scipy_sparse_array(abs(network._edges))
+    graph = networkx.from_scipy_sparse_array(abs(edge_weights(network)))
     weights = np.array([weight for _, _, weight in graph.edges(data="weight")])
     layout = (
         networkx.kamada_kawai_layout(graph, weight=None) if network.size <= 200 else networkx.spectral_layout(graph)

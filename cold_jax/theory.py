@@ -10,7 +10,7 @@ from typing import Any
 
 from cold_jax import _checks
 from cold_jax.compressors import Compressor
-from cold_jax.compressors._base import as_compressor
+from cold_jax.compressors._internal import as_compressor
 from cold_jax.networks import Network
 
 __all__ = ["Bound", "NotCovered", "best_bit_width", "ccs", "choco_gossip", "cold_biased", "cold_unbiased", "dyna_cold"]

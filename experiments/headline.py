@@ -7,7 +7,7 @@ import networkx
 import numpy as np
 
 import cold_jax as cj
-from cold_jax.data._edges import read_edges
+from cold_jax.data._internal import read_edges
 from experiments.paper.plan import L2, NODES, TOL
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 import cold_jax as cj
 from cold_jax import compressors
-from cold_jax.data._edges import read_edges
-from cold_jax.networks._generators import squarest_torus
+from cold_jax.data._internal import read_edges
+from cold_jax.networks._internal import squarest_torus
 
 LOSSES = ("least_squares", "logistic", "softmax", "huber")
 SPLITS = ("random", "label", "dirichlet")

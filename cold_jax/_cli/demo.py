@@ -5,6 +5,7 @@ import argparse
 import numpy as np
 
 import cold_jax as cj
+from cold_jax._formatting import format_comparison
 from cold_jax.compressors import C2, C4
 
 _NODES, _L2, _TOL = 20, 0.1, 1e-4
@@ -38,9 +39,8 @@ def run(arguments: argparse.Namespace) -> bool:
     problem = cj.objectives.softmax(features, labels, cj.data.split_by_label(labels, _NODES), _L2)
     comparison = cj.compare(problem, cj.networks.erdos_renyi(_NODES), methods, tol=_TOL)
     optimum = _central_optimum(features, labels)
-    print(
-        comparison._text(distance=[f"{np.linalg.norm(s.params - optimum):.1e}" for s in comparison.solutions.values()])
-    )
+    distances = [f"{np.linalg.norm(solution.params - optimum):.1e}" for solution in comparison.solutions.values()]
+    print(format_comparison(comparison.table, distance=distances))
     comparison.plot(arguments.plot)
     print(f"\nBits are those of one node, to reach {_TOL:g}. The distance is to scikit-learn's central optimum.")
     print(f"Wrote {arguments.plot}")

@@ -19,6 +19,7 @@ from cold_jax._driver.simulation import Simulation
 from cold_jax._problem import oracle
 from cold_jax._problem.flat import flatten
 from cold_jax.networks import Network
+from cold_jax.networks._internal import edge_weights
 
 
 def _digest(*arrays: Any) -> str:
@@ -36,8 +37,7 @@ def _checksum(leaf: jax.Array, simulation: Simulation) -> jax.Array:
     node = _noise.scramble(exchange.ids[: len(leaf), None].astype(jnp.uint32) + 1)
     place = _noise.scramble(node + jnp.arange(words.shape[1], dtype=jnp.uint32))
     sums = jnp.sum(_noise.scramble(words ^ place), axis=1, dtype=jnp.uint32)
-    total = jnp.sum(exchange._masked(sums, 0), dtype=jnp.uint32)
-    return total if exchange.axis is None else lax.psum(total, exchange.axis)
+    return exchange.total(sums, jnp.uint32)
 
 
 @compiled_for_one_call
@@ -58,7 +58,7 @@ def _probe(simulation: Simulation, _: None, point: jax.Array, pattern: jax.Array
 
 def fingerprint(placement: Placement, network: Network, method: Any) -> dict[str, Any]:
     """`method` is as the user gave it, or None."""
-    problem, edges = placement.problem, network._edges.tocoo()
+    problem, edges = placement.problem, edge_weights(network).tocoo()
     point = flatten(problem.params)
     pattern = np.sin(np.arange(1, point.size + 1) ** 2 % 1009).astype(point.dtype)
     _, probed = _probe(placement.mesh, placement.simulation(None), None, point, pattern)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from cold_jax import _noise
 from cold_jax._exchange import tally
 from cold_jax._exchange.exchange import Exchange
-from cold_jax._exchange.nodes import Nodes
+from cold_jax._exchange.nodes import Nodes, spent_so_far
 from cold_jax._module import Module
 from cold_jax._problem import oracle
 from cold_jax._problem.flat import flatten
@@ -49,7 +49,9 @@ class Simulation(Module):
         state = self.method.init(jnp.asarray(x), nodes)
         if not hasattr(state, "x"):
             raise TypeError(f"{type(self.method).__name__}.init must return a state with an attribute x.")
-        return Moment(jax.tree.map(jnp.asarray, state), anchor, jnp.asarray(step, jnp.int32), jnp.asarray(nodes._spent))
+        return Moment(
+            jax.tree.map(jnp.asarray, state), anchor, jnp.asarray(step, jnp.int32), jnp.asarray(spent_so_far(nodes))
+        )
 
     def step(self, moment: Moment) -> Moment:
         state, anchor, step, spent = moment
@@ -64,7 +66,7 @@ class Simulation(Module):
             )
         nodes = self._nodes(step, spent, anchor)
         state = self.method.step(state, nodes)
-        return Moment(state, anchor, step + 1, nodes._spent)
+        return Moment(state, anchor, step + 1, spent_so_far(nodes))
 
     def _anchored(self, x: jax.Array, spent: Any) -> tuple[Anchor, jax.Array]:
         return Anchor(x, oracle.gradients(self.problem, x)), tally.add(spent, tally.tally(gradients=1))

@@ -11,6 +11,7 @@ from cold_jax._exchange.mixing import DenseMixing, SparseMixing, sparse_mixing, 
 from cold_jax._module import Module, cast_floats, is_traced, static
 from cold_jax.compressors import Compressor
 from cold_jax.networks import Network
+from cold_jax.networks._internal import stored_links
 
 _DENSE_ABOVE = 0.12  # of all pairs linked
 
@@ -45,10 +46,13 @@ class Exchange(Module):
     def _masked(self, values: jax.Array, filler: Any) -> jax.Array:
         return values if self.real is None else jnp.where(self.real, values.T, filler).T
 
-    def mean(self, values: jax.Array) -> jax.Array:
+    def total(self, values: jax.Array, dtype: Any = None) -> jax.Array:
         """Over all nodes of the network."""
-        total = jnp.sum(self._masked(values, 0), axis=0)
-        return (total if self.axis is None else lax.psum(total, self.axis)) / self.size
+        own = jnp.sum(self._masked(values, 0), axis=0, dtype=dtype)
+        return own if self.axis is None else lax.psum(own, self.axis)
+
+    def mean(self, values: jax.Array) -> jax.Array:
+        return self.total(values) / self.size
 
     def centre(self, x: jax.Array) -> jax.Array:
         """The mean of rows that nearly agree, without the round-off of a long sum."""
@@ -65,7 +69,7 @@ class Exchange(Module):
 
 
 def whole_network(network: Network, dtype: Any) -> Exchange:
-    size, links = network.size, network._links
+    size, links = network.size, stored_links(network)
     mixing: DenseMixing | SparseMixing
     if not isinstance(links, tuple):
         mixing = DenseMixing(links)

@@ -12,7 +12,7 @@ from cold_jax._exchange import tally
 from cold_jax._exchange.exchange import Exchange
 from cold_jax._module import Scalar
 from cold_jax.compressors import Compressor, Identity
-from cold_jax.compressors._base import message_bits
+from cold_jax.compressors._internal import message_bits
 
 T = TypeVar("T")
 Gradient = Callable[[jax.Array, jax.Array], jax.Array]
@@ -128,3 +128,8 @@ class Nodes:
         """A fresh key for each row of the view. It depends on the node's number, not on where the node lives."""
         offset, self._draws = self._draws * self._exchange.size, self._draws + 1
         return jax.vmap(_noise.derive, (None, 0))(self._key, self._exchange.ids + offset)
+
+
+def spent_so_far(nodes: Nodes) -> Any:
+    """The tally of bits and gradients. As an attribute of `Nodes` it would be public."""
+    return nodes._spent  # noqa: SLF001

@@ -11,6 +11,7 @@ from cold_jax._exchange.exchange import Exchange
 from cold_jax._exchange.mixing import sparse_mixing, table_width
 from cold_jax._module import cast_floats
 from cold_jax.networks import Network
+from cold_jax.networks._internal import edge_weights
 
 
 def boundaries(size: int, devices: int) -> np.ndarray:
@@ -38,7 +39,7 @@ def partition(network: Network, devices: int, axis: Any, dtype: Any) -> Exchange
     size, bounds = network.size, boundaries(network.size, devices)
     rows = int(np.diff(bounds).max())
     owner = np.repeat(np.arange(devices), np.diff(bounds))
-    edges = network._edges.tocoo()
+    edges = edge_weights(network).tocoo()
 
     crossing = owner[edges.row] != owner[edges.col]
     wanted = np.unique(owner[edges.row[crossing]].astype(np.int64) * size + edges.col[crossing])

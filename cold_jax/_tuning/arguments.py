@@ -8,7 +8,7 @@ from cold_jax._driver.verdict import ConvergenceWarning
 from cold_jax._problem import oracle
 from cold_jax._problem.problem import Problem
 from cold_jax.compressors import Rotated
-from cold_jax.methods._base import Method
+from cold_jax.methods._internal import Method, caveat, steps_between_readings
 from cold_jax.methods.auto_cold import AutoCOLD
 from cold_jax.methods.cold import COLD
 from cold_jax.methods.fast_gossip import FastGossip
@@ -43,8 +43,8 @@ def checked_method(method: Any, problem: Problem, averages: bool) -> Method:
 
 
 def warn_of_caveat(method: Method, problem: Problem) -> None:
-    if caveat := method._caveat(problem.dimension):
-        warnings.warn(caveat, ConvergenceWarning, stacklevel=4)
+    if text := caveat(method, problem.dimension):
+        warnings.warn(text, ConvergenceWarning, stacklevel=4)
 
 
 def checked_steps(steps: Any) -> int:
@@ -62,4 +62,4 @@ def record_interval(record_every: Any, tol: float, method: Method, remote: bool 
     if remote:
         # A reading sends whole vectors between hosts: as many bits as 64 one-bit rounds.
         return 1000 if tol == 0 else 100
-    return 20 if tol == 0 else method._check_every
+    return 20 if tol == 0 else steps_between_readings(method)

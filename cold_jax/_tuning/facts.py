@@ -15,8 +15,9 @@ from cold_jax._module import Scalar, is_traced, with_fields
 from cold_jax._problem import oracle
 from cold_jax._tuning import curvature
 from cold_jax.compressors import Compressor
-from cold_jax.methods._base import Method, unset
+from cold_jax.methods._internal import Method, unset_parameters
 from cold_jax.networks import Network
+from cold_jax.networks._internal import largest_row_norm
 
 _FLATTENED = 1e4  # beyond what all earlier back-offs together explain
 
@@ -87,14 +88,14 @@ class Measurements:
 
     @property
     def load(self) -> Scalar:
-        return 1.0 if self.size == 1 else _plain(self._network._load)
+        return 1.0 if self.size == 1 else _plain(largest_row_norm(self._network))
 
     def error(self, compressor: Compressor) -> Scalar:
         return _plain(_measured_error(compressor, self.dimension, self._problem.dtype))
 
     def attempt(self, method: Method) -> Attempt:
         """`method` with its missing parameters chosen, and what that cost."""
-        missing = unset(method)
+        missing = unset_parameters(method)
         chosen = method.defaults(self) if missing else {}
         if lacking := [name for name in missing if chosen.get(name) is None]:
             raise ValueError(f"{type(method).__name__} has no default for {', '.join(lacking)}; give a value.")

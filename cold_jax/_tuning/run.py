@@ -16,7 +16,7 @@ from cold_jax._problem.oracle import full_precision
 from cold_jax._problem.problem import Problem
 from cold_jax._tuning import arguments
 from cold_jax._tuning.facts import Measurements
-from cold_jax.methods._base import Method
+from cold_jax.methods._internal import Method
 from cold_jax.networks import Network
 
 

@@ -25,7 +25,7 @@ from cold_jax._problem.flat import flatten, unflatten
 from cold_jax._problem.problem import Problem
 from cold_jax._tuning import arguments
 from cold_jax._tuning.facts import Measurements
-from cold_jax.methods._base import Method, unset
+from cold_jax.methods._internal import Method, caveat, unset_parameters
 from cold_jax.networks import Network
 
 DEFAULT_STEPS = 200_000
@@ -117,7 +117,7 @@ def _drive(
     def back_off(failed: Attempt, point: np.ndarray) -> Attempt:
         return Measurements(placement, network, point, failed).attempt(method)
 
-    may_back_off = bool(unset(method)) and method._caveat(problem.dimension) is None
+    may_back_off = bool(unset_parameters(method)) and caveat(method, problem.dimension) is None
     with placement.active(), Progress(progress, steps if tol == 0 else None, type(method).__name__) as bar:
         saves = (
             None if checkpoint is None else Checkpoints(checkpoint, placement, fingerprint(placement, network, given))
@@ -152,7 +152,7 @@ def _plateau_advice(method: Method, problem: Problem) -> str:
         return f"{type(method).__name__} with a constant step stops short of the minimiser; COLD and NIDS reach it."
     if batch is not None and not batch.variance_reduction:
         return "Minibatch noise sets a floor; pass variance_reduction=True to reach the exact minimiser."
-    return method._caveat(problem.dimension) or (
+    return caveat(method, problem.dimension) or (
         "Try other step sizes, a finer compressor or the default scale, and check that the loss is smooth "
         "(put an L1 term in prox=)."
     )

@@ -24,7 +24,7 @@ from cold_jax._problem.problem import Problem
 from cold_jax._tuning import arguments
 from cold_jax._tuning.facts import Measurements
 from cold_jax._tuning.sweep import Trial, slot_bytes, sweep
-from cold_jax.methods._base import Method
+from cold_jax.methods._internal import Method
 from cold_jax.networks import Network
 
 # Wider batches gain little on a CPU, and their last slots stand idle.

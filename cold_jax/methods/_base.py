@@ -9,7 +9,7 @@ from cold_jax import _checks
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Module, Scalar
 from cold_jax.compressors import Compressor
-from cold_jax.compressors._base import as_compressor
+from cold_jax.compressors._internal import as_compressor
 
 
 class Facts(Protocol):
@@ -104,7 +104,3 @@ class Method(Module):
 def positive(default: float | None = None, at_most: float = float("inf")) -> Any:
     """A field that is checked to be a positive number, or None for an automatic choice."""
     return dataclasses.field(default=default, metadata={"positive": True, "at_most": at_most})
-
-
-def unset(method: Method) -> list[str]:
-    return [field.name for field in dataclasses.fields(method) if getattr(method, field.name) is None]

@@ -9,7 +9,7 @@ from cold_jax import _checks
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Module, Scalar, as_pytree, is_traced
 from cold_jax.compressors import Compressor
-from cold_jax.compressors._rescaled import self_scaling
+from cold_jax.compressors._internal import self_scaling
 
 
 class AdaptiveScale(Module):

@@ -7,7 +7,7 @@ import jax
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Scalar
 from cold_jax.compressors import Compressor
-from cold_jax.compressors._rescaled import self_scaling
+from cold_jax.compressors._internal import self_scaling
 from cold_jax.methods._base import Facts, Method, positive
 from cold_jax.methods._gains import gossip_gain
 from cold_jax.methods._scales import Clock, checked_scale, start_clock, update_estimate

@@ -7,7 +7,7 @@ import jax
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Scalar
 from cold_jax.compressors import Compressor
-from cold_jax.compressors._rescaled import self_scaling
+from cold_jax.compressors._internal import self_scaling
 from cold_jax.methods._base import Facts, Method, positive
 from cold_jax.methods._dual import Dual, zero_dual
 from cold_jax.methods._gains import dual_gain, gradient_step

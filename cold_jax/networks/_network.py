@@ -118,13 +118,6 @@ class Network:
     def _extremes(self) -> tuple[float, float]:
         return _spectrum.extremes(self._edges)
 
-    @property
-    def _load(self) -> Any:
-        """The largest norm of a row of I − W."""
-        if isinstance(self._links, tuple):
-            return (_spectrum.laplacian(self._edges) ** 2).sum(axis=1).max() ** 0.5
-        return (self._links**2).sum(axis=1).max() ** 0.5
-
     def tree_flatten(self) -> tuple[tuple[Any, Any], int]:
         return (self._links, self._extremes if self.size <= _SMALL else None), self.size
 

@@ -80,7 +80,7 @@ def growth(graph: str, nodes: str, d: str) -> str:
     import numpy as np
 
     import cold_jax as cj
-    from cold_jax.networks._generators import squarest_torus
+    from cold_jax.networks._internal import squarest_torus
 
     began, n = time.perf_counter(), int(nodes)
     network = cj.networks.star(n) if graph == "star" else squarest_torus(n)

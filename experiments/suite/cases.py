@@ -13,7 +13,7 @@ from scipy import optimize, special
 from sklearn import datasets
 
 import cold_jax as cj
-from cold_jax.networks._generators import squarest_torus
+from cold_jax.networks._internal import squarest_torus
 
 _SAMPLE_LOSSES: dict[str, Callable[[Any, Any], Any]] = {
     "least_squares": optax.l2_loss,

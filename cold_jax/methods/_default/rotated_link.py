@@ -9,7 +9,8 @@ import jax
 from cold_jax import _checks
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Scalar
-from cold_jax.compressors._rotated import Rotated, lloyd_max
+from cold_jax.compressors import Rotated
+from cold_jax.compressors._internal import lloyd_max
 from cold_jax.methods._base import Facts
 from cold_jax.methods._gains import larger
 
