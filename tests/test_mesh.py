@@ -88,11 +88,11 @@ def test_only_devices_that_hold_neighbours_are_linked():
 def test_collectives_carry_the_packed_payload(compressor):
     placement = place(Ridge(nodes=8, d=1000).problem(), cj.networks.ring(8), jax.random.key(0), AUTO)
     simulation = placement.simulation(cj.COLD(compressor, 0.1, 1.0))
-    moment, _ = jax.eval_shape(
+    carry, _ = jax.eval_shape(
         lambda: programs.begin(placement.mesh, simulation, None, np.zeros(1000, np.float32), 0, tally.tally())
     )
-    one_step = programs.compiled(lambda simulation, moment: (simulation.step(moment), None))
-    text = one_step.lower(placement.mesh, simulation, moment).compile().as_text()
+    one_step = programs.compiled(lambda simulation, carry: (simulation.step(carry), None))
+    text = one_step.lower(placement.mesh, simulation, carry).compile().as_text()
     assert not re.search(r"all-(gather|reduce|to-all)", text)
     sent = re.findall(r"= [a-z]+(\d+)\[([\d,]*)\]\S* collective-permute\(", text)
     bits = sum(int(width) * np.prod([int(side) for side in shape.split(",") if side]) for width, shape in sent)
@@ -110,8 +110,8 @@ def exported(method, platform, mesh=None):
 
     def whole_run(*leaves):
         simulation = structure.unflatten(leaves)
-        moment, start = programs.begin(placement.mesh, simulation, None, point, np.int32(0), tally.tally())
-        return jax.tree.leaves(programs.advance(placement.mesh, simulation, moment, start, plan))
+        carry, start = programs.begin(placement.mesh, simulation, None, point, np.int32(0), tally.tally())
+        return jax.tree.leaves(programs.advance(placement.mesh, simulation, carry, start, plan))
 
     return jax.export.export(jax.jit(whole_run), platforms=[platform])(*leaves).mlir_module()
 

@@ -25,7 +25,7 @@ def states(problem, method, steps, draws=1, network=RING):
     def trajectory(key):
         simulation = Placement(problem, network, key).simulation(method)
         first = simulation.start(problem.params, 0, tally.tally())
-        return jax.lax.scan(lambda moment, _: (simulation.step(moment), moment.state), first, length=steps)[1]
+        return jax.lax.scan(lambda carry, _: (simulation.step(carry), carry.state), first, length=steps)[1]
 
     return jax.device_get(jax.jit(jax.vmap(trajectory))(jax.random.split(jax.random.key(0), draws)))
 

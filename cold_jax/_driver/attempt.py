@@ -5,7 +5,7 @@ from typing import Any
 
 from cold_jax._driver.history import History
 from cold_jax._driver.observer import Start
-from cold_jax._driver.simulation import Moment
+from cold_jax._simulation import Carry
 
 _ATTEMPTS = 8
 
@@ -28,11 +28,11 @@ class Attempt:
 class Position:
     attempt: Attempt
     origin: int  # the step at which the attempt began
-    moment: Moment
+    carry: Carry
     start: Start
     history: History
     look_first: bool  # whether a reading is due before the next step
 
     @property
     def step(self) -> int:
-        return int(self.moment.step)
+        return int(self.carry.step)

@@ -22,8 +22,8 @@ _LEAST_SECONDS_APART = 2.0
 _WORK_PER_SAVE = 20  # so that saving takes at most a twentieth of the time
 
 
-def _named(moment: Any) -> dict[str, Any]:
-    held = jax.tree.leaves_with_path({"state": moment.state, "anchor": moment.anchor})
+def _named(carry: Any) -> dict[str, Any]:
+    held = jax.tree.leaves_with_path({"state": carry.state, "anchor": carry.anchor})
     return {jax.tree_util.keystr(path, simple=True, separator="-"): leaf for path, leaf in held}
 
 
@@ -37,17 +37,17 @@ class Checkpoints:
         return time.monotonic() >= self._due
 
     def save(self, position: Position) -> None:
-        began, attempt, moment = time.monotonic(), position.attempt, position.moment
+        began, attempt, carry = time.monotonic(), position.attempt, position.carry
         if self._saved == (attempt.number, position.step):
             return
         arrays = {
             **{
                 name: self._placement.gather(leaf) if leaf.ndim else np.array(leaf)
-                for name, leaf in _named(moment).items()
+                for name, leaf in _named(carry).items()
             },
             **{f"history-{name}": column for name, column in position.history.columns.items()},
             **{f"start-{name}": np.asarray(value) for name, value in position.start._asdict().items()},
-            "spent": np.array(moment.spent),
+            "spent": np.array(carry.spent),
         }
         notes = {
             "version": FORMAT_VERSION,
@@ -80,12 +80,12 @@ class Checkpoints:
 
         leaves = [
             self._placement.scatter(arrays[name], like) if like.ndim else arrays[name][()]
-            for name, like in _named(fresh.moment).items()
+            for name, like in _named(fresh.carry).items()
         ]
         held = jax.tree.unflatten(
-            jax.tree.structure({"state": fresh.moment.state, "anchor": fresh.moment.anchor}), leaves
+            jax.tree.structure({"state": fresh.carry.state, "anchor": fresh.carry.anchor}), leaves
         )
-        moment = fresh.moment._replace(**held, step=np.int32(step), spent=arrays["spent"])
+        carry = fresh.carry._replace(**held, step=np.int32(step), spent=arrays["spent"])
         parameters = [np.array(value) if isinstance(value, list) else value for value in notes["parameters"]]
         method = jax.tree.unflatten(jax.tree.structure(fresh.attempt.method), parameters)
         history = History(section("history-"))
@@ -94,7 +94,7 @@ class Checkpoints:
         look_first = step % every == 0 or step in (steps, notes["origin"])
         attempt = dataclasses.replace(fresh.attempt, method=method, **notes["attempt"])
         start = Start(**{name: value[()] for name, value in section("start-").items()})
-        return Position(attempt, notes["origin"], moment, start, history, look_first)
+        return Position(attempt, notes["origin"], carry, start, history, look_first)
 
     def _latest(self) -> tuple[dict[str, Any], dict[str, np.ndarray]] | None:
         folder, damaged = self._archive.folder, []

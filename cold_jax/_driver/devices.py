@@ -6,26 +6,26 @@ from typing import Any
 import jax
 from jax.sharding import Mesh, PartitionSpec
 
-from cold_jax._driver.simulation import Moment, Simulation
 from cold_jax._module import PyTree, is_traced, with_fields
 from cold_jax._problem.oracle import full_precision
+from cold_jax._simulation import Carry, Simulation
 
 AXIS = "cold_jax_nodes"
 _SMALL_PROBLEM = 300_000  # numbers in the data and the iterates
 
-Program = Callable[..., tuple[Moment | None, PyTree]]
+Program = Callable[..., tuple[Carry | None, PyTree]]
 
 
-def _split(moment: Moment | None) -> tuple[PyTree, Moment | None]:
+def _split(carry: Carry | None) -> tuple[PyTree, Carry | None]:
     """The arrays that have a row for each node, and the rest."""
-    if moment is None:
+    if carry is None:
         return None, None
-    held = (moment.state, moment.anchor)
+    held = (carry.state, carry.anchor)
     state, anchor = jax.tree.map(lambda leaf: None if leaf.ndim else leaf, held)
-    return jax.tree.map(lambda leaf: leaf if leaf.ndim else None, held), moment._replace(state=state, anchor=anchor)
+    return jax.tree.map(lambda leaf: leaf if leaf.ndim else None, held), carry._replace(state=state, anchor=anchor)
 
 
-def _join(rows: PyTree, rest: Moment | None) -> Moment | None:
+def _join(rows: PyTree, rest: Carry | None) -> Carry | None:
     if rest is None:
         return None
     state, anchor = jax.tree.map(
@@ -35,26 +35,26 @@ def _join(rows: PyTree, rest: Moment | None) -> Moment | None:
 
 
 def compiled(program: Program, **options: Any) -> Callable[..., Any]:
-    """Turn `program(simulation, moment, *shared) -> (moment, shared)` into `f(mesh, simulation, moment, *shared)`.
+    """Turn `program(simulation, carry, *shared) -> (carry, shared)` into `f(mesh, simulation, carry, *shared)`.
 
-    The moment's memory is reused for the result.
+    The carry's memory is reused for the result.
     """
 
-    def anywhere(mesh: Mesh | None, simulation: Simulation, moment: Moment | None, *shared: Any) -> Any:
+    def anywhere(mesh: Mesh | None, simulation: Simulation, carry: Carry | None, *shared: Any) -> Any:
         if mesh is None:
             with full_precision():
-                return program(simulation, moment, *shared)
+                return program(simulation, carry, *shared)
 
         def on_one_device(mine: Any, common: Any) -> tuple[PyTree, Any]:
             (data, exchange, rows), (hollow, rest, shared) = mine, common
             exchange = jax.tree.map(lambda leaf: leaf[0], exchange)
             local = with_fields(hollow, problem=with_fields(hollow.problem, data=data), exchange=exchange)
             with full_precision():
-                moment, result = program(local, _join(rows, rest), *shared)
-            rows, rest = _split(moment)
+                carry, result = program(local, _join(rows, rest), *shared)
+            rows, rest = _split(carry)
             return rows, (rest, result)
 
-        rows, rest = _split(moment)
+        rows, rest = _split(carry)
         hollow = with_fields(simulation, problem=with_fields(simulation.problem, data=None), exchange=None)
         specs = (PartitionSpec(AXIS), PartitionSpec())
         # With check_vma on, the gradient at a point that all devices share would be summed over them.

@@ -15,9 +15,9 @@ from cold_jax import _noise
 from cold_jax._driver import codec
 from cold_jax._driver.devices import compiled_for_one_call
 from cold_jax._driver.placement import Placement
-from cold_jax._driver.simulation import Simulation
 from cold_jax._problem import oracle
 from cold_jax._problem.flat import flatten
+from cold_jax._simulation import Simulation
 from cold_jax.networks import Network
 from cold_jax.networks._internal import edge_weights
 

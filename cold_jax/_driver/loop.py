@@ -61,8 +61,8 @@ class Loop:
     def _begin(self, attempt: Attempt, point: np.ndarray, step: int, spent: Any, history: History) -> Position:
         total = tally.tally(int(spent[0]) + attempt.bits, int(spent[1]) + attempt.gradients)
         simulation = self.placement.simulation(attempt.method)
-        moment, start = programs.begin(self.placement.mesh, simulation, None, point, np.int32(step), total)
-        return Position(attempt, step, moment, jax.device_get(start), history, look_first=True)
+        carry, start = programs.begin(self.placement.mesh, simulation, None, point, np.int32(step), total)
+        return Position(attempt, step, carry, jax.device_get(start), history, look_first=True)
 
     def _pursue(self, position: Position) -> tuple[Ending, np.ndarray]:
         """Go on with one attempt until it ends."""
@@ -81,7 +81,7 @@ class Loop:
                 np.bool_(position.look_first),
             )
             began = time.perf_counter()
-            position.moment, log = programs.advance(placement.mesh, simulation, position.moment, position.start, plan)
+            position.carry, log = programs.advance(placement.mesh, simulation, position.carry, position.start, plan)
             log, before, step = jax.device_get(log), step, position.step
             seconds, position.look_first = time.perf_counter() - began, False
             position.history.add(log.steps[: log.rows], log.spent[: log.rows], log.readings[: log.rows])
@@ -130,6 +130,6 @@ class Loop:
         point = answer if position.history.latest.loss < position.start.loss else position.start.point
         # The restart rests on this one reading, so the nodes pay for it: x̄, its gradient and its loss.
         reading_cost = (agreement_bits(2 * answer.size + 1, answer.dtype), 1)
-        spent = tally.read(position.moment.spent) + reading_cost
+        spent = tally.read(position.carry.spent) + reading_cost
         position.history.forget_from(position.step)
         return self._begin(self.back_off(position.attempt, point), point, position.step, spent, position.history)

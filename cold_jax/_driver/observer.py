@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from cold_jax._driver.simulation import Moment, Simulation
 from cold_jax._norms import nonzero, norm
 from cold_jax._problem import oracle
 from cold_jax._problem.flat import flatten
+from cold_jax._simulation import Carry, Simulation
 
 
 class Start(NamedTuple):
@@ -35,9 +35,9 @@ def _row_norms(rows: jax.Array, unit: jax.Array) -> jax.Array:
     return jnp.sqrt(jnp.sum((rows * (1 / nonzero(unit))) ** 2, axis=1)) * nonzero(unit)
 
 
-def survey(simulation: Simulation, point: jax.Array, moment: Moment) -> Start:
+def survey(simulation: Simulation, point: jax.Array, carry: Carry) -> Start:
     problem, exchange = simulation.problem, simulation.exchange
-    size = exchange.maximum(jax.vmap(lambda row: norm(row, 2))(moment.state.x))
+    size = exchange.maximum(jax.vmap(lambda row: norm(row, 2))(carry.state.x))
     if simulation.method.averages:
         zero = jnp.zeros_like(size)
         return Start(point, zero, zero, zero, size)

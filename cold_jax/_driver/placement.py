@@ -10,11 +10,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from cold_jax import _checks
 from cold_jax._driver import processes
 from cold_jax._driver.devices import AXIS
-from cold_jax._driver.simulation import Simulation
 from cold_jax._exchange.exchange import whole_network
 from cold_jax._exchange.partition import boundaries, partition
 from cold_jax._module import cast_floats, with_fields
 from cold_jax._problem.problem import Problem
+from cold_jax._simulation import Simulation
 from cold_jax.networks import Network
 
 

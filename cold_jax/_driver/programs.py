@@ -9,7 +9,7 @@ from jax import lax
 from cold_jax._driver import observer
 from cold_jax._driver.devices import compiled, compiled_for_one_call
 from cold_jax._driver.observer import Reading, Start
-from cold_jax._driver.simulation import Moment, Simulation
+from cold_jax._simulation import Carry, Simulation
 
 _ROWS_PER_CALL = 512
 
@@ -34,38 +34,36 @@ class Log(NamedTuple):
 
 
 @compiled_for_one_call
-def begin(simulation: Simulation, _: None, point: jax.Array, step: Any, spent: Any) -> tuple[Moment, Start]:
-    moment = simulation.start(point, step, spent)
-    return moment, observer.survey(simulation, point, moment)
+def begin(simulation: Simulation, _: None, point: jax.Array, step: Any, spent: Any) -> tuple[Carry, Start]:
+    carry = simulation.start(point, step, spent)
+    return carry, observer.survey(simulation, point, carry)
 
 
 @compiled
-def advance(simulation: Simulation, moment: Moment, start: Start, plan: Plan) -> tuple[Moment, Log]:
+def advance(simulation: Simulation, carry: Carry, start: Start, plan: Plan) -> tuple[Carry, Log]:
     averages = simulation.method.averages
 
-    def record(moment: Moment, log: Log) -> Log:
-        reading, answer = observer.observe(simulation, moment.state, start)
+    def record(carry: Carry, log: Log) -> Log:
+        reading, answer = observer.observe(simulation, carry.state, start)
         return Log(
             log.rows + 1,
-            log.steps.at[log.rows].set(moment.step),
-            log.spent.at[log.rows].set(moment.spent),
+            log.steps.at[log.rows].set(carry.step),
+            log.spent.at[log.rows].set(carry.spent),
             log.readings.at[log.rows].set(jnp.stack(reading)),
             answer,
             observer.meets(reading, plan.tol, averages) | observer.exploded(reading, start, averages),
         )
 
-    def unfinished(carry: tuple[Moment, Log, Any]) -> jax.Array:
-        moment, log, look_first = carry
-        return ~log.finished & (log.rows < _ROWS_PER_CALL) & (look_first | (moment.step < plan.until))
+    def unfinished(so_far: tuple[Carry, Log, Any]) -> jax.Array:
+        carry, log, look_first = so_far
+        return ~log.finished & (log.rows < _ROWS_PER_CALL) & (look_first | (carry.step < plan.until))
 
-    def to_next_reading(carry: tuple[Moment, Log, Any]) -> tuple[Moment, Log, Any]:
-        moment, log, look_first = carry
-        target = jnp.where(
-            look_first, moment.step, jnp.minimum(plan.until, (moment.step // plan.every + 1) * plan.every)
-        )
-        moment = lax.while_loop(lambda moment: moment.step < target, simulation.step, moment)
+    def to_next_reading(so_far: tuple[Carry, Log, Any]) -> tuple[Carry, Log, Any]:
+        carry, log, look_first = so_far
+        target = jnp.where(look_first, carry.step, jnp.minimum(plan.until, (carry.step // plan.every + 1) * plan.every))
+        carry = lax.while_loop(lambda carry: carry.step < target, simulation.step, carry)
         due = look_first | (target % plan.every == 0) | (target == plan.last)
-        return moment, lax.cond(due, record, lambda _, log: log, moment, log), jnp.bool_(False)
+        return carry, lax.cond(due, record, lambda _, log: log, carry, log), jnp.bool_(False)
 
     empty = Log(
         jnp.int32(0),
@@ -75,5 +73,5 @@ def advance(simulation: Simulation, moment: Moment, start: Start, plan: Plan) ->
         start.point,
         jnp.bool_(False),
     )
-    moment, log, _ = lax.while_loop(unfinished, to_next_reading, (moment, empty, plan.look_first))
-    return moment, log
+    carry, log, _ = lax.while_loop(unfinished, to_next_reading, (carry, empty, plan.look_first))
+    return carry, log

@@ -8,11 +8,11 @@ from jax import lax
 
 from cold_jax import _noise
 from cold_jax._driver.devices import compiled_for_one_call
-from cold_jax._driver.simulation import Simulation
 from cold_jax._module import PyTree
 from cold_jax._norms import nonzero, norm
 from cold_jax._problem import oracle
 from cold_jax._problem.problem import Problem
+from cold_jax._simulation import Simulation
 
 _PRODUCTS = 10
 _TRIAL_STEPS = 12

@@ -7,13 +7,13 @@ import jax
 
 from cold_jax import _checks
 from cold_jax._driver.placement import Placement
-from cold_jax._driver.simulation import Simulation
 from cold_jax._exchange import tally
 from cold_jax._module import PyTree
 from cold_jax._problem.averaging import averaging_problem
 from cold_jax._problem.flat import flatten, unflatten
 from cold_jax._problem.oracle import full_precision
 from cold_jax._problem.problem import Problem
+from cold_jax._simulation import Simulation
 from cold_jax._tuning import arguments
 from cold_jax._tuning.facts import Measurements
 from cold_jax.methods._internal import Method
@@ -50,5 +50,5 @@ def _scan(simulation: Simulation, steps: int) -> Iterates:
     like = simulation.problem.params
     with full_precision():
         first = simulation.start(flatten(like), 0, tally.tally())
-        last, _ = jax.lax.scan(lambda moment, _: (simulation.step(moment), None), first, length=steps)
+        last, _ = jax.lax.scan(lambda carry, _: (simulation.step(carry), None), first, length=steps)
     return Iterates(unflatten(simulation.exchange.centre(last.state.x), like), unflatten(last.state.x, like))

@@ -131,14 +131,14 @@ def _drive(
 
 
 def _solution(placement: Placement, tol: float, position: Position, ending: Ending, answer: np.ndarray) -> Solution:
-    problem, state, attempt = placement.problem, position.moment.state, position.attempt
+    problem, state, attempt = placement.problem, position.carry.state, position.attempt
     method = attempt.method
     message = verdict.message(
         ending, position.history.latest, position.step, tol, method, _plateau_advice(method, problem)
     )
     if attempt.number > 1:
         message += f" Automatic parameters were backed off {attempt.number - 1} time{'s' * (attempt.number > 2)}."
-    bits, gradients = tally.read(position.moment.spent).tolist()
+    bits, gradients = tally.read(position.carry.spent).tolist()
     params, node_params = jax.device_put(
         (unflatten(answer, problem.params), unflatten(placement.gather(state.x), problem.params))
     )

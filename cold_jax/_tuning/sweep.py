@@ -13,7 +13,6 @@ from cold_jax._driver import observer, stall, verdict
 from cold_jax._driver.history import History
 from cold_jax._driver.loop import Limits
 from cold_jax._driver.observer import Reading, Start
-from cold_jax._driver.simulation import Moment, Simulation
 from cold_jax._driver.verdict import Ending
 from cold_jax._exchange import tally
 from cold_jax._exchange.exchange import whole_network
@@ -21,6 +20,7 @@ from cold_jax._module import cast_floats
 from cold_jax._problem import oracle
 from cold_jax._problem.flat import flatten
 from cold_jax._problem.problem import Problem
+from cold_jax._simulation import Carry, Simulation
 from cold_jax.networks import Network
 
 
@@ -35,11 +35,11 @@ class Trial:
     start: Any = None
 
 
-def _fresh(simulation: Simulation) -> tuple[Moment, Start]:
+def _fresh(simulation: Simulation) -> tuple[Carry, Start]:
     point = flatten(simulation.problem.params)
     with oracle.full_precision():
-        moment = simulation.start(point, 0, tally.tally())
-        return moment, observer.survey(simulation, point, moment)
+        carry = simulation.start(point, 0, tally.tally())
+        return carry, observer.survey(simulation, point, carry)
 
 
 _begin = jax.jit(_fresh)
@@ -53,10 +53,10 @@ def _seat(slots: Any, slot: int, newcomer: Any) -> Any:
 @jax.jit(donate_argnums=2)
 def _advance(problem: Problem, key: jax.Array, slots: Any, count: int) -> tuple[Any, Reading]:
     def one(slot: Any) -> tuple[Any, Reading]:
-        exchange, method, moment, start = slot
+        exchange, method, carry, start = slot
         simulation = Simulation(problem, exchange, method, key)
-        moment = lax.fori_loop(0, count, lambda _, moment: simulation.step(moment), moment)
-        return (exchange, method, moment, start), observer.observe(simulation, moment.state, start)[0]
+        carry = lax.fori_loop(0, count, lambda _, carry: simulation.step(carry), carry)
+        return (exchange, method, carry, start), observer.observe(simulation, carry.state, start)[0]
 
     with oracle.full_precision():
         return jax.vmap(one)(slots)
@@ -65,11 +65,11 @@ def _advance(problem: Problem, key: jax.Array, slots: Any, count: int) -> tuple[
 def slot_bytes(problem: Problem, trial: Trial, key: jax.Array) -> int:
     """A cautious guess at what one slot needs: its state several times over, and its gradients' workspace."""
     simulation = Simulation(problem, whole_network(trial.network, problem.dtype), trial.method, key)
-    moment, _ = _begin.eval_shape(cast_floats(simulation, problem.dtype))
-    state = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves((moment, simulation.exchange)))
+    carry, _ = _begin.eval_shape(cast_floats(simulation, problem.dtype))
+    state = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves((carry, simulation.exchange)))
     gradient = jax.grad(lambda x, data: oracle.node_loss(problem, x, data))
     return 4 * state + (problem.nodes_at_once or problem.size) * oracle.workspace_bytes(
-        gradient, (moment.state.x, problem.data)
+        gradient, (carry.state.x, problem.data)
     )
 
 
@@ -93,8 +93,8 @@ def sweep(
         for slot in [slot for slot in range(width) if slot not in seated][: len(waiting)]:
             trial = waiting.pop()
             exchange, method = whole_network(trial.network, problem.dtype), cast_floats(trial.method, problem.dtype)
-            moment, start = _begin(Simulation(problem, exchange, method, key))
-            newcomer = (exchange, method, moment, start)
+            carry, start = _begin(Simulation(problem, exchange, method, key))
+            newcomer = (exchange, method, carry, start)
             if slots is None:
                 slots = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *[newcomer] * width))
             slots, seated[slot], trial.start = _seat(slots, slot, newcomer), trial, jax.device_get(start)

@@ -23,11 +23,13 @@ class Anchor(NamedTuple):
     gradient: jax.Array
 
 
-class Moment(NamedTuple):
-    state: Any
+class Carry(NamedTuple):
+    """What one step hands to the next."""
+
+    state: Any  # the method's
     anchor: Anchor | None
     step: Any
-    spent: Any
+    spent: Any  # a tally of bits and gradients
 
 
 class Simulation(Module):
@@ -38,7 +40,7 @@ class Simulation(Module):
     method: Any
     key: jax.Array
 
-    def start(self, point: jax.Array, step: Any, spent: Any) -> Moment:
+    def start(self, point: jax.Array, step: Any, spent: Any) -> Carry:
         """Initialise from a point that all nodes share; `step` and `spent` go on from any earlier attempt."""
         rows = self.exchange.rows
         x = flatten(self.problem.data, (rows,)) if self.method.averages else jnp.tile(point, (rows, 1))
@@ -49,24 +51,24 @@ class Simulation(Module):
         state = self.method.init(jnp.asarray(x), nodes)
         if not hasattr(state, "x"):
             raise TypeError(f"{type(self.method).__name__}.init must return a state with an attribute x.")
-        return Moment(
+        return Carry(
             jax.tree.map(jnp.asarray, state), anchor, jnp.asarray(step, jnp.int32), jnp.asarray(spent_so_far(nodes))
         )
 
-    def step(self, moment: Moment) -> Moment:
-        state, anchor, step, spent = moment
+    def step(self, carry: Carry) -> Carry:
+        state, anchor, step, spent = carry
         batch = oracle.minibatch(self.problem)
         if anchor is not None and batch is not None:
             # About once a pass over the data, so that full gradients cost as much as the minibatches.
             period = -(-jax.tree.leaves(self.problem.data.samples)[-1].shape[1] // batch.size)
             anchor, spent = jax.lax.cond(
                 (step + 1) % period == 0,
-                lambda: self._anchored(state.x, moment.spent),
-                lambda: (moment.anchor, moment.spent),
+                lambda: self._anchored(state.x, carry.spent),
+                lambda: (carry.anchor, carry.spent),
             )
         nodes = self._nodes(step, spent, anchor)
         state = self.method.step(state, nodes)
-        return Moment(state, anchor, step + 1, spent_so_far(nodes))
+        return Carry(state, anchor, step + 1, spent_so_far(nodes))
 
     def _anchored(self, x: jax.Array, spent: Any) -> tuple[Anchor, jax.Array]:
         return Anchor(x, oracle.gradients(self.problem, x)), tally.add(spent, tally.tally(gradients=1))
