@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from cold_jax import compressors, networks, objectives, prox
 from cold_jax._compare import Comparison, compare
-from cold_jax._driver.placement import local_nodes
+from cold_jax._devices.placement import local_nodes
 from cold_jax._driver.solution import Solution, load_solution
 from cold_jax._driver.verdict import ConvergenceWarning, Status
 from cold_jax._exchange.nodes import Nodes

@@ -8,8 +8,8 @@ import pytest
 from jax.sharding import Mesh
 
 import cold_jax as cj
+from cold_jax._devices.placement import place
 from cold_jax._driver import programs
-from cold_jax._driver.placement import place
 from cold_jax._exchange import tally
 from cold_jax._exchange.partition import partition
 from cold_jax._problem.averaging import averaging_problem

@@ -7,7 +7,7 @@ import pytest
 
 import cold_jax as cj
 from cold_jax import theory
-from cold_jax._driver.placement import Placement
+from cold_jax._devices.placement import Placement
 from cold_jax._exchange import tally
 from cold_jax._problem.averaging import averaging_problem
 from cold_jax.compressors import C1, C2, C4, Rounding, StochasticQuantizer, TopK

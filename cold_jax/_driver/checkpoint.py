@@ -10,12 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from cold_jax._devices.placement import Placement
 from cold_jax._driver import fingerprint
 from cold_jax._driver.archive import Archive
 from cold_jax._driver.attempt import Position
 from cold_jax._driver.history import History
 from cold_jax._driver.observer import Start
-from cold_jax._driver.placement import Placement
 
 FORMAT_VERSION = 1
 _LEAST_SECONDS_APART = 2.0

@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax
 
 from cold_jax import _noise
+from cold_jax._devices.compilation import compiled_for_one_call
+from cold_jax._devices.placement import Placement
 from cold_jax._driver import codec
-from cold_jax._driver.devices import compiled_for_one_call
-from cold_jax._driver.placement import Placement
 from cold_jax._problem import oracle
 from cold_jax._problem.flat import flatten
 from cold_jax._simulation import Simulation

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from cold_jax._devices.placement import Placement
 from cold_jax._driver import programs, stall, verdict
 from cold_jax._driver.attempt import Attempt, Position
 from cold_jax._driver.checkpoint import Checkpoints
 from cold_jax._driver.history import History
-from cold_jax._driver.placement import Placement
 from cold_jax._driver.progress import Progress
 from cold_jax._driver.verdict import Ending
 from cold_jax._exchange import tally

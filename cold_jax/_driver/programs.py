@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from cold_jax._devices.compilation import compiled, compiled_for_one_call
 from cold_jax._driver import observer
-from cold_jax._driver.devices import compiled, compiled_for_one_call
 from cold_jax._driver.observer import Reading, Start
 from cold_jax._simulation import Carry, Simulation
 

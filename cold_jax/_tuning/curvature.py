@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from cold_jax import _noise
-from cold_jax._driver.devices import compiled_for_one_call
+from cold_jax._devices.compilation import compiled_for_one_call
 from cold_jax._module import PyTree
 from cold_jax._norms import nonzero, norm
 from cold_jax._problem import oracle

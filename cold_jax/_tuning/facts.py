@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from cold_jax import _noise
+from cold_jax._devices.placement import Placement
 from cold_jax._driver.attempt import Attempt
-from cold_jax._driver.placement import Placement
 from cold_jax._exchange.nodes import agreement_bits
 from cold_jax._module import Scalar, is_traced, with_fields
 from cold_jax._problem import oracle

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 
 from cold_jax import _checks
-from cold_jax._driver.placement import Placement
+from cold_jax._devices.placement import Placement
 from cold_jax._exchange import tally
 from cold_jax._module import PyTree
 from cold_jax._problem.averaging import averaging_problem

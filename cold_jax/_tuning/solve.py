@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from cold_jax import _checks
+from cold_jax._devices.placement import Placement, place
 from cold_jax._driver import verdict
 from cold_jax._driver.attempt import Attempt, Position
 from cold_jax._driver.checkpoint import Checkpoints
 from cold_jax._driver.fingerprint import fingerprint
 from cold_jax._driver.loop import Limits, Loop
-from cold_jax._driver.placement import Placement, place
 from cold_jax._driver.progress import Progress
 from cold_jax._driver.solution import Solution
 from cold_jax._driver.verdict import ConvergenceWarning, Ending

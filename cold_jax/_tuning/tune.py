@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 from cold_jax import _checks
+from cold_jax._devices.placement import Placement
 from cold_jax._driver.loop import Limits
-from cold_jax._driver.placement import Placement
 from cold_jax._driver.progress import Progress
 from cold_jax._driver.verdict import ConvergenceWarning, Ending
 from cold_jax._formatting import format_bits, format_table

@@ -8,8 +8,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from cold_jax import _checks
-from cold_jax._driver import processes
-from cold_jax._driver.devices import AXIS
+from cold_jax._devices import processes
+from cold_jax._devices.compilation import AXIS
 from cold_jax._exchange.exchange import whole_network
 from cold_jax._exchange.partition import boundaries, partition
 from cold_jax._module import cast_floats, with_fields

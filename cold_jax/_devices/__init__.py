@@ -1,0 +1,1 @@
+"""Where arrays live and programs run: one device, a mesh, or several processes."""
