@@ -4,8 +4,8 @@ import dataclasses
 from typing import Any
 
 from cold_jax._driver.history import History
-from cold_jax._driver.observer import Start
 from cold_jax._simulation import Carry
+from cold_jax._stopping.observer import InitialScales
 
 _ATTEMPTS = 8
 
@@ -29,7 +29,7 @@ class Position:
     attempt: Attempt
     origin: int  # the step at which the attempt began
     carry: Carry
-    start: Start
+    initial: InitialScales
     history: History
     look_first: bool  # whether a reading is due before the next step
 

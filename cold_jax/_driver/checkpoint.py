@@ -15,7 +15,7 @@ from cold_jax._driver import fingerprint
 from cold_jax._driver.archive import Archive
 from cold_jax._driver.attempt import Position
 from cold_jax._driver.history import History
-from cold_jax._driver.observer import Start
+from cold_jax._stopping.observer import InitialScales
 
 FORMAT_VERSION = 1
 _LEAST_SECONDS_APART = 2.0
@@ -46,7 +46,7 @@ class Checkpoints:
                 for name, leaf in _named(carry).items()
             },
             **{f"history-{name}": column for name, column in position.history.columns.items()},
-            **{f"start-{name}": np.asarray(value) for name, value in position.start._asdict().items()},
+            **{f"start-{name}": np.asarray(value) for name, value in position.initial._asdict().items()},
             "spent": np.array(carry.spent),
         }
         notes = {
@@ -93,8 +93,8 @@ class Checkpoints:
         history.forget_from(step)
         look_first = step % every == 0 or step in (steps, notes["origin"])
         attempt = dataclasses.replace(fresh.attempt, method=method, **notes["attempt"])
-        start = Start(**{name: value[()] for name, value in section("start-").items()})
-        return Position(attempt, notes["origin"], carry, start, history, look_first)
+        initial = InitialScales(**{name: value[()] for name, value in section("start-").items()})
+        return Position(attempt, notes["origin"], carry, initial, history, look_first)
 
     def _latest(self) -> tuple[dict[str, Any], dict[str, np.ndarray]] | None:
         folder, damaged = self._archive.folder, []

@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from cold_jax._driver.observer import Reading
 from cold_jax._exchange import tally
+from cold_jax._stopping.observer import Columns, Reading
 
 _PUBLIC = ("step", "bits", "loss", "grad_norm", "consensus_error")
-Columns = dict[str, np.ndarray]
 
 
 class History:
@@ -30,10 +29,6 @@ class History:
     @property
     def latest(self) -> Reading:
         return Reading(*(self._blocks[-1][name][-1] for name in Reading._fields))
-
-    def between(self, after: int, until: int) -> Reading:
-        rows = slice(*np.searchsorted(self.columns["step"], [after, until], side="right"))
-        return Reading(*(self.columns[name][rows].astype(float) for name in Reading._fields))
 
     def forget_from(self, step: int) -> None:
         kept = self.columns["step"] < step

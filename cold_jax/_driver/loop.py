@@ -9,15 +9,16 @@ import jax
 import numpy as np
 
 from cold_jax._devices.placement import Placement
-from cold_jax._driver import programs, stall, verdict
+from cold_jax._driver import programs
 from cold_jax._driver.attempt import Attempt, Position
 from cold_jax._driver.checkpoint import Checkpoints
 from cold_jax._driver.history import History
 from cold_jax._driver.progress import Progress
-from cold_jax._driver.verdict import Ending
 from cold_jax._exchange import tally
 from cold_jax._exchange.nodes import agreement_bits
 from cold_jax._problem.flat import flatten
+from cold_jax._stopping import stall, status
+from cold_jax._stopping.status import Ending
 from cold_jax.networks import Network
 
 # A compiled call cannot be interrupted, so this is about how long Ctrl-C waits.
@@ -61,8 +62,8 @@ class Loop:
     def _begin(self, attempt: Attempt, point: np.ndarray, step: int, spent: Any, history: History) -> Position:
         total = tally.tally(int(spent[0]) + attempt.bits, int(spent[1]) + attempt.gradients)
         simulation = self.placement.simulation(attempt.method)
-        carry, start = programs.begin(self.placement.mesh, simulation, None, point, np.int32(step), total)
-        return Position(attempt, step, carry, jax.device_get(start), history, look_first=True)
+        carry, initial = programs.begin(self.placement.mesh, simulation, None, point, np.int32(step), total)
+        return Position(attempt, step, carry, jax.device_get(initial), history, look_first=True)
 
     def _pursue(self, position: Position) -> tuple[Ending, np.ndarray]:
         """Go on with one attempt until it ends."""
@@ -81,17 +82,23 @@ class Loop:
                 np.bool_(position.look_first),
             )
             began = time.perf_counter()
-            position.carry, log = programs.advance(placement.mesh, simulation, position.carry, position.start, plan)
+            position.carry, log = programs.advance(placement.mesh, simulation, position.carry, position.initial, plan)
             log, before, step = jax.device_get(log), step, position.step
             seconds, position.look_first = time.perf_counter() - began, False
             position.history.add(log.steps[: log.rows], log.spent[: log.rows], log.readings[: log.rows])
             reading = position.history.latest
             self.progress.show(step, f"error {max(reading.grad_norm, reading.consensus_error):.1e}")
 
-            ending = verdict.immediate(reading, position.start, limits.tol, method.averages) if log.rows else None
+            ending = (
+                status.ending_shown_by(reading, position.initial, limits.tol, method.averages) if log.rows else None
+            )
             if ending is None and windows and step == review:
                 ending = stall.judge(
-                    windows.readings(position.history, step), position.start, limits.tol, dtype, method.averages
+                    windows.readings(position.history.columns, step),
+                    position.initial,
+                    limits.tol,
+                    dtype,
+                    method.averages,
                 )
                 if limits.tol == 0 and not self._worth_retrying(position, ending):
                     ending = None
@@ -108,10 +115,10 @@ class Loop:
 
     def _only_frozen(self, position: Position, answer: np.ndarray) -> bool:
         """Whether steps that suited a far steeper start have sunk below round-off while the slope is still large."""
-        reading, began = position.history.latest, position.start
+        reading, began = position.history.latest, position.initial
         if position.attempt.method.averages or np.linalg.norm(answer) <= 1e-4 * np.linalg.norm(began.point):
             return False
-        here = self._begin(position.attempt, answer, 0, (0, 0), History()).start
+        here = self._begin(position.attempt, answer, 0, (0, 0), History()).initial
         return bool(reading.grad_norm > 1e-2 * here.slope + 1e-3 * here.local_slope)
 
     def _windows(self, position: Position) -> stall.Windows | None:
@@ -127,7 +134,7 @@ class Loop:
     def _retry(self, position: Position, ending: Ending, answer: np.ndarray) -> Position | None:
         if self.back_off is None or not self._worth_retrying(position, ending):
             return None
-        point = answer if position.history.latest.loss < position.start.loss else position.start.point
+        point = answer if position.history.latest.loss < position.initial.loss else position.initial.point
         # The restart rests on this one reading, so the nodes pay for it: x̄, its gradient and its loss.
         reading_cost = (agreement_bits(2 * answer.size + 1, answer.dtype), 1)
         spent = tally.read(position.carry.spent) + reading_cost

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from cold_jax._devices.compilation import compiled, compiled_for_one_call
-from cold_jax._driver import observer
-from cold_jax._driver.observer import Reading, Start
 from cold_jax._simulation import Carry, Simulation
+from cold_jax._stopping import observer
+from cold_jax._stopping.observer import InitialScales, Reading
 
 _ROWS_PER_CALL = 512
 
@@ -34,24 +34,24 @@ class Log(NamedTuple):
 
 
 @compiled_for_one_call
-def begin(simulation: Simulation, _: None, point: jax.Array, step: Any, spent: Any) -> tuple[Carry, Start]:
+def begin(simulation: Simulation, _: None, point: jax.Array, step: Any, spent: Any) -> tuple[Carry, InitialScales]:
     carry = simulation.start(point, step, spent)
     return carry, observer.survey(simulation, point, carry)
 
 
 @compiled
-def advance(simulation: Simulation, carry: Carry, start: Start, plan: Plan) -> tuple[Carry, Log]:
+def advance(simulation: Simulation, carry: Carry, initial: InitialScales, plan: Plan) -> tuple[Carry, Log]:
     averages = simulation.method.averages
 
     def record(carry: Carry, log: Log) -> Log:
-        reading, answer = observer.observe(simulation, carry.state, start)
+        reading, answer = observer.observe(simulation, carry.state, initial)
         return Log(
             log.rows + 1,
             log.steps.at[log.rows].set(carry.step),
             log.spent.at[log.rows].set(carry.spent),
             log.readings.at[log.rows].set(jnp.stack(reading)),
             answer,
-            observer.meets(reading, plan.tol, averages) | observer.exploded(reading, start, averages),
+            observer.meets(reading, plan.tol, averages) | observer.exploded(reading, initial, averages),
         )
 
     def unfinished(so_far: tuple[Carry, Log, Any]) -> jax.Array:
@@ -69,8 +69,8 @@ def advance(simulation: Simulation, carry: Carry, start: Start, plan: Plan) -> t
         jnp.int32(0),
         jnp.zeros(_ROWS_PER_CALL, jnp.int32),
         jnp.zeros((_ROWS_PER_CALL, 2, 2), jnp.uint32),
-        jnp.zeros((_ROWS_PER_CALL, len(Reading._fields)), start.point.dtype),
-        start.point,
+        jnp.zeros((_ROWS_PER_CALL, len(Reading._fields)), initial.point.dtype),
+        initial.point,
         jnp.bool_(False),
     )
     carry, log, _ = lax.while_loop(unfinished, to_next_reading, (carry, empty, plan.look_first))

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from cold_jax._driver import storage
-from cold_jax._driver.verdict import Status
 from cold_jax._formatting import format_bits
 from cold_jax._module import PyTree
+from cold_jax._stopping.status import Status
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

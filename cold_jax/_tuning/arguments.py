@@ -4,9 +4,9 @@ import warnings
 from typing import Any
 
 from cold_jax import _checks
-from cold_jax._driver.verdict import ConvergenceWarning
 from cold_jax._problem import oracle
 from cold_jax._problem.problem import Problem
+from cold_jax._stopping.status import ConvergenceWarning
 from cold_jax.compressors import Rotated
 from cold_jax.methods._internal import Method, caveat, steps_between_readings
 from cold_jax.methods.auto_cold import AutoCOLD

@@ -9,20 +9,19 @@ import numpy as np
 
 from cold_jax import _checks
 from cold_jax._devices.placement import Placement, place
-from cold_jax._driver import verdict
 from cold_jax._driver.attempt import Attempt, Position
 from cold_jax._driver.checkpoint import Checkpoints
 from cold_jax._driver.fingerprint import fingerprint
 from cold_jax._driver.loop import Limits, Loop
 from cold_jax._driver.progress import Progress
 from cold_jax._driver.solution import Solution
-from cold_jax._driver.verdict import ConvergenceWarning, Ending
 from cold_jax._exchange import tally
 from cold_jax._module import PyTree, is_traced
-from cold_jax._problem import oracle
 from cold_jax._problem.averaging import averaging_problem
 from cold_jax._problem.flat import flatten, unflatten
 from cold_jax._problem.problem import Problem
+from cold_jax._stopping import advice
+from cold_jax._stopping.status import ConvergenceWarning, Ending
 from cold_jax._tuning import arguments
 from cold_jax._tuning.facts import Measurements
 from cold_jax.methods._internal import Method, caveat, unset_parameters
@@ -133,8 +132,8 @@ def _drive(
 def _solution(placement: Placement, tol: float, position: Position, ending: Ending, answer: np.ndarray) -> Solution:
     problem, state, attempt = placement.problem, position.carry.state, position.attempt
     method = attempt.method
-    message = verdict.message(
-        ending, position.history.latest, position.step, tol, method, _plateau_advice(method, problem)
+    message = advice.message(
+        ending, position.history.latest, step=position.step, tol=tol, method=method, problem=problem
     )
     if attempt.number > 1:
         message += f" Automatic parameters were backed off {attempt.number - 1} time{'s' * (attempt.number > 2)}."
@@ -144,15 +143,3 @@ def _solution(placement: Placement, tol: float, position: Position, ending: Endi
     )
     history = position.history.public()
     return Solution(params, node_params, ending.status, message, position.step, gradients, bits, method, history)
-
-
-def _plateau_advice(method: Method, problem: Problem) -> str:
-    batch = oracle.minibatch(problem)
-    if not method.exact:
-        return f"{type(method).__name__} with a constant step stops short of the minimiser; COLD and NIDS reach it."
-    if batch is not None and not batch.variance_reduction:
-        return "Minibatch noise sets a floor; pass variance_reduction=True to reach the exact minimiser."
-    return caveat(method, problem.dimension) or (
-        "Try other step sizes, a finer compressor or the default scale, and check that the loss is smooth "
-        "(put an L1 term in prox=)."
-    )

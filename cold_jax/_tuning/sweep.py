@@ -9,11 +9,8 @@ import jax
 import numpy as np
 from jax import lax
 
-from cold_jax._driver import observer, stall, verdict
 from cold_jax._driver.history import History
 from cold_jax._driver.loop import Limits
-from cold_jax._driver.observer import Reading, Start
-from cold_jax._driver.verdict import Ending
 from cold_jax._exchange import tally
 from cold_jax._exchange.exchange import whole_network
 from cold_jax._module import cast_floats
@@ -21,6 +18,9 @@ from cold_jax._problem import oracle
 from cold_jax._problem.flat import flatten
 from cold_jax._problem.problem import Problem
 from cold_jax._simulation import Carry, Simulation
+from cold_jax._stopping import observer, stall, status
+from cold_jax._stopping.observer import InitialScales, Reading
+from cold_jax._stopping.status import Ending
 from cold_jax.networks import Network
 
 
@@ -32,10 +32,10 @@ class Trial:
     ending: Ending | None = None  # stays None if the trial was dropped
     steps: int = 0
     bits: int = 0
-    start: Any = None
+    initial: Any = None
 
 
-def _fresh(simulation: Simulation) -> tuple[Carry, Start]:
+def _fresh(simulation: Simulation) -> tuple[Carry, InitialScales]:
     point = flatten(simulation.problem.params)
     with oracle.full_precision():
         carry = simulation.start(point, 0, tally.tally())
@@ -53,10 +53,10 @@ def _seat(slots: Any, slot: int, newcomer: Any) -> Any:
 @jax.jit(donate_argnums=2)
 def _advance(problem: Problem, key: jax.Array, slots: Any, count: int) -> tuple[Any, Reading]:
     def one(slot: Any) -> tuple[Any, Reading]:
-        exchange, method, carry, start = slot
+        exchange, method, carry, initial = slot
         simulation = Simulation(problem, exchange, method, key)
         carry = lax.fori_loop(0, count, lambda _, carry: simulation.step(carry), carry)
-        return (exchange, method, carry, start), observer.observe(simulation, carry.state, start)[0]
+        return (exchange, method, carry, initial), observer.observe(simulation, carry.state, initial)[0]
 
     with oracle.full_precision():
         return jax.vmap(one)(slots)
@@ -93,11 +93,11 @@ def sweep(
         for slot in [slot for slot in range(width) if slot not in seated][: len(waiting)]:
             trial = waiting.pop()
             exchange, method = whole_network(trial.network, problem.dtype), cast_floats(trial.method, problem.dtype)
-            carry, start = _begin(Simulation(problem, exchange, method, key))
-            newcomer = (exchange, method, carry, start)
+            carry, initial = _begin(Simulation(problem, exchange, method, key))
+            newcomer = (exchange, method, carry, initial)
             if slots is None:
                 slots = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *[newcomer] * width))
-            slots, seated[slot], trial.start = _seat(slots, slot, newcomer), trial, jax.device_get(start)
+            slots, seated[slot], trial.initial = _seat(slots, slot, newcomer), trial, jax.device_get(initial)
         if narrow and 2 * len(seated) <= width:
             slots = jax.tree.map(operator.itemgetter(np.array(list(seated))), slots)
             seated, width = dict(enumerate(seated.values())), len(seated)
@@ -115,9 +115,9 @@ def sweep(
 
 
 def _ending(trial: Trial, limits: Limits, dtype: np.dtype) -> Ending | None:
-    averages, start = trial.method.averages, trial.start
-    ending = verdict.immediate(trial.history.latest, start, limits.tol, averages)
+    averages, initial = trial.method.averages, trial.initial
+    ending = status.ending_shown_by(trial.history.latest, initial, limits.tol, averages)
     windows = stall.Windows(0, limits.every, float(trial.network.spectral_gap))
     if ending is None and limits.tol != 0 and windows.first_end_from(trial.steps) == trial.steps:
-        ending = stall.judge(windows.readings(trial.history, trial.steps), start, limits.tol, dtype, averages)
+        ending = stall.judge(windows.readings(trial.history.columns, trial.steps), initial, limits.tol, dtype, averages)
     return ending or (Ending.OUT_OF_STEPS if trial.steps >= limits.steps else None)

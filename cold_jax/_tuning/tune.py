@@ -15,12 +15,13 @@ from cold_jax import _checks
 from cold_jax._devices.placement import Placement
 from cold_jax._driver.loop import Limits
 from cold_jax._driver.progress import Progress
-from cold_jax._driver.verdict import ConvergenceWarning, Ending
 from cold_jax._formatting import format_bits, format_table
 from cold_jax._module import PyTree
 from cold_jax._problem.averaging import averaging_problem
 from cold_jax._problem.flat import flatten
 from cold_jax._problem.problem import Problem
+from cold_jax._stopping import forecast
+from cold_jax._stopping.status import ConvergenceWarning, Ending
 from cold_jax._tuning import arguments
 from cold_jax._tuning.facts import Measurements
 from cold_jax._tuning.sweep import Trial, slot_bytes, sweep
@@ -146,34 +147,14 @@ def _width(slot: int, memory_limit: float) -> int:
     return min(int(memory_limit // slot), _CPU_WIDTH if jax.default_backend() == "cpu" else _ACCELERATOR_WIDTH)
 
 
-def _errors(trial: Trial) -> np.ndarray:
-    columns = trial.history.columns
-    errors = np.maximum(columns["consensus_error"], 0 if trial.method.averages else columns["grad_norm"])
-    return np.nan_to_num(errors.astype(float), nan=math.inf, posinf=math.inf)
-
-
 def _forecast(trial: Trial, tol: float) -> float:
-    """A hopeful guess at the steps to `tol`, from the run's last two quarters; 0 while it is too young to tell."""
-    errors = np.log(np.maximum(_errors(trial), 1e-300))
-    quarter = len(errors) // 4
-    if trial.steps >= 30 and quarter and not trial.method.averages:
-        columns = trial.history.columns
-        # A step that is too large for a loss with bounded gradients swings about, always worse than the start.
-        if columns["loss"].min() > trial.start.loss and columns["grad_norm"].min() > trial.start.slope:
-            return math.inf
-    young = 100 + 10 / math.sqrt(trial.network.spectral_gap)
-    if quarter < 2 or trial.steps < young:
-        return 0
-    now, before = errors[-quarter:].mean(), errors[-2 * quarter : -quarter].mean()
-    if now >= before:
-        return math.inf
-    doubt = 1 + 1.5 * young / trial.steps
-    return trial.steps * (7 / 8 + (now - math.log(tol)) / (4 * (before - now))) / doubt
+    history, gap = trial.history.columns, trial.network.spectral_gap
+    return forecast.steps_to(tol, history, trial.initial, spectral_gap=gap, averages=trial.method.averages)
 
 
 def _row(setting: dict[str, Any], trial: Trial) -> dict[str, Any]:
     status = "dropped" if trial.ending is None else trial.ending.status
-    error = float(_errors(trial)[-1])
+    error = float(forecast.errors(trial.history.columns, trial.method.averages)[-1])
     return {
         **setting,
         "method": trial.method,

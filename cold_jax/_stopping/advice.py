@@ -1,54 +1,15 @@
-"""How a run can end, and what to tell the user."""
-
-import enum
-from typing import Any
+"""What the user is told of an ending: what happened, and what to try."""
 
 import numpy as np
 
-from cold_jax._driver import observer
-from cold_jax._driver.observer import Reading, Start
+from cold_jax._problem import oracle
+from cold_jax._problem.problem import Problem
+from cold_jax._stopping.observer import Reading
+from cold_jax._stopping.status import Ending
+from cold_jax.methods._internal import Method, caveat
 
 
-class Status(enum.StrEnum):
-    """How a run ended. Members equal their strings."""
-
-    converged = "converged"
-    max_steps = "max_steps"
-    stalled = "stalled"
-    diverged = "diverged"
-
-
-class ConvergenceWarning(RuntimeWarning):
-    """A run did not converge, or cannot be expected to."""
-
-
-class Ending(enum.Enum):
-    CONVERGED = enum.auto()
-    OUT_OF_STEPS = enum.auto()
-    ROUND_OFF = enum.auto()
-    PLATEAU = enum.auto()
-    DIVERGED = enum.auto()
-    UNBOUNDED = enum.auto()
-    BAD_START = enum.auto()
-
-    @property
-    def status(self) -> Status:
-        if self in (Ending.ROUND_OFF, Ending.PLATEAU):
-            return Status.stalled
-        return {Ending.CONVERGED: Status.converged, Ending.OUT_OF_STEPS: Status.max_steps}.get(self, Status.diverged)
-
-
-def immediate(reading: Reading, start: Start, tol: float, averages: bool) -> Ending | None:
-    """The ending that one reading shows, if any."""
-    if not (np.isfinite(start.loss) and np.isfinite(start.local_slope)):
-        return Ending.BAD_START
-    if observer.exploded(reading, start, averages):
-        plunged = reading.loss < start.loss - 1e3 * abs(start.loss)
-        return Ending.UNBOUNDED if plunged and not averages else Ending.DIVERGED
-    return Ending.CONVERGED if observer.meets(reading, reading.loss.dtype.type(tol), averages) else None
-
-
-def message(ending: Ending, reading: Reading, step: int, tol: float, method: Any, plateau_advice: str) -> str:
+def message(ending: Ending, reading: Reading, *, step: int, tol: float, method: Method, problem: Problem) -> str:
     errors = f"consensus error {reading.consensus_error:.2e}"
     if not method.averages:
         errors = f"gradient norm {reading.grad_norm:.2e}, {errors}"
@@ -67,7 +28,7 @@ def message(ending: Ending, reading: Reading, step: int, tol: float, method: Any
                 f"on this problem. Loosen tol, leave it out{wider}."
             )
         case Ending.PLATEAU:
-            return f"Stalled at step {step:,}: {errors}, and no longer falling. {plateau_advice}"
+            return f"Stalled at step {step:,}: {errors}, and no longer falling. {_plateau_advice(method, problem)}"
         case Ending.UNBOUNDED:
             return (
                 f"Diverged at step {step:,}: the loss has fallen to {reading.loss:.3g} and its gradient does not "
@@ -81,4 +42,16 @@ def message(ending: Ending, reading: Reading, step: int, tol: float, method: Any
     return (
         f"Diverged at step {step:,}: {errors}. A step size of {method!r} is probably too large: make it smaller, "
         "or leave it out for an automatic choice. Check also that the loss is smooth, convex and finite everywhere."
+    )
+
+
+def _plateau_advice(method: Method, problem: Problem) -> str:
+    batch = oracle.minibatch(problem)
+    if not method.exact:
+        return f"{type(method).__name__} with a constant step stops short of the minimiser; COLD and NIDS reach it."
+    if batch is not None and not batch.variance_reduction:
+        return "Minibatch noise sets a floor; pass variance_reduction=True to reach the exact minimiser."
+    return caveat(method, problem.dimension) or (
+        "Try other step sizes, a finer compressor or the default scale, and check that the loss is smooth "
+        "(put an L1 term in prox=)."
     )

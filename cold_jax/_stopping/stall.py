@@ -10,9 +10,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cold_jax._driver.history import History
-from cold_jax._driver.observer import Reading, Start
-from cold_jax._driver.verdict import Ending
+from cold_jax._stopping.observer import Columns, InitialScales, Reading
+from cold_jax._stopping.status import Ending
 
 _STRIKES = 3  # windows in a row without progress
 _LEAST_FALL = 1e-4  # of an error, relative, from one window to the next
@@ -36,12 +35,13 @@ class Windows:
     def first_end_from(self, step: int) -> int:
         return next(end for end in self.ends() if end >= step)
 
-    def readings(self, history: History, step: int) -> list[Reading]:
+    def readings(self, history: Columns, step: int) -> list[Reading]:
         found, after = [], self.origin
         for end in self.ends():
             if end > step:
                 break
-            found.append(history.between(after, end))
+            rows = slice(*np.searchsorted(history["step"], [after, end], side="right"))
+            found.append(Reading(*(history[name][rows].astype(float) for name in Reading._fields)))
             after = end
         return [window for window in found if len(window.loss)]
 
@@ -57,7 +57,7 @@ def _falls(series: list[np.ndarray], least: float) -> bool:
     return False
 
 
-def judge(windows: list[Reading], start: Start, tol: float, dtype: np.dtype, averages: bool) -> Ending | None:
+def judge(windows: list[Reading], initial: InitialScales, tol: float, dtype: np.dtype, averages: bool) -> Ending | None:
     """How the run has ended, or None while it still makes progress. A negative `tol` stands for the floors."""
     if len(windows) < 2:
         return None
@@ -80,8 +80,8 @@ def judge(windows: list[Reading], start: Start, tol: float, dtype: np.dtype, ave
 
     slope_falls = not averages and improving("grad_norm", last.grad_floor)
     loss_falls = not averages and _falls([w.loss for w in windows], 8 * float(np.finfo(dtype).eps) * abs(last.loss))
-    slope_at_floor = last.grad_norm <= max(last.grad_floor, min(_NEAR_FLOOR * last.grad_floor, 1e-4 * start.slope))
-    if loss_falls and not slope_falls and not slope_at_floor and last.loss < -10 * abs(start.loss):
+    slope_at_floor = last.grad_norm <= max(last.grad_floor, min(_NEAR_FLOOR * last.grad_floor, 1e-4 * initial.slope))
+    if loss_falls and not slope_falls and not slope_at_floor and last.loss < -10 * abs(initial.loss):
         drops = -np.diff([np.mean(window.loss) for window in windows[-_STRIKES - 1 :]])
         if (drops > 0.05 * abs(last.loss)).all() and last.grad_norm > tol:
             return Ending.UNBOUNDED
@@ -89,6 +89,6 @@ def judge(windows: list[Reading], start: Start, tol: float, dtype: np.dtype, ave
         return None
     if slope_at_floor and nodes_at_floor:
         return Ending.CONVERGED if tol < 0 else Ending.ROUND_OFF
-    worse_than_start = not averages and last.loss > start.loss and last.grad_norm > 0.1 * start.slope
+    worse_than_start = not averages and last.loss > initial.loss and last.grad_norm > 0.1 * initial.slope
     growing = last.consensus_error > 10 * max(np.median(windows[-_STRIKES - 1].consensus_error), last.consensus_floor)
     return Ending.DIVERGED if worse_than_start or growing else Ending.PLATEAU
