@@ -11,11 +11,11 @@ import jax
 import numpy as np
 
 from cold_jax._devices.placement import Placement
-from cold_jax._driver import fingerprint
-from cold_jax._driver.archive import Archive
 from cold_jax._driver.attempt import Position
 from cold_jax._driver.history import History
 from cold_jax._stopping.observer import InitialScales
+from cold_jax._storage import fingerprint
+from cold_jax._storage.checkpoint_folder import CheckpointFolder
 
 FORMAT_VERSION = 1
 _LEAST_SECONDS_APART = 2.0
@@ -29,7 +29,7 @@ def _named(carry: Any) -> dict[str, Any]:
 
 class Checkpoints:
     def __init__(self, folder: str | os.PathLike[str], placement: Placement, identity: dict[str, Any]) -> None:
-        self._archive, self._placement, self._identity = Archive(folder), placement, identity
+        self._archive, self._placement, self._identity = CheckpointFolder(folder), placement, identity
         self._due = time.monotonic() + _LEAST_SECONDS_APART
         self._saved: tuple[int, int] | None = None
 

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from cold_jax._driver import storage
 from cold_jax._formatting import format_bits
 from cold_jax._module import PyTree
 from cold_jax._stopping.status import Status
+from cold_jax._storage import solution_file
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -44,7 +44,7 @@ class Solution:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, in a versioned format without pickle, that `load_solution` reads."""
-        storage.write(path, vars(self))
+        solution_file.write(path, vars(self))
 
     def __repr__(self) -> str:
         uncompressed = 8 * self.steps * sum(leaf.nbytes for leaf in jax.tree.leaves(self.params))
@@ -84,5 +84,5 @@ def load_solution(path: str | os.PathLike[str], like: PyTree = None) -> Solution
         path: The file.
         like: A pytree such as the problem's `params`, whose classes the result should have.
     """
-    fields = storage.read(path, like)
+    fields = solution_file.read(path, like)
     return Solution(**{**fields, "status": Status(fields["status"])})

@@ -11,7 +11,6 @@ from cold_jax import _checks
 from cold_jax._devices.placement import Placement, place
 from cold_jax._driver.attempt import Attempt, Position
 from cold_jax._driver.checkpoint import Checkpoints
-from cold_jax._driver.fingerprint import fingerprint
 from cold_jax._driver.loop import Limits, Loop
 from cold_jax._driver.progress import Progress
 from cold_jax._driver.solution import Solution
@@ -22,6 +21,7 @@ from cold_jax._problem.flat import flatten, unflatten
 from cold_jax._problem.problem import Problem
 from cold_jax._stopping import advice
 from cold_jax._stopping.status import ConvergenceWarning, Ending
+from cold_jax._storage.fingerprint import fingerprint
 from cold_jax._tuning import arguments
 from cold_jax._tuning.facts import Measurements
 from cold_jax.methods._internal import Method, caveat, unset_parameters

@@ -14,10 +14,10 @@ from jax import lax
 from cold_jax import _noise
 from cold_jax._devices.compilation import compiled_for_one_call
 from cold_jax._devices.placement import Placement
-from cold_jax._driver import codec
 from cold_jax._problem import oracle
 from cold_jax._problem.flat import flatten
 from cold_jax._simulation import Simulation
+from cold_jax._storage import method_json
 from cold_jax.networks import Network
 from cold_jax.networks._internal import edge_weights
 
@@ -82,7 +82,7 @@ def fingerprint(placement: Placement, network: Network, method: Any) -> dict[str
         "network's weights": _digest(
             edges.row.astype(np.int64), edges.col.astype(np.int64), edges.data.astype(np.float32)
         ),
-        "method": codec.describe(method),
+        "method": method_json.describe(method),
         "key": _digest(jax.random.key_data(placement.key)),
     }
 
@@ -92,8 +92,8 @@ def differences(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
     for name, theirs in stored.items():
         ours = current[name]
         if name == "method":
-            if not codec.matches(theirs, ours):
-                found.append(f"the method ({codec.label(theirs)} there, {codec.label(ours)} here)")
+            if not method_json.matches(theirs, ours):
+                found.append(f"the method ({method_json.label(theirs)} there, {method_json.label(ours)} here)")
         elif isinstance(theirs, list):
             # Measured values differ by round-off between machines and meshes.
             tolerance = 2e-5 if current["problem's dtype"] == "float32" else 1e-11

@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from cold_jax._driver import codec
 from cold_jax._module import PyTree
+from cold_jax._storage import method_json
 
 FORMAT_VERSION = 1
 _FORMAT = "cold-jax solution"
@@ -64,7 +64,7 @@ def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
         "format": _FORMAT,
         "version": FORMAT_VERSION,
         **{name: fields[name] for name in _SCALARS},
-        "method": {"text": method} if isinstance(method, str) else codec.describe(method),
+        "method": {"text": method} if isinstance(method, str) else method_json.describe(method),
         "outline": _outline(fields["params"], leaves),
         "leaves": len(leaves),
     }
@@ -108,6 +108,6 @@ def read(path: str | os.PathLike[str], like: PyTree) -> dict[str, Any]:
         **{name: manifest[name] for name in _SCALARS},
         "params": tree("params"),
         "node_params": tree("node_params"),
-        "method": codec.rebuild(manifest["method"]),
+        "method": method_json.rebuild(manifest["method"]),
         "history": {name.removeprefix("history/"): a for name, a in arrays.items() if name.startswith("history/")},
     }

@@ -1,0 +1,1 @@
+"""What users keep: checkpoints and solution files, with their format versions."""
