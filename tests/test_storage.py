@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import cold_jax as cj
-from cold_jax._driver import checkpoint
+from cold_jax._storage import checkpoint_format
 from cold_jax.compressors import C1, C2, C4, FromFunction
 from tests.problems import RING, Ridge, after, assert_identical, ridge_loss
 from tests.test_mesh import AUTO, METHODS
@@ -94,7 +94,7 @@ def test_a_damaged_checkpoint_falls_back(tmp_path, damage):
 
 def test_a_newer_checkpoint_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoint, "FORMAT_VERSION", 99)
+        patch.setattr(checkpoint_format, "FORMAT_VERSION", 99)
         after(5, PROBLEM, RING, METHOD, checkpoint=tmp_path)
     with pytest.raises(ValueError, match="version 99"):
         after(10, PROBLEM, RING, METHOD, checkpoint=tmp_path)

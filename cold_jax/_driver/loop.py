@@ -11,7 +11,7 @@ import numpy as np
 from cold_jax._devices.placement import Placement
 from cold_jax._driver import programs
 from cold_jax._driver.attempt import Attempt, Position
-from cold_jax._driver.checkpoint import Checkpoints
+from cold_jax._driver.checkpointing import Checkpointing
 from cold_jax._driver.history import History
 from cold_jax._driver.progress import Progress
 from cold_jax._exchange import tally
@@ -41,7 +41,7 @@ class Loop:
     network: Network
     limits: Limits
     back_off: BackOff | None
-    checkpoints: Checkpoints | None
+    checkpoints: Checkpointing | None
     progress: Progress
 
     def run(self, attempt: Attempt) -> tuple[Position, Ending, np.ndarray]:

@@ -37,11 +37,11 @@ class CheckpointFolder:
             raise TypeError(f"checkpoint must be the path of a folder, found {folder!r}.")
         if "://" in str(folder):
             raise ValueError(f"checkpoint must be a local or mounted folder, found {folder}.")
-        self.folder = Path(folder).expanduser().resolve()
-        if self.folder.exists() and not self.folder.is_dir():
-            raise ValueError(f"checkpoint must be a folder, but {self.folder} is a file.")
+        self.path = Path(folder).expanduser().resolve()
+        if self.path.exists() and not self.path.is_dir():
+            raise ValueError(f"checkpoint must be a folder, but {self.path} is a file.")
         ocp, me = _orbax(), jax.process_index()
-        self.folder.mkdir(parents=True, exist_ok=True)
+        self.path.mkdir(parents=True, exist_ok=True)
         # Each process reads and writes on its own; the arrays are already gathered.
         alone = ocp.options.MultiprocessingOptions(me, {me}, f"cold-jax-{me}")
         handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
@@ -49,7 +49,7 @@ class CheckpointFolder:
         self._trusted: Path | None = None
 
     def newest_first(self) -> list[Path]:
-        return sorted((path for path in self.folder.iterdir() if _FINISHED.fullmatch(path.name)), reverse=True)
+        return sorted((path for path in self.path.iterdir() if _FINISHED.fullmatch(path.name)), reverse=True)
 
     def read(self, entry: Path) -> tuple[str, dict[str, np.ndarray]]:
         # Checked first: a read that fails inside Orbax leaves its other reads to fail noisily in the background.
@@ -66,13 +66,13 @@ class CheckpointFolder:
     def write(self, notes: str, arrays: dict[str, np.ndarray]) -> None:
         arrays = {**arrays, "notes": np.frombuffer(notes.encode(), np.uint8)}
         serial = max((int(path.name.removeprefix("save-")) for path in self.newest_first()), default=0) + 1
-        entry = self.folder / f"save-{serial:08d}"
+        entry = self.path / f"save-{serial:08d}"
         draft = entry.with_suffix(".draft")
         self._checkpointer.save(draft, arrays, force=True)
         sums = {path.relative_to(draft).as_posix(): _checksum(path) for path in draft.rglob("*") if path.is_file()}
         (draft / _CHECKSUMS).write_text(json.dumps(sums))
         draft.rename(entry)
-        for path in list(self.folder.iterdir()):
+        for path in list(self.path.iterdir()):
             if _OURS.fullmatch(path.name) and path not in (entry, self._trusted):
                 # Renamed first, so that a kill never leaves half a save under a finished name.
                 shutil.rmtree(path.rename(path.with_suffix(".old")) if _FINISHED.fullmatch(path.name) else path, True)

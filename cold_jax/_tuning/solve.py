@@ -10,7 +10,7 @@ import numpy as np
 from cold_jax import _checks
 from cold_jax._devices.placement import Placement, place
 from cold_jax._driver.attempt import Attempt, Position
-from cold_jax._driver.checkpoint import Checkpoints
+from cold_jax._driver.checkpointing import Checkpointing
 from cold_jax._driver.loop import Limits, Loop
 from cold_jax._driver.progress import Progress
 from cold_jax._driver.solution import Solution
@@ -21,6 +21,7 @@ from cold_jax._problem.flat import flatten, unflatten
 from cold_jax._problem.problem import Problem
 from cold_jax._stopping import advice
 from cold_jax._stopping.status import ConvergenceWarning, Ending
+from cold_jax._storage.checkpoint_format import CheckpointStore
 from cold_jax._storage.fingerprint import fingerprint
 from cold_jax._tuning import arguments
 from cold_jax._tuning.facts import Measurements
@@ -118,9 +119,9 @@ def _drive(
 
     may_back_off = bool(unset_parameters(method)) and caveat(method, problem.dimension) is None
     with placement.active(), Progress(progress, steps if tol == 0 else None, type(method).__name__) as bar:
-        saves = (
-            None if checkpoint is None else Checkpoints(checkpoint, placement, fingerprint(placement, network, given))
-        )
+        saves = None
+        if checkpoint is not None:
+            saves = Checkpointing(CheckpointStore(checkpoint, fingerprint(placement, network, given)), placement)
         first = Measurements(placement, network, flatten(problem.params)).attempt(method)
         ended = Loop(placement, network, limits, back_off if may_back_off else None, saves, bar).run(first)
         solution = _solution(placement, tol, *ended)

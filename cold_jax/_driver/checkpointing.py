@@ -1,0 +1,95 @@
+"""When a run is saved, and how its state goes to a checkpoint and comes back."""
+
+import dataclasses
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+from cold_jax._devices.placement import Placement
+from cold_jax._driver.attempt import Position
+from cold_jax._driver.history import History
+from cold_jax._simulation import Carry
+from cold_jax._stopping.observer import InitialScales
+from cold_jax._storage.checkpoint_format import Checkpoint, CheckpointStore
+
+_LEAST_SECONDS_APART = 2.0
+_WORK_PER_SAVE = 20  # so that saving takes at most a twentieth of the time
+
+
+def _by_path(carry: Carry) -> tuple[dict[str, Any], Any]:
+    """The arrays of the method's state and the anchor, and the structure that puts them together again."""
+    leaves, structure = jax.tree.flatten_with_path({"state": carry.state, "anchor": carry.anchor})
+    return {jax.tree_util.keystr(path, simple=True, separator="-"): leaf for path, leaf in leaves}, structure
+
+
+class Checkpointing:
+    def __init__(self, store: CheckpointStore, placement: Placement) -> None:
+        self._store, self._placement = store, placement
+        self._due = time.monotonic() + _LEAST_SECONDS_APART
+        self._saved: tuple[int, int] | None = None
+
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
+
+    def save(self, position: Position) -> None:
+        began, attempt, placement = time.monotonic(), position.attempt, self._placement
+        if self._saved == (attempt.number, position.step):
+            return
+        leaves, _ = _by_path(position.carry)
+        # Every process takes part in gathering, though only one writes.
+        checkpoint = Checkpoint(
+            step=position.step,
+            spent=np.array(position.carry.spent),
+            state={path: placement.gather(leaf) if leaf.ndim else np.array(leaf) for path, leaf in leaves.items()},
+            history=position.history.columns,
+            initial_scales={name: np.asarray(value) for name, value in position.initial._asdict().items()},
+            parameters=jax.tree.leaves(attempt.method),
+            attempt=attempt.number,
+            attempt_began=position.origin,
+            smoothness=attempt.smoothness,
+            boldness=attempt.boldness,
+        )
+        if not placement.spans_processes or jax.process_index() == 0:
+            self._store.save(checkpoint)
+        self._saved = (attempt.number, position.step)
+        self._due = time.monotonic() + max(_LEAST_SECONDS_APART, _WORK_PER_SAVE * (time.monotonic() - began))
+
+    def resume(self, fresh: Position, steps: int, every: int) -> Position:
+        """The stored run, in the shapes of `fresh`; `fresh` itself if nothing is stored."""
+        stored, folder = self._store.latest(), self._store.path
+        step = -1 if stored is None else stored.step
+        if self._placement.agree(step) != [step]:
+            raise ValueError(
+                f"The processes see different checkpoints in {folder}; it must be a folder that all share."
+            )
+        if stored is None:
+            return fresh
+        if step > steps:
+            raise ValueError(f"The checkpoint in {folder} is at step {step:,}, beyond steps = {steps:,}; raise steps.")
+        history = History(stored.history)
+        # A reading at this very step is taken again, against the tolerance of this call.
+        history.forget_from(step)
+        return Position(
+            attempt=dataclasses.replace(
+                fresh.attempt,
+                method=jax.tree.unflatten(jax.tree.structure(fresh.attempt.method), stored.parameters),
+                number=stored.attempt,
+                smoothness=stored.smoothness,
+                boldness=stored.boldness,
+            ),
+            origin=stored.attempt_began,
+            carry=self._placed(stored, fresh.carry),
+            initial=InitialScales(**{name: value[()] for name, value in stored.initial_scales.items()}),
+            history=history,
+            look_first=step % every == 0 or step in (steps, stored.attempt_began),
+        )
+
+    def _placed(self, stored: Checkpoint, fresh: Carry) -> Carry:
+        wanted, structure = _by_path(fresh)
+        leaves = [
+            self._placement.scatter(stored.state[path], like) if like.ndim else stored.state[path][()]
+            for path, like in wanted.items()
+        ]
+        return Carry(**jax.tree.unflatten(structure, leaves), step=np.int32(stored.step), spent=stored.spent)
