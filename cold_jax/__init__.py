@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 from cold_jax import compressors, networks, objectives, prox
 from cold_jax._compare import Comparison, compare
 from cold_jax._devices.placement import local_nodes
-from cold_jax._driver.solution import Solution, load_solution
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._optax import as_optax
 from cold_jax._problem.problem import Problem
+from cold_jax._solution import Solution, load_solution
 from cold_jax._stopping.status import ConvergenceWarning, Status
 from cold_jax._tuning.run import run
 from cold_jax._tuning.solve import average, solve

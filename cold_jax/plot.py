@@ -9,7 +9,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from cold_jax import _checks
-from cold_jax._driver.solution import Solution, labelled
+from cold_jax._solution import Solution, labelled
 from cold_jax.networks import Network
 from cold_jax.networks._internal import edge_weights
 

@@ -13,12 +13,12 @@ from cold_jax._driver.attempt import Attempt, Position
 from cold_jax._driver.checkpointing import Checkpointing
 from cold_jax._driver.loop import Limits, Loop
 from cold_jax._driver.progress import Progress
-from cold_jax._driver.solution import Solution
 from cold_jax._exchange import tally
 from cold_jax._module import PyTree, is_traced
 from cold_jax._problem.averaging import averaging_problem
 from cold_jax._problem.flat import flatten, unflatten
 from cold_jax._problem.problem import Problem
+from cold_jax._solution import Solution
 from cold_jax._stopping import advice
 from cold_jax._stopping.status import ConvergenceWarning, Ending
 from cold_jax._storage.checkpoint_format import CheckpointStore
