@@ -8,13 +8,13 @@ import pytest
 from jax.sharding import Mesh
 
 import cold_jax as cj
+from cold_jax._defaults.measurements import Measurements
 from cold_jax._devices.placement import place
 from cold_jax._driver import programs
 from cold_jax._exchange import tally
 from cold_jax._exchange.partition import partition
 from cold_jax._problem.averaging import averaging_problem
 from cold_jax._problem.flat import flatten
-from cold_jax._tuning.facts import Measurements
 from cold_jax.compressors import C1, C2, C3, C4, BlockDCT, Cast, RandomK, Rotated, TopK
 from tests.problems import RING, Ridge, after, relative_error
 from tests.test_compressors import ALL

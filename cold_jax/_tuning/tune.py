@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from cold_jax import _checks
+from cold_jax._defaults.measurements import Measurements
 from cold_jax._devices.placement import Placement
 from cold_jax._driver.loop import Limits
 from cold_jax._driver.progress import Progress
@@ -23,7 +24,6 @@ from cold_jax._problem.problem import Problem
 from cold_jax._stopping import forecast
 from cold_jax._stopping.status import ConvergenceWarning, Ending
 from cold_jax._tuning import arguments
-from cold_jax._tuning.facts import Measurements
 from cold_jax._tuning.sweep import Trial, slot_bytes, sweep
 from cold_jax.methods._internal import Method
 from cold_jax.networks import Network

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from cold_jax import _noise
+from cold_jax._defaults import curvature
 from cold_jax._devices.placement import Placement
 from cold_jax._driver.attempt import Attempt
 from cold_jax._exchange.nodes import agreement_bits
 from cold_jax._module import Scalar, is_traced, with_fields
 from cold_jax._problem import oracle
-from cold_jax._tuning import curvature
 from cold_jax.compressors import Compressor
 from cold_jax.methods._internal import Method, unset_parameters
 from cold_jax.networks import Network
