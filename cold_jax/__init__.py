@@ -4,16 +4,16 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from cold_jax import compressors, networks, objectives, prox
-from cold_jax._compare import Comparison, compare
+from cold_jax._api.as_optax import as_optax
+from cold_jax._api.compare import Comparison, compare
+from cold_jax._api.run import run
+from cold_jax._api.solve import average, solve
+from cold_jax._api.tune import Tuning, tune
 from cold_jax._devices.placement import local_nodes
 from cold_jax._exchange.nodes import Nodes
-from cold_jax._optax import as_optax
 from cold_jax._problem.problem import Problem
 from cold_jax._solution import Solution, load_solution
 from cold_jax._stopping.status import ConvergenceWarning, Status
-from cold_jax._tuning.run import run
-from cold_jax._tuning.solve import average, solve
-from cold_jax._tuning.tune import Tuning, tune
 from cold_jax.methods._base import Facts, Method
 from cold_jax.methods._scales import geometric_scale
 from cold_jax.methods.auto_cold import AutoCOLD

@@ -5,7 +5,7 @@ import pytest
 from matplotlib import pyplot
 
 import cold_jax as cj
-from cold_jax._tuning import sweep
+from cold_jax._driver import sweep
 from cold_jax.compressors import C2, C4
 from tests.problems import RING, Ridge
 
@@ -35,7 +35,7 @@ def test_objectives_and_compressors_in_the_grid():
 
 def test_the_memory_limit_narrows_the_batch(monkeypatch):
     widths = []
-    monkeypatch.setattr("cold_jax._tuning.tune.sweep", lambda *a: widths.append(a[4]) or sweep.sweep(*a))
+    monkeypatch.setattr("cold_jax._api.tune.sweep", lambda *a: widths.append(a[4]) or sweep.sweep(*a))
     with pytest.warns(cj.ConvergenceWarning, match="No setting"):
         cj.tune(PROBLEM, RING, cj.COLD(C2), GRID, steps=10, memory_limit=2e4)
     assert 1 <= widths[0] < 8

@@ -12,10 +12,12 @@ import jax
 import numpy as np
 
 from cold_jax import _checks
+from cold_jax._api import arguments
 from cold_jax._defaults.measurements import Measurements
 from cold_jax._devices.placement import Placement
 from cold_jax._driver.loop import Limits
 from cold_jax._driver.progress import Progress
+from cold_jax._driver.sweep import Trial, slot_bytes, sweep
 from cold_jax._formatting import format_bits, format_table
 from cold_jax._module import PyTree
 from cold_jax._problem.averaging import averaging_problem
@@ -23,8 +25,6 @@ from cold_jax._problem.flat import flatten
 from cold_jax._problem.problem import Problem
 from cold_jax._stopping import forecast
 from cold_jax._stopping.status import ConvergenceWarning, Ending
-from cold_jax._tuning import arguments
-from cold_jax._tuning.sweep import Trial, slot_bytes, sweep
 from cold_jax.methods._internal import Method
 from cold_jax.networks import Network
 

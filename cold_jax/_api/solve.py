@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from cold_jax import _checks
+from cold_jax._api import arguments
 from cold_jax._defaults.measurements import Measurements
 from cold_jax._devices.placement import Placement, place
 from cold_jax._driver.attempt import Attempt, Position
@@ -24,7 +25,6 @@ from cold_jax._stopping import advice
 from cold_jax._stopping.status import ConvergenceWarning, Ending
 from cold_jax._storage.checkpoint_format import CheckpointStore
 from cold_jax._storage.fingerprint import fingerprint
-from cold_jax._tuning import arguments
 from cold_jax.methods._internal import Method, caveat, unset_parameters
 from cold_jax.networks import Network
 

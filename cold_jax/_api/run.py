@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 
 from cold_jax import _checks
+from cold_jax._api import arguments
 from cold_jax._defaults.measurements import Measurements
 from cold_jax._devices.placement import Placement
 from cold_jax._exchange import tally
@@ -15,7 +16,6 @@ from cold_jax._problem.flat import flatten, unflatten
 from cold_jax._problem.oracle import full_precision
 from cold_jax._problem.problem import Problem
 from cold_jax._simulation import Simulation
-from cold_jax._tuning import arguments
 from cold_jax.methods._internal import Method
 from cold_jax.networks import Network
 

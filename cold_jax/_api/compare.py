@@ -5,12 +5,12 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from cold_jax._api import arguments
+from cold_jax._api.solve import average, solve
 from cold_jax._formatting import format_comparison
 from cold_jax._module import PyTree
 from cold_jax._problem.problem import Problem
 from cold_jax._solution import Solution, labelled
-from cold_jax._tuning import arguments
-from cold_jax._tuning.solve import average, solve
 from cold_jax.methods._internal import Method
 from cold_jax.networks import Network
 

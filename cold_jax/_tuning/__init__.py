@@ -1,1 +1,0 @@
-"""Chooses parameters, by estimates or by search, and hands the run to the driver."""
