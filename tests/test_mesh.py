@@ -9,8 +9,9 @@ from jax.sharding import Mesh
 
 import cold_jax as cj
 from cold_jax._defaults.measurements import Measurements
+from cold_jax._devices.compilation import compiled
 from cold_jax._devices.placement import place
-from cold_jax._driver import programs
+from cold_jax._driver import compiled_loop
 from cold_jax._exchange import tally
 from cold_jax._exchange.partition import partition
 from cold_jax._problem.averaging import averaging_problem
@@ -89,9 +90,9 @@ def test_collectives_carry_the_packed_payload(compressor):
     placement = place(Ridge(nodes=8, d=1000).problem(), cj.networks.ring(8), jax.random.key(0), AUTO)
     simulation = placement.simulation(cj.COLD(compressor, 0.1, 1.0))
     carry, _ = jax.eval_shape(
-        lambda: programs.begin(placement.mesh, simulation, None, np.zeros(1000, np.float32), 0, tally.tally())
+        lambda: compiled_loop.begin(placement.mesh, simulation, None, np.zeros(1000, np.float32), 0, tally.tally())
     )
-    one_step = programs.compiled(lambda simulation, carry: (simulation.step(carry), None))
+    one_step = compiled(lambda simulation, carry: (simulation.step(carry), None))
     text = one_step.lower(placement.mesh, simulation, carry).compile().as_text()
     assert not re.search(r"all-(gather|reduce|to-all)", text)
     sent = re.findall(r"= [a-z]+(\d+)\[([\d,]*)\]\S* collective-permute\(", text)
@@ -104,14 +105,14 @@ def exported(method, platform, mesh=None):
     problem = averaging_problem(given) if method.averages else given
     placement = place(problem, RING, jax.random.key(0), mesh)
     point = flatten(problem.params)
-    simulation = placement.simulation(Measurements(placement, RING, point).attempt(method).method)
-    plan = programs.Plan(*np.int32([10, 10, 5]), np.float32(0), np.bool_(True))
+    simulation = placement.simulation(Measurements(placement, RING, point).choose(method).method)
+    chunk = compiled_loop.ChunkLimits(*np.int32([10, 10, 5]), np.float32(0), np.bool_(True))
     leaves, structure = jax.tree.flatten(simulation)
 
     def whole_run(*leaves):
         simulation = structure.unflatten(leaves)
-        carry, start = programs.begin(placement.mesh, simulation, None, point, np.int32(0), tally.tally())
-        return jax.tree.leaves(programs.advance(placement.mesh, simulation, carry, start, plan))
+        carry, initial = compiled_loop.begin(placement.mesh, simulation, None, point, np.int32(0), tally.tally())
+        return jax.tree.leaves(compiled_loop.run_chunk(placement.mesh, simulation, carry, initial, chunk))
 
     return jax.export.export(jax.jit(whole_run), platforms=[platform])(*leaves).mlir_module()
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import cold_jax as cj
-from cold_jax._driver import checkpointing, loop
+from cold_jax._driver import checkpointing, host_loop
 from experiments.two_processes import join
 from tests.problems import RING, Ridge, after
 
@@ -36,7 +36,7 @@ if __name__ == "__main__":
     else:
         # Saving all the time, so that a kill is likely to fall in a save.
         checkpointing._LEAST_SECONDS_APART = checkpointing._WORK_PER_SAVE = 0
-        loop._SECONDS_PER_CALL = 0.02
+        host_loop._SECONDS_PER_CHUNK = 0.02
         solutions = {"resumed": long_run(int(task), mesh=mesh, checkpoint=folder / "saves")}
     if jax.process_index() == 0:
         for name, solution in solutions.items():

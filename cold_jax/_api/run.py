@@ -41,7 +41,7 @@ def run(
     steps = arguments.checked_steps(steps)
     placement = Placement(problem, network, _checks.random_key(key))
     method = arguments.checked_method(method, problem, averages)
-    chosen = Measurements(placement, network, flatten(problem.params)).attempt(method).method
+    chosen = Measurements(placement, network, flatten(problem.params)).choose(method).method
     return _scan(placement.simulation(chosen), steps)
 
 

@@ -11,10 +11,11 @@ from cold_jax import _checks
 from cold_jax._api import arguments
 from cold_jax._defaults.measurements import Measurements
 from cold_jax._devices.placement import Placement, place
-from cold_jax._driver.attempt import Attempt, Position
 from cold_jax._driver.checkpointing import Checkpointing
-from cold_jax._driver.loop import Limits, Loop
+from cold_jax._driver.host_loop import HostLoop
+from cold_jax._driver.parameter_choice import ParameterChoice
 from cold_jax._driver.progress import Progress
+from cold_jax._driver.run_state import RunState
 from cold_jax._exchange import tally
 from cold_jax._module import PyTree, is_traced
 from cold_jax._problem.averaging import averaging_problem
@@ -22,6 +23,7 @@ from cold_jax._problem.flat import flatten, unflatten
 from cold_jax._problem.problem import Problem
 from cold_jax._solution import Solution
 from cold_jax._stopping import advice
+from cold_jax._stopping.limits import Limits
 from cold_jax._stopping.status import ConvergenceWarning, Ending
 from cold_jax._storage.checkpoint_format import CheckpointStore
 from cold_jax._storage.fingerprint import fingerprint
@@ -114,33 +116,38 @@ def _drive(
     limits = Limits(steps, tol, arguments.record_interval(record_every, tol, method, placement.spans_processes))
     arguments.warn_of_caveat(method, problem)
 
-    def back_off(failed: Attempt, point: np.ndarray) -> Attempt:
-        return Measurements(placement, network, point, failed).attempt(method)
+    def back_off(failed: ParameterChoice, point: np.ndarray) -> ParameterChoice:
+        return Measurements(placement, network, point, failed).choose(method)
 
     may_back_off = bool(unset_parameters(method)) and caveat(method, problem.dimension) is None
     with placement.active(), Progress(progress, steps if tol == 0 else None, type(method).__name__) as bar:
         saves = None
         if checkpoint is not None:
             saves = Checkpointing(CheckpointStore(checkpoint, fingerprint(placement, network, given)), placement)
-        first = Measurements(placement, network, flatten(problem.params)).attempt(method)
-        ended = Loop(placement, network, limits, back_off if may_back_off else None, saves, bar).run(first)
-        solution = _solution(placement, tol, *ended)
+        first = Measurements(placement, network, flatten(problem.params)).choose(method)
+        loop = HostLoop(
+            placement=placement,
+            network=network,
+            limits=limits,
+            back_off=back_off if may_back_off else None,
+            checkpoints=saves,
+            progress=bar,
+        )
+        solution = _solution(placement, tol, *loop.drive(first))
     if solution.status != "converged" and not (tol == 0 and solution.status == "max_steps"):
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
     return solution
 
 
-def _solution(placement: Placement, tol: float, position: Position, ending: Ending, answer: np.ndarray) -> Solution:
-    problem, state, attempt = placement.problem, position.carry.state, position.attempt
-    method = attempt.method
-    message = advice.message(
-        ending, position.history.latest, step=position.step, tol=tol, method=method, problem=problem
-    )
-    if attempt.number > 1:
-        message += f" Automatic parameters were backed off {attempt.number - 1} time{'s' * (attempt.number > 2)}."
-    bits, gradients = tally.read(position.carry.spent).tolist()
+def _solution(placement: Placement, tol: float, run: RunState, ending: Ending, answer: np.ndarray) -> Solution:
+    problem, state, choice = placement.problem, run.carry.state, run.choice
+    method = choice.method
+    message = advice.message(ending, run.history.latest, step=run.step, tol=tol, method=method, problem=problem)
+    if choice.attempt > 1:
+        message += f" Automatic parameters were backed off {choice.attempt - 1} time{'s' * (choice.attempt > 2)}."
+    bits, gradients = tally.read(run.carry.spent).tolist()
     params, node_params = jax.device_put(
         (unflatten(answer, problem.params), unflatten(placement.gather(state.x), problem.params))
     )
-    history = position.history.public()
-    return Solution(params, node_params, ending.status, message, position.step, gradients, bits, method, history)
+    history = run.history.public()
+    return Solution(params, node_params, ending.status, message, run.step, gradients, bits, method, history)

@@ -15,7 +15,6 @@ from cold_jax import _checks
 from cold_jax._api import arguments
 from cold_jax._defaults.measurements import Measurements
 from cold_jax._devices.placement import Placement
-from cold_jax._driver.loop import Limits
 from cold_jax._driver.progress import Progress
 from cold_jax._driver.sweep import Trial, slot_bytes, sweep
 from cold_jax._formatting import format_bits, format_table
@@ -24,6 +23,7 @@ from cold_jax._problem.averaging import averaging_problem
 from cold_jax._problem.flat import flatten
 from cold_jax._problem.problem import Problem
 from cold_jax._stopping import forecast
+from cold_jax._stopping.limits import Limits
 from cold_jax._stopping.status import ConvergenceWarning, Ending
 from cold_jax.methods._internal import Method
 from cold_jax.networks import Network
@@ -98,7 +98,7 @@ def tune(
     settings = _combinations(method, grid)
     candidates = [arguments.checked_method(dataclasses.replace(method, **s), problem, averages) for s in settings]
     facts = Measurements(placement, network, flatten(problem.params))
-    trials = [Trial(facts.attempt(candidate).method, network) for candidate in candidates]
+    trials = [Trial(facts.choose(candidate).method, network) for candidate in candidates]
 
     groups = collections.defaultdict(list)
     # A fixed shuffle finds a fair setting early, whichever end of the grid it is at, and others are dropped sooner.

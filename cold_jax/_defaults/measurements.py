@@ -10,7 +10,7 @@ import numpy as np
 from cold_jax import _noise
 from cold_jax._defaults import curvature
 from cold_jax._devices.placement import Placement
-from cold_jax._driver.attempt import Attempt
+from cold_jax._driver.parameter_choice import ParameterChoice
 from cold_jax._exchange.nodes import agreement_bits
 from cold_jax._module import Scalar, is_traced, with_fields
 from cold_jax._problem import oracle
@@ -47,7 +47,9 @@ def _measured_error(compressor: Compressor, d: int, dtype: Any) -> jax.Array:
 class Measurements:
     """The `Facts` for one attempt, which starts from `point` after the attempt `failed`, if any."""
 
-    def __init__(self, placement: Placement, network: Network, point: Any, failed: Attempt | None = None) -> None:
+    def __init__(
+        self, placement: Placement, network: Network, point: Any, failed: ParameterChoice | None = None
+    ) -> None:
         self._placement, self._network, self._point, self._failed = placement, network, point, failed
         self._problem = placement.problem
         self.dimension, self.size = self._problem.dimension, network.size
@@ -69,7 +71,7 @@ class Measurements:
         if failed is None or found < failed.smoothness / _FLATTENED:
             return found
         # Smaller gradient steps damp compression noise less, so a method that can mix more gently does that first.
-        return max(found, failed.smoothness * (3 if not failed.boldness or failed.number % 3 == 0 else 1))
+        return max(found, failed.smoothness * (3 if not failed.boldness or failed.attempt % 3 == 0 else 1))
 
     @functools.cached_property
     def boldness(self) -> float:
@@ -93,18 +95,18 @@ class Measurements:
     def error(self, compressor: Compressor) -> Scalar:
         return _plain(_measured_error(compressor, self.dimension, self._problem.dtype))
 
-    def attempt(self, method: Method) -> Attempt:
+    def choose(self, method: Method) -> ParameterChoice:
         """`method` with its missing parameters chosen, and what that cost."""
         missing = unset_parameters(method)
         chosen = method.defaults(self) if missing else {}
         if lacking := [name for name in missing if chosen.get(name) is None]:
             raise ValueError(f"{type(method).__name__} has no default for {', '.join(lacking)}; give a value.")
         measured = "_estimate" in vars(self)
-        return Attempt(
+        return ParameterChoice(
             with_fields(method, **{name: _as_field(chosen[name]) for name in missing}),
             bits=agreement_bits(1, self._problem.dtype) if measured else 0,
             gradients=curvature.EVALUATIONS if measured else 0,
-            number=1 if self._failed is None else self._failed.number + 1,
+            attempt=1 if self._failed is None else self._failed.attempt + 1,
             smoothness=vars(self).get("smoothness", 0.0),
             boldness=vars(self).get("boldness", 0.0),
         )

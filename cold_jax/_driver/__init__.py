@@ -1,1 +1,1 @@
-"""Runs any method: the compiled loop, stopping, history, checkpoints and the result."""
+"""Runs any method: the compiled loop, the host's loop around it, history and progress."""

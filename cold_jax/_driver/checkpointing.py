@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from cold_jax._devices.placement import Placement
-from cold_jax._driver.attempt import Position
 from cold_jax._driver.history import History
+from cold_jax._driver.run_state import RunState
 from cold_jax._simulation import Carry
 from cold_jax._stopping.observer import InitialScales
 from cold_jax._storage.checkpoint_format import Checkpoint, CheckpointStore
@@ -33,30 +33,30 @@ class Checkpointing:
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
 
-    def save(self, position: Position) -> None:
-        began, attempt, placement = time.monotonic(), position.attempt, self._placement
-        if self._saved == (attempt.number, position.step):
+    def save(self, run: RunState) -> None:
+        began, choice, placement = time.monotonic(), run.choice, self._placement
+        if self._saved == (choice.attempt, run.step):
             return
-        leaves, _ = _by_path(position.carry)
+        leaves, _ = _by_path(run.carry)
         # Every process takes part in gathering, though only one writes.
         checkpoint = Checkpoint(
-            step=position.step,
-            spent=np.array(position.carry.spent),
+            step=run.step,
+            spent=np.array(run.carry.spent),
             state={path: placement.gather(leaf) if leaf.ndim else np.array(leaf) for path, leaf in leaves.items()},
-            history=position.history.columns,
-            initial_scales={name: np.asarray(value) for name, value in position.initial._asdict().items()},
-            parameters=jax.tree.leaves(attempt.method),
-            attempt=attempt.number,
-            attempt_began=position.origin,
-            smoothness=attempt.smoothness,
-            boldness=attempt.boldness,
+            history=run.history.columns,
+            initial_scales={name: np.asarray(value) for name, value in run.initial._asdict().items()},
+            parameters=jax.tree.leaves(choice.method),
+            attempt=choice.attempt,
+            attempt_began=run.attempt_began,
+            smoothness=choice.smoothness,
+            boldness=choice.boldness,
         )
         if not placement.spans_processes or jax.process_index() == 0:
             self._store.save(checkpoint)
-        self._saved = (attempt.number, position.step)
+        self._saved = (choice.attempt, run.step)
         self._due = time.monotonic() + max(_LEAST_SECONDS_APART, _WORK_PER_SAVE * (time.monotonic() - began))
 
-    def resume(self, fresh: Position, steps: int, every: int) -> Position:
+    def resume(self, fresh: RunState, steps: int, every: int) -> RunState:
         """The stored run, in the shapes of `fresh`; `fresh` itself if nothing is stored."""
         stored, folder = self._store.latest(), self._store.path
         step = -1 if stored is None else stored.step
@@ -71,19 +71,19 @@ class Checkpointing:
         history = History(stored.history)
         # A reading at this very step is taken again, against the tolerance of this call.
         history.forget_from(step)
-        return Position(
-            attempt=dataclasses.replace(
-                fresh.attempt,
-                method=jax.tree.unflatten(jax.tree.structure(fresh.attempt.method), stored.parameters),
-                number=stored.attempt,
+        return RunState(
+            choice=dataclasses.replace(
+                fresh.choice,
+                method=jax.tree.unflatten(jax.tree.structure(fresh.choice.method), stored.parameters),
+                attempt=stored.attempt,
                 smoothness=stored.smoothness,
                 boldness=stored.boldness,
             ),
-            origin=stored.attempt_began,
+            attempt_began=stored.attempt_began,
             carry=self._placed(stored, fresh.carry),
             initial=InitialScales(**{name: value[()] for name, value in stored.initial_scales.items()}),
             history=history,
-            look_first=step % every == 0 or step in (steps, stored.attempt_began),
+            reading_due=step % every == 0 or step in (steps, stored.attempt_began),
         )
 
     def _placed(self, stored: Checkpoint, fresh: Carry) -> Carry:

@@ -16,7 +16,7 @@ class History:
 
     def add(self, steps: Any, spent: Any, readings: Any) -> None:
         if len(steps):
-            # Copies, because a slice would keep the whole buffer of its call alive.
+            # Copies, because a slice would keep the whole buffer of its chunk alive.
             measured = dict(zip(Reading._fields, np.array(readings).T, strict=True))
             self._blocks.append({"step": np.array(steps, np.int64), "bits": tally.read(spent)[:, 0], **measured})
 

@@ -10,7 +10,6 @@ import numpy as np
 from jax import lax
 
 from cold_jax._driver.history import History
-from cold_jax._driver.loop import Limits
 from cold_jax._exchange import tally
 from cold_jax._exchange.exchange import whole_network
 from cold_jax._module import cast_floats
@@ -19,6 +18,7 @@ from cold_jax._problem.flat import flatten
 from cold_jax._problem.problem import Problem
 from cold_jax._simulation import Carry, Simulation
 from cold_jax._stopping import observer, stall, status
+from cold_jax._stopping.limits import Limits
 from cold_jax._stopping.observer import InitialScales, Reading
 from cold_jax._stopping.status import Ending
 from cold_jax.networks import Network

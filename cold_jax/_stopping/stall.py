@@ -20,23 +20,23 @@ _NEAR_FLOOR = 100
 
 @dataclasses.dataclass(frozen=True)
 class Windows:
-    origin: int
+    attempt_began: int
     every: int
     spectral_gap: float
 
     def ends(self) -> Iterator[int]:
         # Long enough to span the slowest oscillation between nodes.
         shortest = max(100, 3 * self.every, math.ceil(10 / math.sqrt(self.spectral_gap)))
-        end = self.origin
+        end = self.attempt_began
         while True:
-            end = -(-(end + max(shortest, (end - self.origin) // 4)) // self.every) * self.every
+            end = -(-(end + max(shortest, (end - self.attempt_began) // 4)) // self.every) * self.every
             yield end
 
     def first_end_from(self, step: int) -> int:
         return next(end for end in self.ends() if end >= step)
 
     def readings(self, history: Columns, step: int) -> list[Reading]:
-        found, after = [], self.origin
+        found, after = [], self.attempt_began
         for end in self.ends():
             if end > step:
                 break

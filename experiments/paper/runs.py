@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 import cold_jax as cj
-from cold_jax._driver.loop import Limits
 from cold_jax._driver.sweep import Trial, sweep
 from cold_jax._problem.averaging import averaging_problem
+from cold_jax._stopping.limits import Limits
 from experiments.paper.plan import L2, NODES, TOL, Entry, Plan
 from experiments.store import Store
 

@@ -1,0 +1,84 @@
+"""The two compiled programs of a run: its start, and a chunk of its steps with their readings.
+
+Lengths and tolerances are traced, so changing them compiles nothing.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from cold_jax._devices.compilation import compiled, compiled_for_one_call
+from cold_jax._simulation import Carry, Simulation
+from cold_jax._stopping import observer
+from cold_jax._stopping.observer import InitialScales, Reading
+
+_ROWS_PER_CHUNK = 512
+
+
+class ChunkLimits(NamedTuple):
+    until: Any  # the step at which this chunk ends
+    last: Any  # the step at which the run ends
+    every: Any
+    tol: Any
+    reading_due: Any  # before the first step
+
+
+class ChunkReadings(NamedTuple):
+    """The readings of one chunk, in buffers of fixed length."""
+
+    rows: Any  # how many are filled
+    steps: Any
+    spent: Any
+    readings: Any
+    answer: Any  # at the latest reading
+    finished: Any
+
+
+@compiled_for_one_call
+def begin(simulation: Simulation, _: None, point: jax.Array, step: Any, spent: Any) -> tuple[Carry, InitialScales]:
+    carry = simulation.start(point, step, spent)
+    return carry, observer.survey(simulation, point, carry)
+
+
+@compiled
+def run_chunk(
+    simulation: Simulation, carry: Carry, initial: InitialScales, limits: ChunkLimits
+) -> tuple[Carry, ChunkReadings]:
+    averages = simulation.method.averages
+
+    def record(carry: Carry, taken: ChunkReadings) -> ChunkReadings:
+        reading, answer = observer.observe(simulation, carry.state, initial)
+        return ChunkReadings(
+            taken.rows + 1,
+            taken.steps.at[taken.rows].set(carry.step),
+            taken.spent.at[taken.rows].set(carry.spent),
+            taken.readings.at[taken.rows].set(jnp.stack(reading)),
+            answer,
+            observer.meets(reading, limits.tol, averages) | observer.exploded(reading, initial, averages),
+        )
+
+    def unfinished(so_far: tuple[Carry, ChunkReadings, Any]) -> jax.Array:
+        carry, taken, reading_due = so_far
+        return ~taken.finished & (taken.rows < _ROWS_PER_CHUNK) & (reading_due | (carry.step < limits.until))
+
+    def to_next_reading(so_far: tuple[Carry, ChunkReadings, Any]) -> tuple[Carry, ChunkReadings, Any]:
+        carry, taken, reading_due = so_far
+        target = jnp.where(
+            reading_due, carry.step, jnp.minimum(limits.until, (carry.step // limits.every + 1) * limits.every)
+        )
+        carry = lax.while_loop(lambda carry: carry.step < target, simulation.step, carry)
+        due = reading_due | (target % limits.every == 0) | (target == limits.last)
+        return carry, lax.cond(due, record, lambda _, taken: taken, carry, taken), jnp.bool_(False)
+
+    empty = ChunkReadings(
+        jnp.int32(0),
+        jnp.zeros(_ROWS_PER_CHUNK, jnp.int32),
+        jnp.zeros((_ROWS_PER_CHUNK, 2, 2), jnp.uint32),
+        jnp.zeros((_ROWS_PER_CHUNK, len(Reading._fields)), initial.point.dtype),
+        initial.point,
+        jnp.bool_(False),
+    )
+    carry, taken, _ = lax.while_loop(unfinished, to_next_reading, (carry, empty, limits.reading_due))
+    return carry, taken
