@@ -1,25 +1,24 @@
 """`solve` and `average`."""
 
+import dataclasses
 import os
 import warnings
-from typing import Any
 
 import jax
 import numpy as np
 
 from cold_jax import _checks
 from cold_jax._api import arguments
-from cold_jax._defaults.measurements import Measurements
+from cold_jax._defaults.measurements import Measurements, back_off_for
 from cold_jax._devices.placement import Placement, place
 from cold_jax._driver.checkpointing import Checkpointing
 from cold_jax._driver.host_loop import HostLoop
-from cold_jax._driver.parameter_choice import ParameterChoice
 from cold_jax._driver.progress import Progress
 from cold_jax._driver.run_state import RunState
 from cold_jax._exchange import tally
 from cold_jax._module import PyTree, is_traced
 from cold_jax._problem.averaging import averaging_problem
-from cold_jax._problem.flat import flatten, unflatten
+from cold_jax._problem.flat import unflatten
 from cold_jax._problem.problem import Problem
 from cold_jax._solution import Solution
 from cold_jax._stopping import advice
@@ -27,7 +26,7 @@ from cold_jax._stopping.limits import Limits
 from cold_jax._stopping.status import ConvergenceWarning, Ending
 from cold_jax._storage.checkpoint_format import CheckpointStore
 from cold_jax._storage.fingerprint import fingerprint
-from cold_jax.methods._internal import Method, caveat, unset_parameters
+from cold_jax.methods._internal import Method
 from cold_jax.networks import Network
 
 DEFAULT_STEPS = 200_000
@@ -68,7 +67,10 @@ def solve(
         >>> round(float(solve(problem, cj.networks.ring(5)).params), 3)
         2.0
     """
-    return _drive(problem, network, method, False, steps, tol, key, record_every, progress, mesh, checkpoint)
+    options = _Options(
+        steps=steps, tol=tol, key=key, record_every=record_every, progress=progress, mesh=mesh, checkpoint=checkpoint
+    )
+    return _drive(problem, network, method, options, averages=False)
 
 
 def average(
@@ -90,64 +92,67 @@ def average(
     `tol` bounds maxᵢ‖xᵢ − x̄‖ alone. In the history, "loss" is the mean of ½‖xᵢ − x̄‖² and "grad_norm" is the
     distance of x̄ from the true mean.
     """
-    return _drive(
-        averaging_problem(values), network, method, True, steps, tol, key, record_every, progress, mesh, checkpoint
+    options = _Options(
+        steps=steps, tol=tol, key=key, record_every=record_every, progress=progress, mesh=mesh, checkpoint=checkpoint
     )
+    return _drive(averaging_problem(values), network, method, options, averages=True)
 
 
-def _drive(
-    problem: Problem,
-    network: Network,
-    given: Method | None,
-    averages: bool,
-    steps: int,
-    tol: float | None,
-    key: Any,
-    record_every: int | None,
-    progress: bool | None,
-    mesh: Any,
-    checkpoint: Any,
-) -> Solution:
-    if is_traced((problem, given, key)):
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Options:
+    """The keywords that `solve` and `average` share, as the user gave them."""
+
+    steps: int
+    tol: float | None
+    key: jax.Array | None
+    record_every: int | None
+    progress: bool | None
+    mesh: jax.sharding.Mesh | None
+    checkpoint: str | os.PathLike[str] | None
+
+
+def _drive(problem: Problem, network: Network, given: Method | None, options: _Options, *, averages: bool) -> Solution:
+    if is_traced((problem, given, options.key)):
         raise TypeError("solve and average decide on the host when to stop; under jit, vmap or grad use cj.run.")
-    steps, tol = arguments.checked_steps(steps), arguments.checked_tol(tol)
-    placement = place(problem, network, _checks.random_key(key), mesh)
+    steps, tol = arguments.checked_steps(options.steps), arguments.checked_tol(options.tol)
+    placement = place(problem, network, _checks.random_key(options.key), options.mesh)
     method = arguments.checked_method(given, problem, averages)
-    limits = Limits(steps, tol, arguments.record_interval(record_every, tol, method, placement.spans_processes))
+    every = arguments.record_interval(options.record_every, tol, method, placement.spans_processes)
     arguments.warn_of_caveat(method, problem)
 
-    def back_off(failed: ParameterChoice, point: np.ndarray) -> ParameterChoice:
-        return Measurements(placement, network, point, failed).choose(method)
-
-    may_back_off = bool(unset_parameters(method)) and caveat(method, problem.dimension) is None
-    with placement.active(), Progress(progress, steps if tol == 0 else None, type(method).__name__) as bar:
-        saves = None
-        if checkpoint is not None:
-            saves = Checkpointing(CheckpointStore(checkpoint, fingerprint(placement, network, given)), placement)
-        first = Measurements(placement, network, flatten(problem.params)).choose(method)
+    with placement.active(), Progress(options.progress, steps if tol == 0 else None, type(method).__name__) as bar:
+        checkpoints = None
+        if options.checkpoint is not None:
+            store = CheckpointStore(options.checkpoint, fingerprint(placement, network, given))
+            checkpoints = Checkpointing(store, placement)
         loop = HostLoop(
             placement=placement,
             network=network,
-            limits=limits,
-            back_off=back_off if may_back_off else None,
-            checkpoints=saves,
+            limits=Limits(steps, tol, every),
+            back_off=back_off_for(method, placement, network),
+            checkpoints=checkpoints,
             progress=bar,
         )
-        solution = _solution(placement, tol, *loop.drive(first))
+        solution = _solution(placement, tol, *loop.drive(Measurements(placement, network).choose(method)))
     if solution.status != "converged" and not (tol == 0 and solution.status == "max_steps"):
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
     return solution
 
 
 def _solution(placement: Placement, tol: float, run: RunState, ending: Ending, answer: np.ndarray) -> Solution:
-    problem, state, choice = placement.problem, run.carry.state, run.choice
-    method = choice.method
+    problem, method, retries = placement.problem, run.choice.method, run.choice.attempt - 1
     message = advice.message(ending, run.history.latest, step=run.step, tol=tol, method=method, problem=problem)
-    if choice.attempt > 1:
-        message += f" Automatic parameters were backed off {choice.attempt - 1} time{'s' * (choice.attempt > 2)}."
+    if retries:
+        message += f" Automatic parameters were backed off {retries} time{'s' * (retries > 1)}."
     bits, gradients = tally.read(run.carry.spent).tolist()
-    params, node_params = jax.device_put(
-        (unflatten(answer, problem.params), unflatten(placement.gather(state.x), problem.params))
+    return Solution(
+        params=jax.device_put(unflatten(answer, problem.params)),
+        node_params=jax.device_put(unflatten(placement.gather(run.carry.state.x), problem.params)),
+        status=ending.status,
+        message=message,
+        steps=run.step,
+        gradient_evaluations=gradients,
+        bits=bits,
+        method=method,
+        history=run.history.public(),
     )
-    history = run.history.public()
-    return Solution(params, node_params, ending.status, message, run.step, gradients, bits, method, history)

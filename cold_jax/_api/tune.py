@@ -20,7 +20,6 @@ from cold_jax._driver.sweep import Trial, slot_bytes, sweep
 from cold_jax._formatting import format_bits, format_table
 from cold_jax._module import PyTree
 from cold_jax._problem.averaging import averaging_problem
-from cold_jax._problem.flat import flatten
 from cold_jax._problem.problem import Problem
 from cold_jax._stopping import forecast
 from cold_jax._stopping.limits import Limits
@@ -97,7 +96,7 @@ def tune(
     limits = Limits(steps, tol, max(divisor for divisor in range(1, every + 1) if steps % divisor == 0))
     settings = _combinations(method, grid)
     candidates = [arguments.checked_method(dataclasses.replace(method, **s), problem, averages) for s in settings]
-    facts = Measurements(placement, network, flatten(problem.params))
+    facts = Measurements(placement, network)
     trials = [Trial(facts.choose(candidate).method, network) for candidate in candidates]
 
     groups = collections.defaultdict(list)

@@ -10,12 +10,13 @@ import numpy as np
 from cold_jax import _noise
 from cold_jax._defaults import curvature
 from cold_jax._devices.placement import Placement
-from cold_jax._driver.parameter_choice import ParameterChoice
+from cold_jax._driver.parameter_choice import BackOff, ParameterChoice
 from cold_jax._exchange.nodes import agreement_bits
 from cold_jax._module import Scalar, is_traced, with_fields
 from cold_jax._problem import oracle
+from cold_jax._problem.flat import flatten
 from cold_jax.compressors import Compressor
-from cold_jax.methods._internal import Method, unset_parameters
+from cold_jax.methods._internal import Method, caveat, unset_parameters
 from cold_jax.networks import Network
 from cold_jax.networks._internal import largest_row_norm
 
@@ -45,13 +46,13 @@ def _measured_error(compressor: Compressor, d: int, dtype: Any) -> jax.Array:
 
 
 class Measurements:
-    """The `Facts` for one attempt, which starts from `point` after the attempt `failed`, if any."""
+    """The `Facts` for one attempt: the first, or one that goes on from `point` after the choice `failed`."""
 
     def __init__(
-        self, placement: Placement, network: Network, point: Any, failed: ParameterChoice | None = None
+        self, placement: Placement, network: Network, point: Any = None, failed: ParameterChoice | None = None
     ) -> None:
-        self._placement, self._network, self._point, self._failed = placement, network, point, failed
-        self._problem = placement.problem
+        self._placement, self._network, self._problem, self._failed = placement, network, placement.problem, failed
+        self._point = flatten(self._problem.params) if point is None else point
         self.dimension, self.size = self._problem.dimension, network.size
         self.strong_convexity = _plain(self._problem.strong_convexity)
 
@@ -110,6 +111,13 @@ class Measurements:
             smoothness=vars(self).get("smoothness", 0.0),
             boldness=vars(self).get("boldness", 0.0),
         )
+
+
+def back_off_for(method: Method, placement: Placement, network: Network) -> BackOff | None:
+    """None if the user gave every parameter, or if no choice of them can help."""
+    if not unset_parameters(method) or caveat(method, placement.problem.dimension) is not None:
+        return None
+    return lambda failed, point: Measurements(placement, network, point, failed).choose(method)
 
 
 def _as_field(value: Any) -> Any:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ from cold_jax._devices.placement import Placement
 from cold_jax._driver import compiled_loop
 from cold_jax._driver.checkpointing import Checkpointing
 from cold_jax._driver.history import History
-from cold_jax._driver.parameter_choice import ParameterChoice
+from cold_jax._driver.parameter_choice import BackOff, ParameterChoice
 from cold_jax._driver.progress import Progress
 from cold_jax._driver.run_state import RunState
 from cold_jax._exchange import tally
@@ -25,9 +24,6 @@ from cold_jax.networks import Network
 
 # A compiled call cannot be interrupted, so this is about how long Ctrl-C waits.
 _SECONDS_PER_CHUNK = 0.25
-
-# From a failed attempt and the point to go on from, to a more careful attempt.
-BackOff = Callable[[ParameterChoice, np.ndarray], ParameterChoice]
 
 
 @dataclasses.dataclass(kw_only=True)

@@ -1,7 +1,10 @@
 """The parameters of one attempt. A run is one attempt, or several if automatic parameters had to back off."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 _MOST_ATTEMPTS = 8
 
@@ -18,3 +21,7 @@ class ParameterChoice:
     @property
     def is_last_attempt(self) -> bool:
         return self.attempt >= _MOST_ATTEMPTS
+
+
+# From the choice that failed and the point to go on from, to a more careful choice.
+BackOff = Callable[[ParameterChoice, np.ndarray], ParameterChoice]

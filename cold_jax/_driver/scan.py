@@ -1,0 +1,21 @@
+"""A fixed number of steps as one `lax.scan`, with no observer."""
+
+import functools
+
+import jax
+
+from cold_jax._exchange import tally
+from cold_jax._module import PyTree
+from cold_jax._problem.flat import flatten, unflatten
+from cold_jax._problem.oracle import full_precision
+from cold_jax._simulation import Simulation
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def scan(simulation: Simulation, steps: int) -> tuple[PyTree, PyTree]:
+    """The mean over nodes, and each node's own parameters."""
+    like = simulation.problem.params
+    with full_precision():
+        first = simulation.start(flatten(like), 0, tally.tally())
+        last, _ = jax.lax.scan(lambda carry, _: (simulation.step(carry), None), first, length=steps)
+    return unflatten(simulation.exchange.centre(last.state.x), like), unflatten(last.state.x, like)
