@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import chex
 import jax.numpy as jnp
 import numpy as np
 
@@ -46,9 +47,7 @@ def after(steps, *arguments, drive=cj.solve, **options):
 
 
 def assert_identical(one, other):
+    """The same run, bit for bit and in the same pytrees."""
     assert (one.status, one.steps, one.bits) == (other.status, other.steps, other.bits)
     assert one.gradient_evaluations == other.gradient_evaluations
-    np.testing.assert_array_equal(one.params, other.params)
-    np.testing.assert_array_equal(one.node_params, other.node_params)
-    for name, column in one.history.items():
-        np.testing.assert_array_equal(column, other.history[name])
+    chex.assert_trees_all_equal(*((run.params, run.node_params, run.history) for run in (one, other)), strict=True)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -165,6 +166,15 @@ def test_new_numbers_compile_nothing(first, second):
         assert events == []
         jax.jit(lambda x: x + 1)(1)
         assert events
+
+
+def test_a_method_is_traced_once_through_chunks_and_back_offs():
+    class Counted(cj.NIDS):
+        init = chex.assert_max_traces(cj.NIDS.init, n=1)
+        step = chex.assert_max_traces(cj.NIDS.step, n=1)
+
+    chex.clear_trace_counter()
+    assert "backed off" in cj.solve(RIDGE.problem(smoothness=RIDGE.smoothness / 20), RING, Counted()).message
 
 
 def test_run_is_pure():

@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,7 +32,11 @@ def test_any_pytree_of_parameters():
     solution = cj.solve(cj.Problem(loss, start, {"a": RIDGE.a, "b": RIDGE.b}), RING, cj.NIDS(0.1))
     np.testing.assert_allclose(solution.params["w"][0].ravel(), RIDGE.optimum[:4], rtol=1e-4)
     np.testing.assert_allclose(solution.node_params["b"], np.full(6, RIDGE.optimum[7]), rtol=1e-4)
-    assert solution.node_params["w"][0].shape == (6, 2, 2)
+    like = jax.tree.map(jnp.asarray, start)
+    chex.assert_trees_all_equal_shapes_and_dtypes(solution.params, like)
+    chex.assert_trees_all_equal_shapes_and_dtypes(
+        solution.node_params, jax.tree.map(lambda x: jnp.stack([x] * 6), like)
+    )
 
 
 def test_uneven_shards_give_the_mean_over_samples():

@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import json
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -63,6 +64,32 @@ def test_another_run_is_refused_and_nothing_touched(tmp_path, change, message):
     before = contents(tmp_path)
     with pytest.raises(ValueError, match=message):
         cj.solve(**run | change)
+    assert contents(tmp_path) == before
+
+
+def descent_that_keeps(**columns):
+    """A method of the user's own, as it may be before and after an edit."""
+    State = collections.namedtuple("State", ["x", *columns])
+
+    class Descent(cj.Method):
+        def init(self, x, nodes):
+            return State(x, *(x[:, :count] for count in columns.values()))
+
+        def step(self, state, nodes):
+            return state._replace(x=state.x - 0.1 * nodes.gradient(state.x))
+
+    return Descent()
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [({"kept": 1, "more": 1}, "lacks state-more"), ({"kept": 8}, r"state-kept.*\(6, 1\) != \(6, 8\)")],
+)
+def test_a_state_of_another_shape_is_refused_and_nothing_touched(tmp_path, columns, message):
+    after(3, PROBLEM, RING, descent_that_keeps(kept=1), checkpoint=tmp_path)
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match=f"does not fit the state.*{message}"):
+        after(6, PROBLEM, RING, descent_that_keeps(**columns), checkpoint=tmp_path)
     assert contents(tmp_path) == before
 
 
@@ -129,7 +156,7 @@ def test_pytrees_and_parts_of_the_users_own(tmp_path, solution):
     loaded = cj.load_solution(tmp_path / "run")
     assert loaded.method == repr(method) and loaded.params["a"][1][0].left == 0 and loaded.params["c"] == {"weight": 1}
     assert loaded.params["b"][3].dtype == np.float64
-    assert jax.tree.structure(cj.load_solution(tmp_path / "run", like=params).params) == jax.tree.structure(params)
+    chex.assert_trees_all_equal(cj.load_solution(tmp_path / "run", like=params).params, params)
 
 
 def test_bad_solution_files(tmp_path, solution):

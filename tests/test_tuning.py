@@ -1,5 +1,6 @@
 """`tune`, `compare` and the plots."""
 
+import chex
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -14,9 +15,7 @@ GRID = {"gamma": [0.003, 0.03, 0.1, 0.2, 2.0], "tau": [0.1, 0.5, 1.5]}
 
 
 def test_tune_finds_what_trying_each_setting_finds():
-    compiled = sweep._advance._cache_size()
     tuning = cj.tune(PROBLEM, RING, cj.COLD(C2), GRID, tol=1e-4)
-    assert sweep._advance._cache_size() == compiled + 1
     with pytest.warns(cj.ConvergenceWarning):
         solutions = [cj.solve(PROBLEM, RING, row["method"], tol=1e-4) for row in tuning.table]
     assert tuning.table[0]["bits"] == min(s.bits for s in solutions if s.status == "converged")
@@ -24,6 +23,16 @@ def test_tune_finds_what_trying_each_setting_finds():
     assert {row["status"] for row in tuning.table} == {"converged", "diverged", "dropped"}
     assert len(str(tuning).splitlines()) == 2 + 15
     assert sum(row["steps"] for row in tuning.table) < sum(solution.steps for solution in solutions) / 3
+
+
+def test_all_settings_share_one_trace():
+    class Counted(cj.COLD):
+        step = chex.assert_max_traces(cj.COLD.step, n=1)
+
+    chex.clear_trace_counter()
+    assert len(cj.tune(PROBLEM, RING, Counted(C2), GRID, tol=1e-4).table) == 15
+    with pytest.raises(AssertionError, match="traced > 1"):
+        cj.tune(PROBLEM, RING, Counted(C4), GRID, tol=1e-4)
 
 
 def test_objectives_and_compressors_in_the_grid():

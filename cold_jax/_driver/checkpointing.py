@@ -87,9 +87,20 @@ class Checkpointing:
         )
 
     def _placed(self, stored: Checkpoint, fresh: Carry) -> Carry:
+        import chex  # only here, so that other runs do not pay for loading it
+
         wanted, structure = _by_path(fresh)
-        leaves = [
-            self._placement.scatter(stored.state[path], like) if like.ndim else stored.state[path][()]
+        found = {
+            path: self._placement.scatter(stored.state[path], like) if like.ndim else stored.state[path][()]
             for path, like in wanted.items()
-        ]
-        return Carry(**jax.tree.unflatten(structure, leaves), step=np.int32(stored.step), spent=stored.spent)
+            if path in stored.state
+        }
+        try:
+            chex.assert_trees_all_equal_shapes(found, wanted)
+        except AssertionError as error:
+            lacking = ", ".join(path for path in wanted if path not in found)
+            raise ValueError(
+                f"The checkpoint in {self._store.path} does not fit the state that the method's init now returns. "
+                f"Nothing was changed; use another folder. {f'It lacks {lacking}.' if lacking else error}"
+            ) from error
+        return Carry(**structure.unflatten(found.values()), step=np.int32(stored.step), spent=stored.spent)
