@@ -5,6 +5,7 @@ from pathlib import Path
 import chex
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import cold_jax as cj
 
@@ -35,6 +36,12 @@ class Ridge:
 
     def problem(self, dtype=np.float32, **options):
         return cj.Problem(ridge_loss, np.zeros(self.a.shape[2], dtype), (self.a, self.b), **options)
+
+
+def mostly_slow(cases, quick):
+    """For `parametrize`, where each case compiles a whole run: only those in `quick` are part of `make test`."""
+    assert all(case in cases for case in quick)
+    return [pytest.param(case, marks=() if case in quick else pytest.mark.slow) for case in cases]
 
 
 def relative_error(found, expected):

@@ -50,6 +50,7 @@ def test_coefficients_are_in_the_files_units(capsys, files):
     assert os.path.getsize("run.png") > 1000
 
 
+@pytest.mark.slow
 def test_words_as_classes(capsys):
     assert main(["fit", "iris.csv", "--out", "model.csv"]) == 0
     assert "virginica" in capsys.readouterr().out
@@ -57,6 +58,7 @@ def test_words_as_classes(capsys):
     assert np.mean(np.argmax(iris.data @ weights[:4] + weights[4], axis=1) == iris.target) > 0.96
 
 
+@pytest.mark.slow
 def test_a_sparse_file_with_a_lasso(capsys):
     features, labels = datasets.load_breast_cancer(return_X_y=True)
     datasets.dump_svmlight_file(features, 2 * labels + 2, "cancer.svm", zero_based=False)
@@ -67,6 +69,7 @@ def test_a_sparse_file_with_a_lasso(capsys):
     assert np.mean((features @ report["coefficients"] + report["intercept"] > 0) == labels) > 0.9
 
 
+@pytest.mark.slow
 def test_compare_and_the_exit_status(capsys):
     table = as_json(capsys, "compare iris.csv --methods nids,auto --tol 1e-4")
     assert [row["method"] for row in table] == ["NIDS", "AutoCOLD"] and table[1]["saving"] > 5
@@ -100,6 +103,7 @@ def test_mistakes_are_one_line(capsys, command, message):
     assert message in line
 
 
+@pytest.mark.slow
 def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     source = tmp_path / "source"
     shutil.copytree(ROOT / "cold_jax", source / "cold_jax")

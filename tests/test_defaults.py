@@ -15,17 +15,20 @@ from tests.problems import RING, D, Ridge, after, assert_identical, relative_err
 RIDGE, WIDE = Ridge(), Ridge(d=200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [CASES[k] for k in (0, 11, 20, 25, 30, 31)], ids=lambda case: case.name)
 def test_the_default_agrees_with_a_central_solver(case):
     solution = cj.solve(case.problem(), case.network())
     assert relative_error(np.ravel(solution.params), case.optimum()) < 1e-6 * max(100, case.condition)
 
 
+@pytest.mark.slow
 def test_the_default_sends_a_tenth_of_nids():
     ours, nids = (cj.solve(WIDE.problem(), RING, method, tol=1e-4) for method in (None, cj.NIDS()))
     assert 10 * ours.bits < nids.bits
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [cj.DynaCOLD(C4), cj.DynaCOLD(C3), cj.COLD(C1), cj.COLD(TopK(20))], ids=repr)
 def test_the_papers_methods_need_no_parameters(method):
     solution = cj.solve(WIDE.problem(), RING, method)
@@ -78,6 +81,7 @@ def steep(x):
 steep.defvjp(lambda x: (jnp.sum(jnp.exp(x)), x), lambda x, slope: (slope * jnp.exp(x),))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, cj.NIDS()], ids=repr)
 def test_curvature_that_grows_ten_thousandfold(method):
     counts = np.random.default_rng(0).uniform(5e3, 2e4, (6, 3))

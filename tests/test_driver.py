@@ -116,6 +116,7 @@ def test_hopeless_losses_end_quickly(method, weights, cause):
     assert solution.status == "diverged" and solution.steps <= 2000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nodes", [1, 2])
 def test_one_and_two_nodes(nodes):
     ridge = Ridge(nodes=nodes)

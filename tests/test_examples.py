@@ -31,6 +31,7 @@ def experiment(*arguments):
     ).stdout
 
 
+@pytest.mark.slow
 def test_the_quick_evaluation_runs_and_resumes(tmp_path):
     experiment("experiments.paper", "--quick", "--out", tmp_path)
     results = json.loads((tmp_path / "paper.json").read_text())
@@ -45,6 +46,7 @@ def test_the_quick_evaluation_runs_and_resumes(tmp_path):
     assert lost.exists() and times == [path.stat().st_mtime_ns for path in kept]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -65,6 +67,7 @@ def test_page(page, tmp_path, monkeypatch):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
 def test_notebook(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
@@ -75,10 +78,12 @@ def test_notebook(path, tmp_path, monkeypatch):
     assert "converged" in json.dumps([cell.get("outputs") for cell in notebook.cells])
 
 
+@pytest.mark.slow
 def test_a_case_of_the_suite(tmp_path):
     assert "least_squares 3" in experiment("experiments.suite", "--only", "least_squares 3 ", "--out", tmp_path)
 
 
+@pytest.mark.slow
 def test_benchmark_contenders_compute_our_iterates():
     for case in [cases.ridge(20, None), *cases.averaging()]:
         check(case)

@@ -17,7 +17,7 @@ from cold_jax._exchange.partition import partition
 from cold_jax._problem.averaging import averaging_problem
 from cold_jax._problem.flat import flatten
 from cold_jax.compressors import C1, C2, C3, C4, BlockDCT, Cast, RandomK, Rotated, TopK
-from tests.problems import RING, Ridge, after, relative_error
+from tests.problems import RING, Ridge, after, mostly_slow, relative_error
 from tests.test_compressors import ALL
 
 RIDGE = Ridge()
@@ -51,12 +51,17 @@ def assert_same_run(one, other):
     assert (one.bits, one.gradient_evaluations) == (other.bits, other.gradient_evaluations)
 
 
-@pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
+@pytest.mark.parametrize(
+    "method",
+    mostly_slow(METHODS, quick=[METHODS[0], METHODS[3], METHODS[-1]]),
+    ids=lambda method: type(method).__name__,
+)
 def test_a_mesh_gives_the_single_device_result(method):
     problem, drive = task(method)
     assert_same_run(*(after(8, problem, RING, method, drive=drive, mesh=mesh, record_every=2) for mesh in (AUTO, None)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", [cj.networks.star(13), cj.networks.complete(3)], ids=repr)
 def test_hubs_and_fewer_nodes_than_devices_on_an_explicit_mesh(network):
     problem, method = Ridge(nodes=network.size).problem(), cj.COLD(C1, 0.1, 1.0)
@@ -65,6 +70,7 @@ def test_hubs_and_fewer_nodes_than_devices_on_an_explicit_mesh(network):
     assert_same_run(spread, after(8, problem, network, method))
 
 
+@pytest.mark.slow
 def test_minibatches_and_a_regulariser_on_a_mesh():
     shards, options = (
         np.split(np.arange(72), [1, 3, 30, 34, 60]),
@@ -74,6 +80,7 @@ def test_minibatches_and_a_regulariser_on_a_mesh():
     assert_same_run(*(after(8, problem, RING, cj.NIDS(0.05), mesh=mesh) for mesh in (AUTO, None)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, METHODS[3]], ids=repr)
 def test_long_runs_on_a_mesh_do_not_drift(method):
     solution = after(10_000, RIDGE.problem(), RING, method, mesh=AUTO, record_every=5000)
@@ -85,7 +92,7 @@ def test_only_devices_that_hold_neighbours_are_linked():
     assert links == {(0, 1), (1, 0), (1, 2), (2, 1), (2, 3), (3, 2)}
 
 
-@pytest.mark.parametrize("compressor", [C1, C4, TopK(10), Cast(), Rotated(2)], ids=repr)
+@pytest.mark.parametrize("compressor", mostly_slow([C1, C4, TopK(10), Cast(), Rotated(2)], quick=[C4]), ids=repr)
 def test_collectives_carry_the_packed_payload(compressor):
     placement = place(Ridge(nodes=8, d=1000).problem(), cj.networks.ring(8), jax.random.key(0), AUTO)
     simulation = placement.simulation(cj.COLD(compressor, 0.1, 1.0))
@@ -117,6 +124,7 @@ def exported(method, platform, mesh=None):
     return jax.export.export(jax.jit(whole_run), platforms=[platform])(*leaves).mlir_module()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize(
     ("method", "mesh"),

@@ -8,7 +8,7 @@ from sklearn import datasets, linear_model
 
 import cold_jax as cj
 from cold_jax.compressors import C1, C2, C4
-from tests.problems import RING, Ridge
+from tests.problems import RING, Ridge, mostly_slow
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -38,7 +38,7 @@ def assert_agrees(problem, expected, method=None):
     return found, expected
 
 
-@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("form", mostly_slow([np.asarray, sparse.csr_array], quick=[sparse.csr_array]))
 def test_ridge(form):
     features, targets, shards = bundled("diabetes")
     problem = cj.objectives.least_squares(form(features), targets, shards, 0.01, intercept=True)
@@ -56,7 +56,7 @@ def test_logistic(code):
     assert_agrees(cj.objectives.logistic(features, code(labels), shards, 0.01), newton(0.01, features, labels, False))
 
 
-@pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])
+@pytest.mark.parametrize("form", mostly_slow([np.asarray, sparse.csr_matrix], quick=[np.asarray]))
 def test_softmax(form):
     features, labels, shards = bundled("wine")
     assert_agrees(
@@ -79,7 +79,9 @@ def test_huber():
 
 @pytest.mark.parametrize("ratio", [1.0, 0.5], ids=["lasso", "elastic net"])
 @pytest.mark.parametrize(
-    "method", [None, cj.NIDS(), cj.COLD(C2, local_steps=2), cj.DynaCOLD(C4), cj.LEAD(C1)], ids=repr
+    "method",
+    mostly_slow([None, cj.NIDS(), cj.COLD(C2, local_steps=2), cj.DynaCOLD(C4), cj.LEAD(C1)], quick=[None]),
+    ids=repr,
 )
 def test_sparse_regression_has_exact_zeros(method, ratio):
     features, targets, shards = bundled("diabetes")
@@ -92,6 +94,7 @@ def test_sparse_regression_has_exact_zeros(method, ratio):
     np.testing.assert_array_equal(found == 0, expected == 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("prox", "high"), [(cj.prox.box(0, 0.3), 0.3), (lambda x, step: jnp.maximum(x, 0), np.inf)])
 def test_bounds(prox, high):
     features, targets, shards = bundled("diabetes")
@@ -100,6 +103,7 @@ def test_bounds(prox, high):
     assert found.min() == 0 and found.max() <= high
 
 
+@pytest.mark.slow
 def test_ball():
     ridge = Ridge()
 
@@ -111,6 +115,7 @@ def test_ball():
     assert np.linalg.norm(found) <= 0.5
 
 
+@pytest.mark.slow
 def test_sparse_minibatches_reach_the_optimum():
     features, targets, shards = bundled("diabetes")
     problem = cj.objectives.least_squares(

@@ -82,6 +82,7 @@ def test_the_problem_keeps_its_own_copy_of_the_data():
     assert problem.data.max() == 1
 
 
+@pytest.mark.slow
 def test_minibatches_stall_and_variance_reduction_is_exact():
     with pytest.warns(cj.ConvergenceWarning, match="variance_reduction=True"):
         plain = cj.solve(from_samples(batch_size=4), RING, cj.NIDS(0.02))

@@ -8,11 +8,14 @@ import time
 
 import jax
 import numpy as np
+import pytest
 
 import cold_jax as cj
 from experiments.two_processes import free_port
 from tests import worker
 from tests.problems import RING, ROOT, after, assert_identical, relative_error
+
+pytestmark = pytest.mark.slow
 
 
 @contextlib.contextmanager

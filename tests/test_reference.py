@@ -19,6 +19,7 @@ def mnist(mnist_folder):
     return cj.objectives.softmax(features, labels, cj.data.split_by_label(labels, 20), 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "gradient_steps", "agreed_steps", "megabits"),
     [
@@ -39,6 +40,7 @@ def test_the_papers_methods_on_mnist(mnist, reference_network, method, gradient_
     assert history["loss"][-1] == pytest.approx(OPTIMAL_LOSS, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_default_on_mnist(mnist, reference_network):
     solution = cj.solve(mnist, reference_network, tol=1e-4)
     assert solution.bits <= 2.7e6 and solution.gradient_evaluations <= 1500
@@ -54,6 +56,7 @@ def until_fallen(network, method):
     return history["step"][row], history["bits"][row] / 1e6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "expected"),
     [

@@ -10,11 +10,10 @@ from sklearn import datasets, linear_model, preprocessing
 
 import cold_jax as cj
 from cold_jax._cli.main import main
-from tests.problems import ROOT, relative_error
+from tests.problems import ROOT, mostly_slow, relative_error
 from tests.stored.calls import CALLS
 
 SAMPLES = ROOT / "tests" / "stored"
-each_sample = pytest.mark.parametrize("name", CALLS)
 
 
 def flat(tree, *lead):
@@ -27,7 +26,7 @@ def assert_history_kept(resumed, stored):
         np.testing.assert_array_equal(resumed.history[name][: len(column) - 1], column[:-1], err_msg=name)
 
 
-@each_sample
+@pytest.mark.parametrize("name", mostly_slow(CALLS, quick=["0.1/own-loss", "0.1/dense-softmax", "0.1/average"]))
 def test_the_same_call_resumes_keeps_its_past_and_reaches_the_answer(tmp_path, name):
     call, stored = CALLS[name], cj.load_solution(SAMPLES / name / "solution.npz")
     first, second = (shutil.copytree(SAMPLES / name / "checkpoint", tmp_path / copy) for copy in ("first", "second"))
@@ -52,7 +51,7 @@ def test_the_same_call_resumes_keeps_its_past_and_reaches_the_answer(tmp_path, n
         assert relative_error(flat(finished.node_params, 4), call.answer()) < (1e-7 if call.x64 else 1e-4)
 
 
-@each_sample
+@pytest.mark.parametrize("name", CALLS)
 def test_a_stored_solution_opens_and_was_stopped_part_way(name):
     call, stored = CALLS[name], cj.load_solution(SAMPLES / name / "solution.npz")
     assert stored.status == "max_steps" and isinstance(stored.method, cj.Method)
@@ -89,7 +88,7 @@ def by_scikit_learn(path):
     return slopes, np.squeeze(model.intercept_) - centre @ slopes
 
 
-@pytest.mark.parametrize("name", ["prices.csv", "sizes.csv", "flags.svm"])
+@pytest.mark.parametrize("name", mostly_slow(["prices.csv", "sizes.csv", "flags.svm"], quick=["prices.csv"]))
 def test_a_stored_model_means_what_a_new_one_does(tmp_path, name):
     table = SAMPLES / "0.1" / "fit" / name
     assert main(["fit", str(table), "--nodes", "3", "--l2", "0.1", "--out", str(tmp_path / "model.json")]) == 0
@@ -109,6 +108,7 @@ def stored_problem():
     return cj.objectives.least_squares(features, features @ [1, -2, 3], shards, 0.5), cj.networks.ring(4)
 
 
+@pytest.mark.slow
 def test_a_stored_checkpoint_of_version_1_resumes(tmp_path):
     shutil.copytree(SAMPLES / "checkpoint-v1", tmp_path / "saves")
     resumed, stored = (
