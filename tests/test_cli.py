@@ -10,6 +10,7 @@ from sklearn import datasets, linear_model
 
 import cold_jax as cj
 from cold_jax._cli.main import main
+from cold_jax._formatting import format_bits
 from tests.problems import ROOT
 
 
@@ -48,6 +49,58 @@ def test_coefficients_are_in_the_files_units(capsys, files):
     )
     assert cj.load_solution("run.npz").params.tolist() == [*report["coefficients"], report["intercept"]]
     assert os.path.getsize("run.png") > 1000
+
+
+@pytest.fixture
+def unbilled(monkeypatch):
+    """Every run takes no time, and costs 1,000 bits for each that there has been."""
+    runs = []
+
+    def solve(problem, network, method, **options):
+        runs.append(problem)
+        bits, zeros = 1000 * len(runs), np.zeros(2)
+        history = {"step": np.arange(2), "bits": np.array([0, bits])}
+        history |= dict.fromkeys(["loss", "grad_norm", "consensus_error"], zeros)
+        return cj.Solution(problem.params, problem.params[None], "converged", "", 1, 1, bits, method, history)
+
+    def compare(problem, network, methods, **options):
+        return cj.Comparison({str(method): solve(problem, network, method) for method in methods})
+
+    monkeypatch.setattr(cj, "solve", solve)
+    monkeypatch.setattr(cj, "compare", compare)
+
+
+@pytest.mark.parametrize(
+    ("options", "bits"),
+    [
+        ("diabetes.csv --target y", (2 * 11 + 1) * 128),
+        ("diabetes.csv --target y --float32", (2 * 11 + 1) * 64),
+        ("diabetes.csv --target y --no-intercept", 11 * 128),
+        ("diabetes.csv --target y --no-standardise", 128),
+        ("diabetes.csv --target y --no-standardise --no-intercept", 0),
+        ("iris.csv", 2 * 4 * 128),
+        ("flags.svm", 3 * 128),
+        ("steps.csv --loss huber --no-standardise", (2 + 2) * 128),
+    ],
+)
+def test_standardising_is_billed(capsys, unbilled, tmp_path, options, bits):
+    (tmp_path / "flags.svm").write_text("1 1:2 3:1\n0 2:5\n1 1:1\n")
+    (tmp_path / "steps.csv").write_text("x,y\n1,0\n2,1\n3,3\n4,8\n")
+    assert as_json(capsys, f"fit {options} --out run.npz")["bits"] == 1000 + bits
+    saved = cj.load_solution("run.npz")
+    assert [*saved.history["bits"], saved.bits] == [bits, 1000 + bits, 1000 + bits]
+    first, second = as_json(capsys, f"compare {options} --methods nids,auto")
+    assert (first["bits"], second["bits"]) == (2000 + bits, 3000 + bits)
+    assert second["saving"] == first["bits"] / second["bits"]
+    assert main(["fit", *options.split()]) == 0 and format_bits(4000 + bits) in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_an_outlier_does_not_drag_hubers_start(capsys):
+    x = np.linspace(-1, 1, 101)
+    np.savetxt("wild.csv", np.column_stack([x, np.where(np.arange(101) == 50, 1e12, 500 + 2 * x)]), delimiter=",")
+    report = as_json(capsys, "fit wild.csv --loss huber --l2 0 --nodes 3 --method nids --steps 2000 --tol 1e-8")
+    assert [*report["coefficients"], report["intercept"]] == pytest.approx([2, 500.01])
 
 
 @pytest.mark.slow

@@ -69,6 +69,7 @@ def fit(arguments: argparse.Namespace) -> bool:
             raise ValueError("fit takes one --method; use cold-jax compare for several.")
         key = jax.random.key(arguments.seed)
         solution = cj.solve(problem, network, method, steps=arguments.steps, tol=arguments.tol, key=key)
+    solution = linear.billed(solution, problem)
     params, count = linear.in_file_units(solution.params), dataset.features.shape[1]
     names = [*(dataset.columns or map(str, range(1, count + 1))), *["(intercept)"] * linear.intercept]
     header = ["feature", *(map(str, linear.classes or ()) if params.ndim == 2 else ["coefficient"])]
@@ -113,13 +114,14 @@ def fit(arguments: argparse.Namespace) -> bool:
 
 def compare(arguments: argparse.Namespace) -> bool:
     with jax.enable_x64(not arguments.float32):
-        _, _, problem, network = _set_up(arguments)
+        _, linear, problem, network = _set_up(arguments)
         names = arguments.methods or ["nids", "cold", "dyna_cold", "auto"]
         methods = choices.methods(names, arguments.compressor, problem.dimension)
         tol = (1e-4 if arguments.float32 else 1e-6) if arguments.tol is None else arguments.tol
         comparison = cj.compare(
             problem, network, methods, steps=arguments.steps, tol=tol, key=jax.random.key(arguments.seed)
         )
+    comparison = cj.Comparison({label: linear.billed(run, problem) for label, run in comparison.solutions.items()})
     print(_as_json(comparison.table) if arguments.json else comparison)
     if arguments.out:
         arguments.out.write_text(_as_json(comparison.table) + "\n")

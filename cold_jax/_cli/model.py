@@ -8,6 +8,7 @@ import numpy as np
 
 import cold_jax as cj
 
+_MOST_HALVINGS = 64
 _MOST_CLASSES = 20  # whole-number labels with more values than this are taken as quantities
 
 
@@ -26,12 +27,19 @@ class Model:
     spread: np.ndarray
     offset: float  # taken off the targets
     intercept: bool
+    agreed: int  # how many sums and maxima over all nodes the centre, spread and offset took
 
     def problem(self, shards: list[np.ndarray], arguments: argparse.Namespace) -> cj.Problem:
         options: dict[str, Any] = {"delta": arguments.delta} if self.loss == "huber" else {}
         prox = cj.prox.l1(arguments.l1) if arguments.l1 else None
         build = getattr(cj.objectives, self.loss)
         return build(self.features, self.targets, shards, arguments.l2, intercept=self.intercept, prox=prox, **options)
+
+    def billed(self, solution: cj.Solution, problem: cj.Problem) -> cj.Solution:
+        """With the agreements that came before the run. Each number goes once up a spanning tree and once down."""
+        bits = 2 * self.agreed * 8 * problem.dtype.itemsize
+        history = {**solution.history, "bits": solution.history["bits"] + bits}
+        return dataclasses.replace(solution, bits=solution.bits + bits, history=history)
 
     def in_file_units(self, params: Any) -> np.ndarray:
         """The same layout as `params`: a row for each column, then the intercept's."""
@@ -43,7 +51,7 @@ class Model:
 def prepare(dataset: cj.data.Dataset, arguments: argparse.Namespace) -> Model:
     values, codes = np.unique(dataset.labels, return_inverse=True)
     loss = arguments.loss or _loss_for(dataset, len(values))
-    targets, classes, offset = dataset.labels, None, 0.0
+    targets, classes, offset, agreed = dataset.labels, None, 0.0, 0
     if loss in ("logistic", "softmax"):
         targets, classes = codes, list(dataset.classes or values.tolist())
         if len(values) < 2 or (loss == "logistic" and len(values) > 2):
@@ -59,24 +67,41 @@ def prepare(dataset: cj.data.Dataset, arguments: argparse.Namespace) -> Model:
     elif dataset.classes:
         raise ValueError(f"--loss {loss} needs numbers, but the labels are words such as {dataset.classes[0]!r}.")
     elif arguments.intercept:
-        offset = float(np.median(targets))
-    features, centre, spread = _standardised(dataset.features.astype(float), arguments.standardise, arguments.intercept)
-    return Model(loss, features, targets - offset, classes, centre, spread, offset, arguments.intercept)
+        offset, agreed = _near_median(targets, arguments.delta) if loss == "huber" else (float(np.mean(targets)), 1)
+    features, centre, spread, for_columns = _standardised(
+        dataset.features.astype(float), arguments.standardise, arguments.intercept
+    )
+    return Model(
+        loss, features, targets - offset, classes, centre, spread, offset, arguments.intercept, agreed + for_columns
+    )
 
 
-def _standardised(features: Any, wanted: bool, centred: bool) -> tuple[Any, np.ndarray, np.ndarray]:
+def _near_median(targets: np.ndarray, width: float) -> tuple[float, int]:
+    """By counts, and how many numbers that took. Outliers would drag a mean far from the answer."""
+    low, high, agreed = float(targets.min()), float(targets.max()), 2
+    while high - low > width and agreed < 2 + _MOST_HALVINGS:
+        middle, agreed = (low + high) / 2, agreed + 1
+        below = np.mean(targets <= middle)
+        if abs(below - 0.5) <= 0.05:
+            return middle, agreed
+        low, high = (middle, high) if below < 0.5 else (low, middle)
+    return (low + high) / 2, agreed
+
+
+def _standardised(features: Any, wanted: bool, centred: bool) -> tuple[Any, np.ndarray, np.ndarray, int]:
+    """The new features, their centre and spread, and how many numbers the nodes agree on to find those."""
     from sklearn import preprocessing
 
     centre, spread = np.zeros(features.shape[1]), np.ones(features.shape[1])
     if not wanted:
-        return features, centre, spread
+        return features, centre, spread, 0
     if hasattr(features, "tocsr"):
         # Centring would fill the matrix, and a deviation would blow up the rare columns.
         scaler = preprocessing.MaxAbsScaler().fit(features)
-        return scaler.transform(features), centre, scaler.scale_
+        return scaler.transform(features), centre, scaler.scale_, len(spread)
     if centred:
-        constant = np.ptp(features, axis=0) == 0
-        centre = np.where(constant, features[0], features.mean(axis=0))
+        centre = np.asfortranarray(features).mean(axis=0)  # in this layout NumPy sums in pairs, to a few units
     size = np.sqrt(np.mean((features - centre) ** 2, axis=0))
-    spread = np.where(size > 0, size, np.inf)  # which gives a constant column the coefficient zero
-    return (features - centre) / spread, centre, spread
+    # A constant column deviates by the mean's round-off alone. An infinite spread gives it the coefficient zero.
+    spread = np.where(size > 32 * np.finfo(float).eps * abs(centre), size, np.inf)
+    return (features - centre) / spread, centre, spread, (1 + centred) * len(spread)
