@@ -1,6 +1,5 @@
 """The immutable pytree that methods, compressors and problems are built on."""
 
-import copy
 import dataclasses
 import operator
 from collections.abc import Callable
@@ -77,8 +76,8 @@ class Module:
 
 def with_fields(module: AnyModule, **changes: Any) -> AnyModule:
     """A copy with some fields changed and nothing checked again. A method of that name would be public."""
-    changed = copy.copy(module)
-    vars(changed).update(changes)
+    changed = object.__new__(type(module))
+    vars(changed).update(vars(module), **changes)
     return changed
 
 

@@ -5,11 +5,11 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from cold_jax._formatting import format_bits
 from cold_jax._module import PyTree
+from cold_jax._problem.leaves import parameters
 from cold_jax._stopping.status import Status
 from cold_jax._storage import solution_file
 
@@ -47,7 +47,7 @@ class Solution:
         solution_file.write(path, vars(self))
 
     def __repr__(self) -> str:
-        uncompressed = 8 * self.steps * sum(leaf.nbytes for leaf in jax.tree.leaves(self.params))
+        uncompressed = 8 * self.steps * sum(leaf.nbytes for leaf in parameters(self.params))
         saving = f", a saving of {uncompressed / self.bits:.3g}× on as many uncompressed rounds" if self.bits else ""
         return (
             f"Solution: {self.status} after {self.steps:,} steps\n"
@@ -82,7 +82,7 @@ def load_solution(path: str | os.PathLike[str], like: PyTree = None) -> Solution
 
     Args:
         path: The file.
-        like: A pytree such as the problem's `params`, whose classes the result should have.
+        like: A pytree such as the problem's `params`, whose classes, functions and keys the result should have.
     """
     fields = solution_file.read(path, like)
     return Solution(**{**fields, "status": Status(fields["status"])})

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from cold_jax import _checks
-from cold_jax._module import as_pytree
 from cold_jax._problem import inputs
 from cold_jax._problem.linear import LinearLoss, SparingIntercept, deal_dense, deal_sparse
 from cold_jax._problem.problem import Problem
@@ -145,6 +144,6 @@ def _linear(
     dealt = (deal_sparse if is_sparse else deal_dense)(features, indices, dtype)
     data = weighted((dealt, deal(targets, indices, dtype)), indices, _checks.number("l2", l2, zero=True), dtype)
     if intercept and callable(options.get("prox")):
-        options["prox"] = SparingIntercept(as_pytree(options["prox"]))
+        options["prox"] = SparingIntercept(options["prox"])
     loss = LinearLoss(Minibatch.checked(batch_size, variance_reduction), of_scores, bool(intercept))
     return Problem(loss, np.zeros((features.shape[1] + bool(intercept), *outputs), dtype), data, **options)

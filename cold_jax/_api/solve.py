@@ -19,6 +19,7 @@ from cold_jax._exchange import tally
 from cold_jax._module import PyTree, is_traced
 from cold_jax._problem.averaging import averaging_problem
 from cold_jax._problem.flat import unflatten
+from cold_jax._problem.leaves import parameters, refilled
 from cold_jax._problem.problem import Problem
 from cold_jax._solution import Solution
 from cold_jax._stopping import advice
@@ -145,9 +146,13 @@ def _solution(placement: Placement, tol: float, run: RunState, ending: Ending, a
     if retries:
         message += f" Automatic parameters were backed off {retries} time{'s' * (retries > 1)}."
     bits, gradients = tally.read(run.carry.spent).tolist()
+
+    def as_params(flat: np.ndarray) -> PyTree:
+        return refilled(problem.params, jax.device_put(unflatten(flat, parameters(problem.params))))
+
     return Solution(
-        params=jax.device_put(unflatten(answer, problem.params)),
-        node_params=jax.device_put(unflatten(placement.gather(run.carry.state.x), problem.params)),
+        params=as_params(answer),
+        node_params=as_params(placement.gather(run.carry.state.x)),
         status=ending.status,
         message=message,
         steps=run.step,

@@ -13,6 +13,7 @@ from cold_jax._devices.compilation import AXIS
 from cold_jax._exchange.exchange import whole_network
 from cold_jax._exchange.partition import boundaries, partition
 from cold_jax._module import cast_floats, with_fields
+from cold_jax._problem.leaves import is_key
 from cold_jax._problem.problem import Problem
 from cold_jax._simulation import Simulation
 from cold_jax.networks import Network
@@ -23,6 +24,13 @@ def _flat_mesh(mesh: Any) -> Mesh:
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, such as jax.make_mesh((4,), ('nodes',)), found {mesh!r}.")
     return Mesh(mesh.devices.ravel(), (AXIS,))
+
+
+def _uncommitted(leaf: Any) -> Any:
+    """A copy that is tied to no device, so that a program on any mesh takes it."""
+    if is_key(leaf):
+        return jax.random.wrap_key_data(jax.device_get(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf))
+    return np.asarray(leaf)
 
 
 def local_nodes(n: int, mesh: Mesh) -> np.ndarray:
@@ -96,14 +104,22 @@ class MeshPlacement(Placement):
         self._ids, self._real = exchange.ids, exchange.real
         with self.active():
             self.exchange = jax.tree.map(lambda leaf: self._place(leaf, np.arange(len(leaf))[:, None]), exchange)
-            self.key = jax.random.wrap_key_data(jax.device_get(jax.random.key_data(key)), impl=jax.random.key_impl(key))
+            self.key = _uncommitted(key)
             rows = self._ids[:, : exchange.rows]
             if mine is not None:
                 problem = processes.harmonise(problem, is_part=problem.size != network.size)
                 if problem.size != network.size:
                     rows = np.minimum(np.searchsorted(mine, rows), len(mine) - 1)
-            shared = jax.tree.map(np.asarray, with_fields(problem, data=None))
+            shared = jax.tree.map(_uncommitted, with_fields(problem, data=None, loss=None))
+            shared = with_fields(shared, loss=jax.tree.map(self._replicate, problem.loss))
             self.problem = with_fields(shared, data=jax.tree.map(lambda leaf: self._place(leaf, rows), problem.data))
+
+    def _replicate(self, leaf: Any) -> jax.Array:
+        """Once, since what a loss closes over may be too large to send with every call."""
+        if is_key(leaf):
+            return _uncommitted(leaf)
+        whole, everywhere = np.asarray(leaf), NamedSharding(self.mesh, PartitionSpec())
+        return jax.make_array_from_callback(whole.shape, everywhere, lambda _: whole, whole.dtype)
 
     def _place(self, leaf: Any, rows: np.ndarray) -> jax.Array:
         """Device k gets `leaf[rows[k]]`."""

@@ -7,14 +7,20 @@ import jax
 from cold_jax._exchange import tally
 from cold_jax._module import PyTree
 from cold_jax._problem.flat import flatten, unflatten
+from cold_jax._problem.leaves import parameters, refilled
 from cold_jax._problem.oracle import full_precision
 from cold_jax._simulation import Simulation
 
 
-@functools.partial(jax.jit, static_argnums=1)
 def scan(simulation: Simulation, steps: int) -> tuple[PyTree, PyTree]:
     """The mean over nodes, and each node's own parameters."""
-    like = simulation.problem.params
+    mean, rows = _scan(simulation, steps)
+    return refilled(simulation.problem.params, mean), refilled(simulation.problem.params, rows)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _scan(simulation: Simulation, steps: int) -> tuple[PyTree, PyTree]:
+    like = parameters(simulation.problem.params)
     with full_precision():
         first = simulation.start(flatten(like), 0, tally.tally())
         last, _ = jax.lax.scan(lambda carry, _: (simulation.step(carry), None), first, length=steps)

@@ -1,4 +1,4 @@
-"""Parameters and data, checked and brought to the working precision."""
+"""Arrays that the user gives, checked and brought to the working precision."""
 
 import warnings
 from typing import Any
@@ -23,7 +23,7 @@ def is_readable(leaf: Any) -> bool:
     return not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "is_fully_addressable", True)
 
 
-def working_dtype(name: str, tree: PyTree) -> np.dtype:
+def working_dtype(name: str, tree: PyTree, stacklevel: int = 4) -> np.dtype:
     """The widest float among the leaves, as far as JAX's x64 setting allows. Python floats follow the arrays."""
     dtypes = [leaf.dtype for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype") and is_float(leaf)]
     if any(dtype.itemsize < 4 for dtype in dtypes):
@@ -34,25 +34,9 @@ def working_dtype(name: str, tree: PyTree) -> np.dtype:
         warnings.warn(
             f"{name} is float64 but JAX's x64 mode is off, so this runs in float32. For float64, call "
             "jax.config.update('jax_enable_x64', True) first.",
-            stacklevel=4,
+            stacklevel=stacklevel,
         )
     return dtype
-
-
-def checked_params(params: PyTree) -> PyTree:
-    for path, leaf in jax.tree.leaves_with_path(params):
-        where, array = f"params{jax.tree_util.keystr(path)}", as_array(leaf)
-        if not is_float(array):
-            raise TypeError(
-                f"{where} has dtype {array.dtype}, but parameters must be floating point, not integer or "
-                "complex; write 0.0 for 0, or use .astype(float)."
-            )
-        if is_readable(array) and not np.isfinite(np.asarray(array, float)).all():
-            raise ValueError(f"{where} holds NaN or infinity; start from finite values.")
-    if not sum(np.size(leaf) for leaf in jax.tree.leaves(params)):
-        raise ValueError("params holds no numbers; give the starting point as an array or a pytree of arrays.")
-    dtype = working_dtype("params", params)
-    return jax.tree.map(lambda leaf: _on_device(as_array(leaf), dtype), params)
 
 
 def leading_size(name: str, tree: PyTree, axis: str) -> int:
@@ -79,7 +63,7 @@ def checked_data(name: str, data: PyTree, dtype: np.dtype) -> PyTree:
             limits = np.iinfo(jax.dtypes.canonicalize_dtype(leaf.dtype))
             if leaf.min() < limits.min or leaf.max() > limits.max:
                 raise ValueError(f"{where} holds integers beyond {limits.dtype}; make them floats, or enable x64.")
-        array = _on_device(leaf, dtype)
+        array = on_device(leaf, dtype)
         if is_float(array) and is_readable(array) and array.size:
             rows = np.asarray(array).reshape(nodes, -1)
             # Extremes show NaN and infinity without a mask as large as the data.
@@ -94,7 +78,7 @@ def checked_data(name: str, data: PyTree, dtype: np.dtype) -> PyTree:
     return jax.tree.map_with_path(checked, data)
 
 
-def _on_device(leaf: Any, dtype: np.dtype) -> jax.Array:
+def on_device(leaf: Any, dtype: np.dtype) -> jax.Array:
     if isinstance(leaf, jax.Array):
         return leaf.astype(dtype) if is_float(leaf) and (leaf.dtype != dtype or leaf.weak_type) else leaf
     with np.errstate(over="ignore"):

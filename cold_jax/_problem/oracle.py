@@ -1,6 +1,5 @@
 """Losses, gradients and the proximal map on flat vectors, one row a node."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -10,16 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from cold_jax._module import PyTree, Scalar
+from cold_jax._problem.captured import Captured
 from cold_jax._problem.flat import flatten, unflatten
+from cold_jax._problem.leaves import only_parameters
 from cold_jax._problem.problem import Problem
 from cold_jax._problem.sample_loss import Minibatch
+from cold_jax._problem.settings import full_precision as full_precision
 
 _WORKSPACE_BYTES = 2**30
-
-
-def full_precision() -> contextlib.AbstractContextManager[Any]:
-    """Accelerators round float32 products to fewer bits by default, which an exact answer cannot afford."""
-    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
 def minibatch(problem: Problem) -> Minibatch | None:
@@ -44,13 +41,18 @@ def losses_and_gradients(problem: Problem, point: jax.Array) -> tuple[jax.Array,
 
 def proximal(problem: Problem, x: jax.Array, step: Scalar) -> jax.Array:
     """The proximal map of one flat vector."""
-    moved = problem.prox(unflatten(x, problem.params), jnp.asarray(step, x.dtype))
+    moved = problem.prox(_for_prox(problem, x), jnp.asarray(step, x.dtype))
     return flatten(moved).astype(x.dtype)
 
 
 def regulariser(problem: Problem, x: jax.Array) -> Scalar:
     """Its value where the prox states one; zero for constraints and plain functions."""
-    return problem.prox.value(unflatten(x, problem.params)) if hasattr(problem.prox, "value") else 0.0
+    return problem.prox.value(_for_prox(problem, x)) if hasattr(problem.prox, "value") else 0.0
+
+
+def _for_prox(problem: Problem, x: jax.Array) -> PyTree:
+    """A user's prox sees the whole of params. Ours act on every leaf, so they are shown the floats alone."""
+    return unflatten(x, problem.params if isinstance(problem.prox, Captured) else only_parameters(problem.params))
 
 
 def over_nodes(problem: Problem, function: Callable[..., Any], *rows: Any) -> Any:

@@ -1,6 +1,5 @@
 """The problem that the user describes."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -8,18 +7,22 @@ import jax
 import numpy as np
 
 from cold_jax import _checks
-from cold_jax._module import Module, Prox, PyTree, Scalar, as_pytree, cast_floats, static
-from cold_jax._problem import inputs
+from cold_jax._module import Module, Prox, PyTree, Scalar, static
+from cold_jax._problem import functions, inputs, leaves
+from cold_jax._problem.comparable import keyed
 from cold_jax._problem.sample_loss import Minibatch, SampleLoss
 from cold_jax._problem.shards import checked_shards, deal, weighted
+from cold_jax._problem.start import checked_params
 
 
 class Problem(Module):
     """Minimise f = (1/n) Σ fᵢ, where only node i knows fᵢ(x) = loss(x, dataᵢ).
 
     Args:
-        loss: A pure JAX function `loss(params, node_data)` that returns a scalar.
-        params: The starting point of every node, any pytree. Its dtype is the working precision.
+        loss: A pure JAX function `loss(params, node_data)` that returns a scalar. It is taken as it is now, with
+            the values of all that it closes over.
+        params: The starting point of every node, any pytree. Its floats are optimised, and their dtype is the working
+            precision. A model's other leaves are carried along.
         data: A pytree whose leaves have a leading node axis. Floats are cast to the working precision.
         smoothness: L, a bound on every node's curvature, if known. It replaces the estimate.
         strong_convexity: μ, if known. It lets automatic parameters start nearer their best values.
@@ -32,7 +35,7 @@ class Problem(Module):
         Problem(5 nodes, 3 float32 parameters)
     """
 
-    loss: Callable[..., jax.Array] = static()
+    loss: Callable[..., jax.Array]
     params: PyTree
     data: PyTree
     smoothness: Scalar
@@ -51,20 +54,24 @@ class Problem(Module):
         prox: Prox | None = None,
         nodes_at_once: int | None = None,
     ) -> None:
-        self._set(loss=_hashable(loss), params=inputs.checked_params(params))
-        if prox is not None and not callable(prox):
-            raise TypeError(f"prox must be a function (params, step) -> params or one of cj.prox, found {prox!r}.")
-        self._set(
-            data=inputs.checked_data("data", data, self.dtype),
-            smoothness=None if smoothness is None else _checks.number("smoothness", smoothness),
-            strong_convexity=None if strong_convexity is None else _checks.number("strong_convexity", strong_convexity),
-            prox=None if prox is None else cast_floats(as_pytree(prox), self.dtype),
-            nodes_at_once=None if nodes_at_once is None else _checks.count("nodes_at_once", nodes_at_once),
-        )
+        with jax.transfer_guard("allow"):
+            self._set(params=checked_params(params))
+            self._set(
+                data=inputs.checked_data("data", data, self.dtype),
+                smoothness=_optional(_checks.number, "smoothness", smoothness),
+                strong_convexity=_optional(_checks.number, "strong_convexity", strong_convexity),
+                nodes_at_once=_optional(_checks.count, "nodes_at_once", nodes_at_once),
+            )
+            self._set(
+                loss=functions.checked_loss(loss, self.params, self.data),
+                prox=None if prox is None else functions.checked_prox(prox, self.params, self.dtype),
+            )
+        found, structure = jax.tree.flatten(self.params)
+        others = tuple(None if leaves.is_array(leaf) else leaf for leaf in found)
+        self._set(_carried=None if all(map(leaves.is_array, found)) else keyed((structure, others)))
         bounds = (self.strong_convexity, self.smoothness)
         if all(isinstance(bound, float) for bound in bounds) and bounds[0] > bounds[1]:
             raise ValueError(f"strong_convexity = {bounds[0]:g} cannot exceed smoothness = {bounds[1]:g}.")
-        self._check_outputs()
 
     @classmethod
     def from_samples(
@@ -91,12 +98,13 @@ class Problem(Module):
             variance_reduction: Correct minibatch gradients as SVRG does, so that the run stays exact.
             **options: The keywords of `Problem`.
         """
-        params = inputs.checked_params(params)
-        dtype = jax.tree.leaves(params)[0].dtype
-        samples = jax.tree.map(inputs.as_array, samples)
-        indices = checked_shards(shards, inputs.leading_size("samples", samples, "sample"))
-        data = weighted(deal(samples, indices, dtype), indices, _checks.number("l2", l2, zero=True), dtype)
-        node_loss = SampleLoss(Minibatch.checked(batch_size, variance_reduction), _hashable(loss))
+        with jax.transfer_guard("allow"):
+            params = checked_params(params)
+            dtype = leaves.parameters(params)[0].dtype
+            samples = jax.tree.map(inputs.as_array, samples)
+            indices = checked_shards(shards, inputs.leading_size("samples", samples, "sample"))
+            data = weighted(deal(samples, indices, dtype), indices, _checks.number("l2", l2, zero=True), dtype)
+        node_loss = SampleLoss(Minibatch.checked(batch_size, variance_reduction), loss)
         return cls(node_loss, params, data, **options)
 
     @property
@@ -107,35 +115,33 @@ class Problem(Module):
     @property
     def dimension(self) -> int:
         """d, the number of parameters."""
-        return sum(leaf.size for leaf in jax.tree.leaves(self.params))
+        return sum(leaf.size for leaf in leaves.parameters(self.params))
 
     @property
     def dtype(self) -> np.dtype:
         """The working precision."""
-        return jax.tree.leaves(self.params)[0].dtype
+        return leaves.parameters(self.params)[0].dtype
 
-    def _check_outputs(self) -> None:
-        def plain(leaf: Any, skip: int = 0) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct(leaf.shape[skip:], leaf.dtype)
+    def _flatten(self) -> tuple[list[Any], Any]:
+        """Leaves of params that are no arrays stay out of sight, so that a problem can be passed through jit."""
+        children, fixed = super()._flatten()
+        if carried := vars(self)["_carried"]:
+            structure, others = carried.value
+            pairs = zip(structure.flatten_up_to(self.params), others, strict=True)
+            children[self._traced.index("params")] = [leaf for leaf, other in pairs if other is None]
+        return children, fixed
 
-        params = jax.tree.map(plain, self.params)
-        value = jax.eval_shape(self.loss, params, jax.tree.map(lambda leaf: plain(leaf, 1), self.data))
-        if getattr(value, "shape", None) != ():
-            found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
-            raise ValueError(f"loss must return a scalar, found {found}; sum or average it.")
-        if not inputs.is_float(value):
-            raise TypeError(f"loss must return a real floating-point scalar, found dtype {value.dtype}.")
-        if self.prox is not None:
-            result = jax.eval_shape(lambda *args: self.prox(*args), params, jax.ShapeDtypeStruct((), self.dtype))
-            found, wanted = jax.tree.map(np.shape, (result, params))
-            if found != wanted:
-                raise ValueError(f"prox must return a pytree shaped as params, {wanted}, found {found}.")
+    @classmethod
+    def _unflatten(cls, fixed: Any, leaves: Any) -> Self:
+        problem = super()._unflatten(fixed, leaves)
+        if carried := vars(problem)["_carried"]:
+            (structure, others), arrays = carried.value, iter(problem.params)
+            vars(problem)["params"] = structure.unflatten(next(arrays) if other is None else other for other in others)
+        return problem
 
     def __repr__(self) -> str:
         return f"Problem({self.size:,} nodes, {self.dimension:,} {self.dtype} parameters)"
 
 
-def _hashable(loss: Any) -> Callable[..., jax.Array]:
-    if not callable(loss):
-        raise TypeError(f"loss must be a function loss(params, data), found {type(loss).__name__}.")
-    return loss if type(loss).__hash__ is not None else functools.partial(loss)
+def _optional(check: Callable[[str, Any], Any], name: str, value: Any) -> Any:
+    return None if value is None else check(name, value)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from cold_jax import _checks
 from cold_jax._module import PyTree
+from cold_jax._problem.leaves import parameters
 from cold_jax._problem.shards import Shards
 
 
@@ -32,6 +33,10 @@ class ShardLoss:
 
     minibatch: Minibatch | None
 
+    def __init_subclass__(cls, holds_arrays: bool = False) -> None:
+        if not holds_arrays:
+            jax.tree_util.register_static(cls)
+
     def weighted_sum(self, params: PyTree, samples: PyTree, weights: jax.Array) -> jax.Array:
         raise NotImplementedError
 
@@ -53,19 +58,18 @@ class ShardLoss:
             drawn = jax.random.randint(key, (self.minibatch.size,), 0, shard.count, jnp.int32)
             weight = shard.weight * shard.count.astype(shard.weight.dtype) / self.minibatch.size
             samples, weights = self.select(shard.samples, drawn, weight)
-        squares = sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(self.penalised(params)))
+        squares = sum(jnp.sum(leaf**2) for leaf in parameters(self.penalised(params)))
         return self.weighted_sum(params, samples, weights) + shard.l2 / 2 * squares
 
 
 @dataclasses.dataclass(frozen=True)
-class SampleLoss(ShardLoss):
+class SampleLoss(ShardLoss, holds_arrays=True):
     """A user's loss of one sample."""
 
     loss: Callable[[PyTree, Any], jax.Array]
 
     def weighted_sum(self, params: PyTree, samples: PyTree, weights: jax.Array) -> jax.Array:
-        losses = jax.vmap(self.loss, (None, 0))(params, samples)
-        if getattr(losses, "ndim", None) != 1:
-            found = f"shape {losses.shape[1:]}" if hasattr(losses, "shape") else type(losses).__name__
-            raise ValueError(f"loss must return a scalar for one sample, found {found}; sum or average it.")
-        return jnp.sum(weights * losses)
+        return jnp.sum(weights * jax.vmap(lambda sample: self.loss(params, sample))(samples))
+
+
+jax.tree_util.register_dataclass(SampleLoss, data_fields=["loss"], meta_fields=["minibatch"])

@@ -16,6 +16,7 @@ from cold_jax._devices.compilation import compiled_for_one_call
 from cold_jax._devices.placement import Placement
 from cold_jax._problem import oracle
 from cold_jax._problem.flat import flatten
+from cold_jax._problem.leaves import only_parameters
 from cold_jax._simulation import Simulation
 from cold_jax._storage import method_json
 from cold_jax.networks import Network
@@ -63,7 +64,8 @@ def fingerprint(placement: Placement, network: Network, method: Any) -> dict[str
     pattern = np.sin(np.arange(1, point.size + 1) ** 2 % 1009).astype(point.dtype)
     _, probed = _probe(placement.mesh, placement.simulation(None), None, point, pattern)
     checksums, loss, prox = jax.device_get(probed)
-    shapes = [f"{jax.tree_util.keystr(path)}{leaf.shape}" for path, leaf in jax.tree.leaves_with_path(problem.params)]
+    floats = jax.tree.leaves_with_path(only_parameters(problem.params))
+    shapes = [f"{jax.tree_util.keystr(path)}{leaf.shape}" for path, leaf in floats]
     batch = oracle.minibatch(problem)
     return {
         "problem's dtype": str(problem.dtype),

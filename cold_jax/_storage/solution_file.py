@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from cold_jax._module import PyTree
+from cold_jax._problem.leaves import is_array, is_key, refilled
 from cold_jax._storage import method_json
 
 FORMAT_VERSION = 1
@@ -20,9 +21,20 @@ _FORMAT = "cold-jax solution"
 _SCALARS = ("status", "message", "steps", "gradient_evaluations", "bits")
 
 
+def _is_stored(leaf: Any) -> bool:
+    """A model's functions, words and keys are not: `like` brings them back."""
+    return isinstance(leaf, int) or (is_array(leaf) and not is_key(leaf))
+
+
+def _stored(tree: PyTree) -> list[Any]:
+    return [leaf for leaf in jax.tree.leaves(tree) if _is_stored(leaf)]
+
+
 def _outline(tree: PyTree, leaves: list[Any]) -> Any:
     """The tree's containers as JSON, with each leaf's place in `leaves`, where it is appended."""
     if jax.tree_util.all_leaves([tree]):
+        if not _is_stored(tree):
+            return None
         leaves.append(tree)
         return len(leaves) - 1
     if tree is None:
@@ -70,7 +82,7 @@ def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
     }
     arrays = {f"history/{name}": column for name, column in fields["history"].items()}
     for name in ("params", "node_params"):
-        arrays |= {f"{name}/{index}": np.asarray(leaf) for index, leaf in enumerate(jax.tree.leaves(fields[name]))}
+        arrays |= {f"{name}/{index}": np.asarray(leaf) for index, leaf in enumerate(_stored(fields[name]))}
     # Written beside the target and then moved, so that a failure leaves an older file whole.
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
     try:
@@ -97,12 +109,13 @@ def read(path: str | os.PathLike[str], like: PyTree) -> dict[str, Any]:
         stored = [arrays[f"{name}/{index}"] for index in range(manifest["leaves"])]
         # Without x64, JAX would round float64 in silence, so those stay NumPy arrays.
         leaves = [jax.device_put(a) if jax.dtypes.canonicalize_dtype(a.dtype) == a.dtype else a for a in stored]
-        return (
-            _fill(manifest["outline"], leaves) if like is None else jax.tree.unflatten(jax.tree.structure(like), leaves)
-        )
+        if like is None:
+            return _fill(manifest["outline"], leaves)
+        whole = [isinstance(old, int) and a.dtype.kind in "iub" for old, a in zip(_stored(like), stored, strict=True)]
+        return refilled(like, (a.item() if plain else a for a, plain in zip(leaves, whole, strict=True)), _is_stored)
 
     shapes = [arrays[f"params/{index}"].shape for index in range(manifest["leaves"])]
-    if like is not None and (wanted := [np.shape(leaf) for leaf in jax.tree.leaves(like)]) != shapes:
+    if like is not None and (wanted := [np.shape(leaf) for leaf in _stored(like)]) != shapes:
         raise ValueError(f"like has leaves of shapes {wanted}, but {path} holds {shapes}.")
     return {
         **{name: manifest[name] for name in _SCALARS},

@@ -1,0 +1,140 @@
+"""The user's loss and prox, checked and taken as they are when the problem is made."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cold_jax._module import PyTree, as_pytree, cast_floats
+from cold_jax._problem import leaves
+from cold_jax._problem.captured import Captured, as_static
+from cold_jax._problem.linear import SparingIntercept
+from cold_jax._problem.sample_loss import SampleLoss, ShardLoss
+from cold_jax._problem.settings import own_settings
+
+
+class ValuedProx(Captured):
+    """A user's prox that also states the regulariser's value."""
+
+    regulariser: Captured
+
+    def value(self, params: PyTree) -> Any:
+        return self.regulariser(params, None)
+
+
+def checked_loss(loss: Any, params: PyTree, data: PyTree) -> Any:
+    if isinstance(loss, SampleLoss):
+        of_sample = _captured_loss(loss.loss, params, _one_row(data.samples, 2), " for one sample")
+        return dataclasses.replace(loss, loss=of_sample)
+    if isinstance(loss, ShardLoss):
+        with own_settings():
+            jax.eval_shape(lambda *arguments: loss(*arguments), params, _one_row(data, 1))
+        return loss
+    captured = _captured_loss(loss, params, _one_row(data, 1), "")
+    if not leaves.is_parameter(captured.result):
+        raise TypeError(f"loss must return a real floating-point scalar, found dtype {captured.result.dtype}.")
+    return captured
+
+
+def checked_prox(prox: Any, params: PyTree, dtype: np.dtype) -> Any:
+    if not callable(prox):
+        raise TypeError(f"prox must be a function (params, step) -> params or one of cj.prox, found {prox!r}.")
+    if isinstance(prox, SparingIntercept):
+        return SparingIntercept(checked_prox(prox.inner, jax.eval_shape(lambda rows: rows[:-1], params), dtype))
+    step = jax.ShapeDtypeStruct((), dtype)
+    if isinstance(prox, Captured):
+        if prox.fits(params, step):
+            return prox
+        prox = prox.original
+    prox = cast_floats(as_pytree(prox), dtype)
+    if type(prox).__module__ == "cold_jax.prox":
+        params = leaves.only_parameters(params)
+        with own_settings():
+            _shaped_as(params, jax.eval_shape(lambda *arguments: prox(*arguments), params, step))
+        return prox
+
+    # On a device its numbers count as arrays that it closes over, so that new ones compile nothing.
+    placed = jax.tree.map(lambda leaf: jnp.array(leaf) if leaves.is_array(leaf) else leaf, prox)
+    original = prox if all(map(leaves.is_array, jax.tree.leaves(prox))) else as_static(prox)
+
+    def moved(params: PyTree, step: jax.Array) -> PyTree:
+        return _shaped_as(params, placed(params, step))
+
+    if not hasattr(prox, "value"):
+        return Captured.of(moved, original, params, step)
+    value = jax.tree_util.Partial(_value, prox) if original is prox else as_static(functools.partial(_value, prox))
+    regulariser = Captured.of(lambda params, _: placed.value(params), value, params, None)
+    return ValuedProx.of(moved, original, params, step, regulariser=regulariser)
+
+
+def _value(prox: Any, params: PyTree, _: None) -> Any:
+    return prox.value(params)
+
+
+def _one_row(tree: PyTree, axes: int) -> PyTree:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[axes:], leaf.dtype), tree)
+
+
+def _captured_loss(loss: Any, params: PyTree, data: PyTree, of_what: str) -> Captured:
+    if isinstance(loss, Captured):
+        if loss.fits(params, data):
+            return loss
+        loss = loss.original
+    if not callable(loss):
+        raise TypeError(f"loss must be a function loss(params, data), found {type(loss).__name__}.")
+
+    def scalar(params: PyTree, data: PyTree) -> Any:
+        value = loss(params, data)
+        if _is_scalar(value):
+            return value
+        if isinstance(value, tuple | list) and len(value) > 1 and _is_scalar(value[0]):
+            raise ValueError(
+                f"loss must return a scalar{of_what}, found a {type(value).__name__} such as (value, aux). "
+                "Return the value alone: pass lambda params, data: loss(params, data)[0]."
+            )
+        if hasattr(value, "shape"):
+            raise ValueError(f"loss must return a scalar{of_what}, found shape {value.shape}; sum or average it.")
+        raise ValueError(f"loss must return a scalar{of_what}, found {type(value).__name__}; return one JAX number.")
+
+    return Captured.of(scalar, as_static(loss), params, data)
+
+
+def _is_scalar(value: Any) -> bool:
+    return leaves.is_array(value) and np.shape(value) == ()
+
+
+def _shaped_as(params: PyTree, result: PyTree) -> PyTree:
+    """The parameters of `result`, in the classes of `params` and with its other leaves."""
+    if _containers(result) == _containers(params):
+        pairs = zip(jax.tree.leaves(params), jax.tree.leaves(result), strict=True)
+        moved = [(old, new) for old, new in pairs if leaves.is_parameter(old)]
+        if all(np.shape(old) == np.shape(new) for old, new in moved):
+            return leaves.refilled(params, (_as_float(new, old.dtype) for old, new in moved))
+    found, wanted = (
+        {f"params{jax.tree_util.keystr(path)}": np.shape(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
+        for tree in (result, params)
+    )
+    raise ValueError(
+        f"prox must return a pytree shaped as params, {_kind(params)} {wanted}, found {_kind(result)} {found}."
+    )
+
+
+def _as_float(leaf: Any, dtype: np.dtype) -> Any:
+    return leaf if leaves.is_parameter(leaf) else jnp.asarray(leaf, dtype)
+
+
+def _kind(tree: PyTree) -> str:
+    return "array" if leaves.is_array(tree) else type(tree).__name__
+
+
+def _containers(tree: PyTree) -> Any:
+    """The nesting, which needs no `__eq__` of the user's classes. All tuples are alike, and all mappings."""
+    if jax.tree_util.all_leaves([tree]):
+        return None
+    children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
+    kind = [path for path, _ in children] if isinstance(tree, Mapping) else type(tree)
+    return tuple if isinstance(tree, tuple) else kind, [_containers(child) for _, child in children]
