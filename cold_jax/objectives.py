@@ -27,7 +27,7 @@ def least_squares(
     features: Any, targets: Any, shards: Sequence[Any], l2: float = 0.0, *, intercept: bool = False, **options: Any
 ) -> Problem:
     """½(a·x − b)² a sample: ridge regression, and with `prox=` the lasso and the elastic net."""
-    return _linear(_squared, features, _numbers(targets), shards, l2, intercept, **options)
+    return _linear(_squared, features, _numbers(targets, shards), shards, l2, intercept, **options)
 
 
 def huber(
@@ -41,7 +41,7 @@ def huber(
     **options: Any,
 ) -> Problem:
     """½r² for a residual |r| ≤ `delta`, and delta · (|r| − delta/2) beyond."""
-    values = _numbers(targets)
+    values = _numbers(targets, shards)
     thresholds = np.full(values.shape, _checks.number("delta", delta))
     return _linear(_huber, features, (values, thresholds), shards, l2, intercept, **options)
 
@@ -50,7 +50,7 @@ def logistic(
     features: Any, targets: Any, shards: Sequence[Any], l2: float = 0.0, *, intercept: bool = False, **options: Any
 ) -> Problem:
     """log(1 + exp(∓a·x)) a sample. Labels are 0/1, ±1 or booleans."""
-    labels = _numbers(targets)
+    labels = _numbers(targets, shards)
     found = set(np.unique(labels).tolist())
     if not (found <= {0, 1} or found <= {-1, 1}):
         raise ValueError(
@@ -74,7 +74,7 @@ def softmax(
 
     `classes` is by default the largest label plus one.
     """
-    labels = _numbers(targets)
+    labels = _numbers(targets, shards)
     if classes is None:
         classes = max(2, int(labels[np.isfinite(labels)].max(initial=0)) + 1)
         if classes > max(1000, labels.size):
@@ -107,8 +107,8 @@ def _cross_entropy(scores: jax.Array, labels: jax.Array) -> jax.Array:
     return jax.nn.logsumexp(scores, axis=0) - jnp.sum(jnp.where(chosen, scores, 0), axis=0)
 
 
-def _numbers(targets: Any) -> np.ndarray:
-    values = np.asarray(targets)
+def _numbers(targets: Any, shards: Sequence[Any]) -> np.ndarray:
+    values = np.asarray(inputs.as_array(targets, "targets", shards))
     if values.dtype.kind not in "fiub":
         raise TypeError(
             f"targets must be numbers, found dtype {values.dtype}; "
@@ -133,7 +133,7 @@ def _linear(
     **options: Any,
 ) -> Problem:
     is_sparse = hasattr(features, "tocsr")
-    features = features.tocsr() if is_sparse else inputs.as_array(features)
+    features = features.tocsr() if is_sparse else inputs.as_array(features, "features", shards)
     if features.dtype.kind not in "fiub":
         raise TypeError(f"features must be numbers, found dtype {features.dtype}.")
     count = len(jax.tree.leaves(targets)[0])

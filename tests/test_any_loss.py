@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import cold_jax as cj
@@ -341,3 +342,35 @@ def test_a_prox_on_classes_of_the_users(kind, returned):
 def test_a_loss_with_aux_is_told_to_drop_it(make):
     with pytest.raises(ValueError, match=r"\(value, aux\).*\[0\]"):
         make(lambda x, centre: (distance(x, centre), {"gap": x - centre, "note": "text"}))
+
+
+FRAME = pd.DataFrame(
+    {"size": [0.5, 1, 2, 4], "new": [True, False, True, True], "rooms": pd.array([1, 2, 3, 5], "Int64")},
+    index=[7, 5, 3, 1],
+)
+NUMBERS = np.array([[0.5, 1, 1], [1, 0, 2], [2, 1, 3], [4, 1, 5]])
+FROM_FRAMES = [
+    lambda frame: cj.Problem(distance, START, frame),
+    lambda frame: cj.Problem.from_samples(distance, START, frame, SHARDS),
+    lambda frame: cj.objectives.least_squares(frame, np.ones(4), SHARDS),
+]
+
+
+@pytest.mark.parametrize("make", FROM_FRAMES)
+def test_a_frame_is_its_numbers(make):
+    for frame in (FRAME, FRAME.convert_dtypes(), FRAME.astype(object), FRAME.astype({"rooms": "category"})):
+        assert make(frame) == make(NUMBERS)
+    with pytest.raises(TypeError, match="Column 'town'.*'Ely'"):
+        make(FRAME.assign(town="Ely"))
+    for gaps in (pd.array([True, None, True, True], "boolean"), [1, np.nan, 1, 1]):
+        with pytest.raises(ValueError, match="Column 'new'.*missing.*labelled 5"):
+            make(FRAME.assign(new=gaps))
+
+
+def test_a_series_as_targets():
+    labels = FRAME["new"].astype("boolean")
+    assert cj.objectives.logistic(FRAME, labels, SHARDS) == cj.objectives.logistic(NUMBERS, NUMBERS[:, 1], SHARDS)
+    labels[5] = None
+    with pytest.raises(ValueError, match="targets.*'new'.*missing"):
+        cj.objectives.logistic(FRAME, labels, SHARDS)
+    assert cj.objectives.logistic(FRAME, labels, [[0], [2, 3]]).size == 2

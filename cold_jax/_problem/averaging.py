@@ -20,10 +20,9 @@ def averaging_problem(values: PyTree) -> Problem:
     dtype = inputs.working_dtype("values", values)
 
     def floating(leaf: PyTree) -> PyTree:
-        leaf = inputs.as_array(leaf)
         if leaf.dtype.kind not in "fiub":
             raise TypeError(f"values must hold real numbers, found dtype {leaf.dtype}.")
         return leaf if inputs.is_float(leaf) else leaf.astype(dtype)
 
-    values = inputs.checked_data("values", jax.tree.map(floating, values), dtype)
+    values = inputs.checked_data("values", jax.tree.map(floating, inputs.as_arrays("values", values)), dtype)
     return Problem(_distance, jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:], dtype), values), values)

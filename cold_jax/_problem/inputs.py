@@ -8,10 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from cold_jax._module import PyTree
+from cold_jax._problem import tables
 
 
-def as_array(leaf: Any) -> Any:
+def as_array(leaf: Any, where: str = "the table", shards: Any = None) -> Any:
+    if tables.is_table(leaf):
+        return tables.as_numbers(where, leaf, shards)
     return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+
+
+def as_arrays(name: str, tree: PyTree, shards: Any = None) -> PyTree:
+    return jax.tree.map_with_path(lambda path, leaf: as_array(leaf, name + jax.tree_util.keystr(path), shards), tree)
 
 
 def is_float(leaf: Any) -> bool:
@@ -52,7 +59,7 @@ def leading_size(name: str, tree: PyTree, axis: str) -> int:
 
 
 def checked_data(name: str, data: PyTree, dtype: np.dtype) -> PyTree:
-    data = jax.tree.map(as_array, data)
+    data = as_arrays(name, data)
     nodes = leading_size(name, data, "node")
 
     def checked(path: Any, leaf: Any) -> jax.Array:

@@ -101,7 +101,7 @@ class Problem(Module):
         with jax.transfer_guard("allow"):
             params = checked_params(params)
             dtype = leaves.parameters(params)[0].dtype
-            samples = jax.tree.map(inputs.as_array, samples)
+            samples = inputs.as_arrays("samples", samples, shards)
             indices = checked_shards(shards, inputs.leading_size("samples", samples, "sample"))
             data = weighted(deal(samples, indices, dtype), indices, _checks.number("l2", l2, zero=True), dtype)
         node_loss = SampleLoss(Minibatch.checked(batch_size, variance_reduction), loss)
