@@ -1,5 +1,6 @@
 """Any loss that jax.grad accepts works, as it was when the problem was made."""
 
+import contextlib
 import dataclasses
 import pickle
 import sys
@@ -18,6 +19,7 @@ from cold_jax._module import with_fields
 from cold_jax._problem import oracle
 from cold_jax._problem.captured import without_originals
 from cold_jax._problem.flat import flatten
+from tests.test_driver import counting_compilations
 
 RING, NIDS, START = cj.networks.ring(4), cj.NIDS(0.5), np.zeros(3, np.float32)
 CENTRES = np.arange(12, dtype=np.float32).reshape(4, 3)
@@ -123,6 +125,21 @@ def test_an_array_without_axes_is_copied_too():
 
 def closing_over(shift, wrap=lambda function: function):
     return wrap(lambda x, centre: distance(x, centre + shift) + 0 * jax.nn.softplus(x[0]))
+
+
+def test_new_values_of_a_closure_give_a_new_answer_and_compile_nothing():
+    def solved(value):
+        ceiling = np.full(3, 6 + value, np.float32)
+        loss = closing_over(np.full(3, value, np.float32))
+        problem = by_node(loss, prox=lambda x, step: jnp.minimum(x, ceiling))
+        ceiling[:] = 0
+        return cj.solve(problem, RING, NIDS)
+
+    close(solved(1.0).params, np.minimum(MEAN, 6) + 1)
+    with counting_compilations() as events:
+        second = solved(2.0)
+    close(second.params, np.minimum(MEAN, 6) + 2)
+    assert events == []
 
 
 @each_form
@@ -374,3 +391,41 @@ def test_a_series_as_targets():
     with pytest.raises(ValueError, match="targets.*'new'.*missing"):
         cj.objectives.logistic(FRAME, labels, SHARDS)
     assert cj.objectives.logistic(FRAME, labels, [[0], [2, 3]]).size == 2
+
+
+@contextlib.contextmanager
+def strictly():
+    with jax.disable_jit(), jax.numpy_rank_promotion("raise"), jax.transfer_guard("disallow"):
+        yield
+
+
+@pytest.mark.slow
+def test_every_entry_point_under_strict_settings():
+    with strictly():
+        network, problem = cj.networks.ring(4), by_node(distance, prox=cj.prox.box(-99, [99, 99, 99]))
+        linear = cj.objectives.softmax(CENTRES, [0, 1, 2, 0], SHARDS, 0.1, intercept=True)
+        solution = cj.solve(problem, network, NIDS)
+        answers = [
+            solution.params,
+            cj.average(CENTRES, network).params,
+            cj.run(by_sample(distance), network, NIDS, steps=60).params,
+            cj.compare(problem, network, [NIDS]).solutions["NIDS"].params,
+        ]
+        assert cj.tune(problem, network, NIDS, {"gamma": [0.01, 1.0]}).best.gamma == 1
+        assert cj.run(linear, network, NIDS, steps=1).params.shape == (4, 3) and "converged" in repr(solution)
+    close(answers, [MEAN] * 4)
+
+
+def test_the_loss_is_traced_under_the_users_settings():
+    with strictly(), pytest.raises(ValueError, match="rank_promotion"):
+        by_node(lambda x, centre: jnp.sum(x[None] - centre))
+
+
+def test_without_jit_the_loss_sees_each_nodes_numbers():
+    seen = []
+    problem = by_node(lambda x, centre: seen.append(centre) or distance(x, centre))
+    seen.clear()
+    with jax.disable_jit():
+        answer = cj.run(problem, RING, NIDS, steps=60).params
+    close(answer, MEAN)
+    close(seen, CENTRES)

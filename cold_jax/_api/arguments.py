@@ -44,7 +44,7 @@ def checked_method(method: Any, problem: Problem, averages: bool) -> Method:
 
 def warn_of_caveat(method: Method, problem: Problem) -> None:
     if text := caveat(method, problem.dimension):
-        warnings.warn(text, ConvergenceWarning, stacklevel=4)
+        warnings.warn(text, ConvergenceWarning, stacklevel=5)
 
 
 def checked_steps(steps: Any) -> int:

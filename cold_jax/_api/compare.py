@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from cold_jax._api import arguments
+from cold_jax._api.entry import entry_point
 from cold_jax._api.solve import average, solve
 from cold_jax._formatting import format_comparison
 from cold_jax._module import PyTree
@@ -51,6 +52,7 @@ class Comparison:
         return format_comparison(self.table)
 
 
+@entry_point
 def compare(
     problem: Problem | PyTree,
     network: Network,

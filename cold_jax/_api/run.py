@@ -6,6 +6,7 @@ import jax
 
 from cold_jax import _checks
 from cold_jax._api import arguments
+from cold_jax._api.entry import entry_point
 from cold_jax._defaults.measurements import Measurements
 from cold_jax._devices.placement import Placement
 from cold_jax._driver.scan import scan
@@ -21,6 +22,7 @@ class Iterates(NamedTuple):
     node_params: PyTree
 
 
+@entry_point
 def run(
     problem: Problem, network: Network, method: Method | None, *, steps: int, key: jax.Array | None = None
 ) -> Iterates:

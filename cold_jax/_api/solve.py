@@ -9,6 +9,7 @@ import numpy as np
 
 from cold_jax import _checks
 from cold_jax._api import arguments
+from cold_jax._api.entry import entry_point
 from cold_jax._defaults.measurements import Measurements, back_off_for
 from cold_jax._devices.placement import Placement, place
 from cold_jax._driver.checkpointing import Checkpointing
@@ -33,6 +34,7 @@ from cold_jax.networks import Network
 DEFAULT_STEPS = 200_000
 
 
+@entry_point
 def solve(
     problem: Problem,
     network: Network,
@@ -74,6 +76,7 @@ def solve(
     return _drive(problem, network, method, options, averages=False)
 
 
+@entry_point
 def average(
     values: PyTree,
     network: Network,
@@ -136,7 +139,7 @@ def _drive(problem: Problem, network: Network, given: Method | None, options: _O
         )
         solution = _solution(placement, tol, *loop.drive(Measurements(placement, network).choose(method)))
     if solution.status != "converged" and not (tol == 0 and solution.status == "max_steps"):
-        warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(solution.message, ConvergenceWarning, stacklevel=4)
     return solution
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from cold_jax import _checks
 from cold_jax._api import arguments
+from cold_jax._api.entry import entry_point
 from cold_jax._defaults.measurements import Measurements
 from cold_jax._devices.placement import Placement
 from cold_jax._driver.progress import Progress
@@ -52,6 +53,7 @@ class Tuning:
         return format_table(["method", "status", "steps", "bits", "error"], rows)
 
 
+@entry_point
 def tune(
     problem: Problem | PyTree,
     network: Network,
@@ -122,7 +124,7 @@ def tune(
     rows.sort(key=lambda row: (row[objective] if row["status"] == "converged" else math.inf, row["error"]))
     if tol > 0 and least == math.inf:
         advice = "best is the one that came closest. Widen the grid, raise steps or loosen tol."
-        warnings.warn(f"No setting reached tol = {tol:g}; {advice}", ConvergenceWarning, stacklevel=2)
+        warnings.warn(f"No setting reached tol = {tol:g}; {advice}", ConvergenceWarning, stacklevel=3)
     return Tuning(rows[0]["method"], rows)
 
 

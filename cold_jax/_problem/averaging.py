@@ -17,7 +17,7 @@ def _distance(params: PyTree, values: PyTree) -> jax.Array:
 def averaging_problem(values: PyTree) -> Problem:
     if isinstance(values, list) and all(np.isscalar(leaf) for leaf in jax.tree.leaves(values)):
         values = np.array(values, jax.dtypes.canonicalize_dtype(float))
-    dtype = inputs.working_dtype("values", values)
+    dtype = inputs.working_dtype("values", values, stacklevel=5)
 
     def floating(leaf: PyTree) -> PyTree:
         if leaf.dtype.kind not in "fiub":

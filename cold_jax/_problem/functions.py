@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Mapping
 from typing import Any
 
@@ -69,6 +70,19 @@ def checked_prox(prox: Any, params: PyTree, dtype: np.dtype) -> Any:
     value = jax.tree_util.Partial(_value, prox) if original is prox else as_static(functools.partial(_value, prox))
     regulariser = Captured.of(lambda params, _: placed.value(params), value, params, None)
     return ValuedProx.of(moved, original, params, step, regulariser=regulariser)
+
+
+def call_originals(loss: Any, params: PyTree, data: PyTree) -> None:
+    """Run the Python code of the user's loss on plain arrays, once for each node, for prints and debuggers."""
+    of_sample = isinstance(loss, SampleLoss)
+    original = getattr(loss.loss if of_sample else loss, "original", None)
+    rows = data.samples if of_sample else data
+    arrays = jax.tree.leaves(rows)
+    if original is None or not all(getattr(leaf, "is_fully_addressable", True) for leaf in arrays):
+        return
+    with jax.transfer_guard("allow"):
+        for node in range(len(arrays[0])):
+            original(params, jax.tree.map(operator.itemgetter((node, 0) if of_sample else node), rows))
 
 
 def _value(prox: Any, params: PyTree, _: None) -> Any:

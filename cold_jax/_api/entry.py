@@ -1,0 +1,39 @@
+"""What every entry point does first, so that no other code need mind the user's JAX settings."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+
+from cold_jax._module import is_traced, with_fields
+from cold_jax._problem.captured import without_originals
+from cold_jax._problem.functions import call_originals
+from cold_jax._problem.problem import Problem
+from cold_jax._problem.settings import own_settings
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run under our own settings. The user's loss and prox were traced under theirs when the problem was made.
+
+    This adds one frame, which the `stacklevel` of a warning must count.
+    """
+
+    @functools.wraps(function)
+    def entered(*arguments: Any, **named: Any) -> Result:
+        arguments, named = tuple(map(_prepared, arguments)), {name: _prepared(value) for name, value in named.items()}
+        with own_settings():
+            return function(*arguments, **named)
+
+    return entered
+
+
+def _prepared(argument: Any) -> Any:
+    if not isinstance(argument, Problem):
+        return argument
+    if jax.config.jax_disable_jit and not is_traced(argument):  # type: ignore[attr-defined]
+        call_originals(argument.loss, argument.params, argument.data)
+    return with_fields(argument, loss=without_originals(argument.loss), prox=without_originals(argument.prox))
