@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cold_jax import _checks
-from cold_jax._problem import inputs
+from cold_jax._problem import inputs, linear
 from cold_jax._problem.linear import LinearLoss, SparingIntercept, deal_dense, deal_sparse
 from cold_jax._problem.problem import Problem
 from cold_jax._problem.sample_loss import Minibatch
@@ -43,7 +43,7 @@ def huber(
     """½r² for a residual |r| ≤ `delta`, and delta · (|r| − delta/2) beyond."""
     values = _numbers(targets, shards)
     thresholds = np.full(values.shape, _checks.number("delta", delta))
-    return _linear(_huber, features, (values, thresholds), shards, l2, intercept, **options)
+    return _linear(linear.huber, features, (values, thresholds), shards, l2, intercept, **options)
 
 
 def logistic(
@@ -91,11 +91,6 @@ def softmax(
 
 def _squared(scores: jax.Array, targets: jax.Array) -> jax.Array:
     return (scores - targets) ** 2 / 2
-
-
-def _huber(scores: jax.Array, targets: tuple[jax.Array, jax.Array]) -> jax.Array:
-    size, delta = jnp.abs(scores - targets[0]), targets[1]
-    return jnp.where(size <= delta, (scores - targets[0]) ** 2 / 2, delta * (size - delta / 2))
 
 
 def _logistic(scores: jax.Array, signs: jax.Array) -> jax.Array:

@@ -15,6 +15,8 @@ from cold_jax._module import Module, Prox, PyTree, Scalar, is_traced
 
 __all__ = ["ball", "box", "elastic_net", "l1"]
 
+_NEWTON_STEPS = 12  # enough for float64 with steps that span 24 decades
+
 
 def _total(function: Callable[[jax.Array], jax.Array], params: PyTree) -> Scalar:
     return sum(jnp.sum(function(leaf)) for leaf in jax.tree.leaves(params))
@@ -25,8 +27,14 @@ class _ElasticNet(Module):
     l2: Scalar
 
     def __call__(self, params: PyTree, step: Scalar) -> PyTree:
-        cut = step * self.l1
-        return jax.tree.map(lambda x: jnp.where(abs(x) <= cut, 0, x - jnp.sign(x) * cut) / (1 + step * self.l2), params)
+        return self.with_entry_steps(params, jax.tree.map(lambda _: step, params))
+
+    def with_entry_steps(self, params: PyTree, steps: PyTree) -> PyTree:
+        def shrunk(x: jax.Array, step: Scalar) -> jax.Array:
+            cut = step * self.l1
+            return jnp.where(abs(x) <= cut, 0, x - jnp.sign(x) * cut) / (1 + step * self.l2)
+
+        return jax.tree.map(shrunk, params, steps)
 
     def value(self, params: PyTree) -> Scalar:
         return _total(lambda x: self.l1 * jnp.abs(x) + self.l2 / 2 * x**2, params)
@@ -42,6 +50,9 @@ class _Box(Module):
 
         return jax.tree.map(jnp.clip, params, spread(self.low), spread(self.high))
 
+    def with_entry_steps(self, params: PyTree, steps: PyTree) -> PyTree:
+        return self(params, 1.0)
+
 
 class _Ball(Module):
     radius: Scalar
@@ -51,6 +62,22 @@ class _Ball(Module):
         # Two units inside, so that round-off cannot leave the result outside.
         shrink = jnp.minimum(1, self.radius * (1 - 2 * jnp.finfo(length.dtype).eps) / length)
         return jax.tree.map(lambda x: x * shrink, params)
+
+    def with_entry_steps(self, params: PyTree, steps: PyTree) -> PyTree:
+        """x / (1 + λ · step). 1/length is concave in λ, so Newton's method climbs to the λ that meets the radius."""
+
+        def shrunk(multiplier: jax.Array) -> PyTree:
+            return jax.tree.map(lambda x, step: x / (1 + multiplier * step), params, steps)
+
+        def newton_step(_: int, multiplier: jax.Array) -> jax.Array:
+            point = shrunk(multiplier)
+            square = _total(jnp.square, point)
+            weighted = jax.tree.map(lambda x, step: x**2 * (step / (1 + multiplier * step)), point, steps)
+            rise = (jnp.sqrt(square) / self.radius - 1) * square / _total(jnp.abs, weighted)
+            return jnp.where(square > 0, jnp.maximum(0, multiplier + rise), 0)
+
+        zero = jnp.zeros_like(_total(jnp.square, params))
+        return self(shrunk(jax.lax.fori_loop(0, _NEWTON_STEPS, newton_step, zero)), 1.0)
 
 
 def l1(weight: float) -> Prox:

@@ -11,7 +11,7 @@ from jax import lax
 
 from cold_jax._module import Module, PyTree, Scalar
 from cold_jax._problem.sample_loss import ShardLoss
-from cold_jax._problem.shards import deal
+from cold_jax._problem.shards import Shards, deal
 
 
 class SparseRows(NamedTuple):
@@ -74,6 +74,9 @@ class LinearLoss(ShardLoss):
 
     def weighted_sum(self, params: PyTree, samples: PyTree, weights: jax.Array) -> jax.Array:
         (features, targets), slopes = samples, self.penalised(params)
+        if slopes.ndim == 2:
+            # A shift of all classes changes no loss. Left in, it gathers round-off that only l2 holds back.
+            slopes = slopes - jnp.mean(slopes, axis=1, keepdims=True)
         if isinstance(features, SparseRows):
             terms = (slopes[features.columns].T * features.values).T
             scores = jax.ops.segment_sum(terms, features.rows, weights.size).T
@@ -87,6 +90,32 @@ class LinearLoss(ShardLoss):
         return total + jnp.mean(params[-1]) ** 2 / 2 if self.intercept and params.ndim == 2 else total
 
 
+def huber(scores: jax.Array, targets: tuple[jax.Array, jax.Array]) -> jax.Array:
+    size, delta = jnp.abs(scores - targets[0]), targets[1]
+    return jnp.where(size <= delta, (scores - targets[0]) ** 2 / 2, delta * (size - delta / 2))
+
+
+def _parabola_above_huber(scores: jax.Array, targets: tuple[jax.Array, jax.Array]) -> jax.Array:
+    residuals, delta = scores - targets[0], targets[1]
+    return lax.stop_gradient(delta / jnp.maximum(jnp.abs(residuals), delta)) * residuals**2 / 2
+
+
+def with_smooth_curvature(loss: Any) -> Any:
+    """A loss with the same gradient, whose Hessian tells of the way ahead. Huber's is zero at most samples."""
+    is_huber = isinstance(loss, LinearLoss) and loss.of_scores is huber
+    return dataclasses.replace(loss, of_scores=_parabola_above_huber) if is_huber else loss
+
+
+def column_moments(shard: Shards, columns: int) -> jax.Array:
+    """A node's weighted sums of each column and of its square. Their means over nodes are those over samples."""
+    features, targets = shard.samples
+    weights = jnp.where(jnp.arange(len(jax.tree.leaves(targets)[0]), dtype=jnp.int32) < shard.count, shard.weight, 0)
+    if not isinstance(features, SparseRows):
+        return jnp.stack([(weights @ features**power)[:columns] for power in (1, 2)])
+    terms = [weights[features.rows] * features.values**power for power in (1, 2)]
+    return jnp.stack([jax.ops.segment_sum(term, features.columns, columns) for term in terms])
+
+
 class SparingIntercept(Module):
     """A prox applied to all but the last row."""
 
@@ -94,6 +123,9 @@ class SparingIntercept(Module):
 
     def __call__(self, params: jax.Array, step: Scalar) -> jax.Array:
         return jnp.concatenate([self.inner(params[:-1], step), params[-1:]])
+
+    def with_entry_steps(self, params: jax.Array, steps: jax.Array) -> jax.Array:
+        return jnp.concatenate([self.inner.with_entry_steps(params[:-1], steps[:-1]), params[-1:]])
 
     def value(self, params: jax.Array) -> Scalar:
         return self.inner.value(params[:-1]) if hasattr(self.inner, "value") else 0.0
