@@ -1,6 +1,7 @@
 """A method on a problem and a network: its start and its step."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +12,13 @@ from cold_jax._exchange import tally
 from cold_jax._exchange.exchange import Exchange
 from cold_jax._exchange.nodes import Nodes, spent_so_far
 from cold_jax._module import Module
-from cold_jax._problem import oracle
+from cold_jax._norms import norm
+from cold_jax._problem import derivatives, oracle
 from cold_jax._problem.flat import flatten
+from cold_jax._problem.metric import Metric
 from cold_jax._problem.problem import Problem
+
+Init = Callable[[Any, jax.Array, Nodes], Any]
 
 
 class Anchor(NamedTuple):
@@ -23,6 +28,16 @@ class Anchor(NamedTuple):
     gradient: jax.Array
 
 
+class Trail(NamedTuple):
+    """A node's note of how far it has travelled, to and fro."""
+
+    mark: jax.Array
+    length: jax.Array
+
+    def extended(self, x: jax.Array) -> "Trail":
+        return Trail(x, self.length + jax.vmap(norm, (0, None))(x - self.mark, 2))
+
+
 class Carry(NamedTuple):
     """What one step hands to the next."""
 
@@ -30,6 +45,7 @@ class Carry(NamedTuple):
     anchor: Anchor | None
     step: Any
     spent: Any  # a tally of bits and gradients
+    trail: Trail | None = None
 
 
 class Simulation(Module):
@@ -39,24 +55,27 @@ class Simulation(Module):
     exchange: Exchange
     method: Any
     key: jax.Array
+    metric: Metric = Metric()  # the method's state is in its coordinates
+    watched: bool = False  # whether the nodes review their progress, and so keep a trail
 
-    def start(self, point: jax.Array, step: Any, spent: Any) -> Carry:
+    def start(self, point: jax.Array, step: Any, spent: Any, init: Init | None = None) -> Carry:
         """Initialise from a point that all nodes share; `step` and `spent` go on from any earlier attempt."""
         rows = self.exchange.rows
         x = flatten(self.problem.data, (rows,)) if self.method.averages else jnp.tile(point, (rows, 1))
+        x = self.metric.from_params(jnp.asarray(x))
         anchor, batch = None, oracle.minibatch(self.problem)
         if batch is not None and batch.variance_reduction:
-            anchor, spent = self._anchored(jnp.asarray(x), spent)
+            anchor, spent = self._anchored(x, spent)
         nodes = self._nodes(~jnp.asarray(step, jnp.uint32), spent, anchor)
-        state = self.method.init(jnp.asarray(x), nodes)
+        state = self.method.init(x, nodes) if init is None else init(self.method, x, nodes)
         if not hasattr(state, "x"):
             raise TypeError(f"{type(self.method).__name__}.init must return a state with an attribute x.")
-        return Carry(
-            jax.tree.map(jnp.asarray, state), anchor, jnp.asarray(step, jnp.int32), jnp.asarray(spent_so_far(nodes))
-        )
+        state = jax.tree.map(jnp.asarray, state)
+        trail = Trail(state.x, jnp.zeros(rows, x.dtype)) if self.watched else None
+        return Carry(state, anchor, jnp.asarray(step, jnp.int32), jnp.asarray(spent_so_far(nodes)), trail)
 
     def step(self, carry: Carry) -> Carry:
-        state, anchor, step, spent = carry
+        state, anchor, step, spent, trail = carry
         batch = oracle.minibatch(self.problem)
         if anchor is not None and batch is not None:
             # About once a pass over the data, so that full gradients cost as much as the minibatches.
@@ -68,20 +87,26 @@ class Simulation(Module):
             )
         nodes = self._nodes(step, spent, anchor)
         state = self.method.step(state, nodes)
-        return Carry(state, anchor, step + 1, spent_so_far(nodes))
+        return Carry(state, anchor, step + 1, spent_so_far(nodes), trail)
+
+    def _gradients(self, u: jax.Array, keys: jax.Array | None = None, in_domain: bool = False) -> jax.Array:
+        gradients = derivatives.gradients_in_domain if in_domain else oracle.gradients
+        return self.metric.pull_gradient(gradients(self.problem, self.metric.to_params(u), keys))
 
     def _anchored(self, x: jax.Array, spent: Any) -> tuple[Anchor, jax.Array]:
-        return Anchor(x, oracle.gradients(self.problem, x)), tally.add(spent, tally.tally(gradients=1))
+        return Anchor(x, self._gradients(x)), tally.add(spent, tally.tally(gradients=1))
 
     def _nodes(self, counter: jax.Array, spent: Any, anchor: Anchor | None) -> Nodes:
         problem = self.problem
 
-        def gradient(x: jax.Array, keys: jax.Array) -> jax.Array:
+        def gradient(x: jax.Array, keys: jax.Array, in_domain: bool) -> jax.Array:
             if oracle.minibatch(problem) is None:
-                return oracle.gradients(problem, x)
-            sampled = oracle.gradients(problem, x, keys)
-            return sampled if anchor is None else sampled - oracle.gradients(problem, anchor.x, keys) + anchor.gradient
+                return self._gradients(x, None, in_domain)
+            sampled = self._gradients(x, keys, in_domain)
+            return sampled if anchor is None else sampled - self._gradients(anchor.x, keys) + anchor.gradient
 
-        prox = None if problem.prox is None else functools.partial(oracle.proximal, problem)
+        # Nodes that review their progress should notice that they have left the loss's domain.
+        usual, in_domain = (functools.partial(gradient, in_domain=check) for check in (self.watched, True))
+        prox = None if problem.prox is None else functools.partial(self.metric.proximal, problem)
         key = _noise.derive(self.key, counter)
-        return Nodes(self.exchange, key, spent, gradient, prox, 1 if anchor is None else 2)
+        return Nodes(self.exchange, key, spent, usual, prox, 1 if anchor is None else 2, in_domain)

@@ -20,18 +20,20 @@ def _split(carry: Carry | None) -> tuple[PyTree, Carry | None]:
     """The arrays that have a row for each node, and the rest."""
     if carry is None:
         return None, None
-    held = (carry.state, carry.anchor)
-    state, anchor = jax.tree.map(lambda leaf: None if leaf.ndim else leaf, held)
-    return jax.tree.map(lambda leaf: leaf if leaf.ndim else None, held), carry._replace(state=state, anchor=anchor)
+    held = (carry.state, carry.anchor, carry.trail)
+    state, anchor, trail = jax.tree.map(lambda leaf: None if leaf.ndim else leaf, held)
+    rows = jax.tree.map(lambda leaf: leaf if leaf.ndim else None, held)
+    return rows, carry._replace(state=state, anchor=anchor, trail=trail)
 
 
 def _join(rows: PyTree, rest: Carry | None) -> Carry | None:
     if rest is None:
         return None
-    state, anchor = jax.tree.map(
-        lambda a, b: b if a is None else a, rows, (rest.state, rest.anchor), is_leaf=lambda leaf: leaf is None
+    held = (rest.state, rest.anchor, rest.trail)
+    state, anchor, trail = jax.tree.map(
+        lambda a, b: b if a is None else a, rows, held, is_leaf=lambda leaf: leaf is None
     )
-    return rest._replace(state=state, anchor=anchor)
+    return rest._replace(state=state, anchor=anchor, trail=trail)
 
 
 def compiled(program: Program, **options: Any) -> Callable[..., Any]:

@@ -41,10 +41,11 @@ class Nodes:
         gradient: Gradient,
         prox: Callable[[jax.Array, Scalar], jax.Array] | None = None,
         gradient_cost: int = 1,
+        gradient_in_domain: Gradient | None = None,
     ) -> None:
         self._exchange, self._key, self._spent = exchange, key, spent
         self._gradient, self._prox, self._gradient_cost = gradient, prox, gradient_cost
-        self._draws = 0
+        self._gradient_in_domain, self._draws = gradient_in_domain or gradient, 0
 
     def gradient(self, x: jax.Array) -> jax.Array:
         """∇fᵢ(xᵢ)."""
@@ -133,3 +134,9 @@ class Nodes:
 def spent_so_far(nodes: Nodes) -> Any:
     """The tally of bits and gradients. As an attribute of `Nodes` it would be public."""
     return nodes._spent  # noqa: SLF001
+
+
+def gradient_in_domain(nodes: Nodes, x: jax.Array) -> jax.Array:
+    """`nodes.gradient`, but NaN wherever the loss is not finite, for a method that can step back."""
+    nodes._charge(gradients=nodes._gradient_cost)  # noqa: SLF001
+    return nodes._gradient_in_domain(x, nodes.own(nodes._keys()))  # noqa: SLF001

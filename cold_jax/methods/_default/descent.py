@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cold_jax._exchange.nodes import Nodes
+from cold_jax._exchange.nodes import Nodes, gradient_in_domain
 from cold_jax._module import Scalar
 
 _FORGETTING = 0.8  # of the curvature estimate, each step
@@ -26,7 +26,7 @@ def lengths(rows: jax.Array) -> jax.Array:
 def descend(descent: Descent, z: jax.Array, psi: jax.Array, c: Scalar, nodes: Nodes) -> Descent:
     """One proximal gradient step. The secant between successive gradients measures the curvature for free."""
     y, point, last, curvature = descent
-    gradient, expected = nodes.gradient(y), curvature + c
+    gradient, expected = gradient_in_domain(nodes, y), curvature + c
     moved, bent = lengths(y - point), lengths((gradient - last) / expected)
     round_off = 100 * jnp.finfo(y.dtype).eps * (lengths(point) + lengths(last / expected))
     sound = bent <= _OVERSHOOT * (moved + round_off)  # false for NaN too
