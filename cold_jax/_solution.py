@@ -1,6 +1,7 @@
 """What a run returns."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -30,6 +31,9 @@ class Solution:
         method: With the values really used.
         history: Equally long arrays "step", "bits", "loss", "grad_norm" and "consensus_error": a row at
             step 0, one every `record_every` steps and one at the end.
+        estimated_error: The largest distance of `params` or a node from the minimiser, relative to its size, as the
+            observer estimates it. For `average`, that of the worst leaf. It is infinite if it cannot be told or
+            `tol` is 0, and NaN in a file from release 0.1.
     """
 
     params: PyTree
@@ -41,6 +45,7 @@ class Solution:
     bits: int
     method: Any
     history: dict[str, np.ndarray]
+    estimated_error: float = math.nan
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, in a versioned format without pickle, that `load_solution` reads."""

@@ -19,6 +19,8 @@ from cold_jax._module import with_fields
 from cold_jax._problem import oracle
 from cold_jax._problem.captured import without_originals
 from cold_jax._problem.flat import flatten
+from tests.problems import mostly_slow
+from tests.raw import assert_solved
 from tests.test_driver import counting_compilations
 
 RING, NIDS, START = cj.networks.ring(4), cj.NIDS(0.5), np.zeros(3, np.float32)
@@ -92,6 +94,14 @@ class ShiftedObject:
 
 def shifted_in_a_loop(x, centre):
     return jax.lax.fori_loop(0, 2, lambda _, total: total + jax.jit(lambda x: shifted(x, centre))(x) / 2, 0.0)
+
+
+@jax.custom_vjp
+def calls_itself(x, centre):
+    return distance(x, centre)
+
+
+calls_itself.defvjp(lambda x, c: (calls_itself(x, c), x - c), lambda gradient, slope: (slope * gradient, None))
 
 
 def on_the_host(gradient):
@@ -242,8 +252,18 @@ def test_callbacks_are_told_apart(make):
 
 
 @pytest.mark.slow
-def test_a_gradient_from_the_host_is_solved():
-    close(cj.solve(by_node(on_the_host(np.subtract)), RING, NIDS).params, MEAN)
+@pytest.mark.parametrize("method", mostly_slow([None, cj.NIDS()], quick=[None]), ids=repr)
+@pytest.mark.parametrize("loss", mostly_slow(["callback", "recursive"], quick=["callback"]))
+def test_a_loss_without_second_derivatives_needs_no_parameters(method, loss):
+    problem = by_node({"callback": on_the_host(np.subtract), "recursive": calls_itself}[loss])
+    assert_solved(cj.solve(problem, RING, method), MEAN)
+
+
+@pytest.mark.slow
+def test_differences_of_gradients_find_a_metric_too():
+    units = np.float32([1e3, 1, 1e-3])
+    problem = by_node(lambda x, centre: calls_itself(units * x, centre))
+    assert_solved(cj.solve(problem, RING, steps=1000), MEAN / units)
 
 
 @pytest.mark.slow
@@ -253,7 +273,7 @@ def test_a_differential_equation():
         return distance(diffrax.diffeqsolve(term, diffrax.Euler(), 0, 1, 0.5, jnp.zeros(3), x).ys[0], centre)
 
     problem = by_sample(loss)
-    close(cj.run(problem, RING, NIDS, steps=60).params, MEAN)
+    assert_solved(cj.solve(problem, RING), MEAN)
     assert problem == by_sample(loss)
 
 

@@ -1,7 +1,5 @@
 """Automatic parameters."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,7 @@ import pytest
 import cold_jax as cj
 from cold_jax.compressors import C1, C2, C3, C4, TopK
 from experiments.suite.cases import CASES
-from tests.problems import RING, D, Ridge, after, assert_identical, relative_error
+from tests.problems import RING, D, Ridge, after, relative_error
 
 RIDGE, WIDE = Ridge(), Ridge(d=200)
 
@@ -51,26 +49,9 @@ def test_set_up_and_agreement_are_counted():
     estimated, stated = (after(10, RIDGE.problem(smoothness=s), RING, cj.NIDS()) for s in (None, 5.0))
     assert (stated.method.gamma, stated.bits, stated.gradient_evaluations) == (0.2, 10 * 32 * D, 11)
     assert (estimated.bits - stated.bits, estimated.gradient_evaluations - 11) == (64, 23)
-    default = after(30, RIDGE.problem(), RING, cj.AutoCOLD(review_every=10), record_every=1)
+    default = after(30, RIDGE.problem(), RING, cj.AutoCOLD(review_every=10, metric=False), record_every=1)
     assert (np.diff(default.history["bits"]) - (4 * D + 32)).tolist() == ([0] * 9 + [128]) * 3
     assert default.gradient_evaluations == 23 + 1 + 4 * 30
-
-
-def test_too_bold_a_choice_backs_off_and_pays_for_it():
-    solution = cj.solve(RIDGE.problem(smoothness=RIDGE.smoothness / 20), RING, cj.NIDS())
-    assert relative_error(solution.params, RIDGE.optimum) < 1e-5
-    assert "backed off" in solution.message and solution.method.gamma < 2 / RIDGE.smoothness * 1.5
-    assert solution.bits > 32 * D * solution.steps
-    assert (np.diff(solution.history["step"]) > 0).all() and np.isfinite(solution.history["loss"]).all()
-
-
-def test_a_back_off_resumes_from_a_checkpoint(tmp_path):
-    arguments = (RIDGE.problem(smoothness=RIDGE.smoothness / 20), RING, cj.NIDS())
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", cj.ConvergenceWarning)
-        for steps in (10, 15, 45):
-            cj.solve(*arguments, steps=steps, checkpoint=tmp_path)
-    assert_identical(cj.solve(*arguments, checkpoint=tmp_path), cj.solve(*arguments))
 
 
 @jax.custom_vjp

@@ -8,7 +8,7 @@ import pytest
 from jax.sharding import Mesh
 
 import cold_jax as cj
-from cold_jax._defaults.measurements import Measurements
+from cold_jax._defaults.measurements import first_choice
 from cold_jax._devices.compilation import compiled
 from cold_jax._devices.placement import place
 from cold_jax._driver import compiled_loop
@@ -112,7 +112,7 @@ def exported(method, platform, mesh=None):
     problem = averaging_problem(given) if method.averages else given
     placement = place(problem, RING, jax.random.key(0), mesh)
     point = flatten(problem.params)
-    simulation = placement.simulation(Measurements(placement, RING, point).choose(method).method)
+    simulation = placement.simulation(first_choice(method, placement, RING, with_metric=False).method)
     chunk = compiled_loop.ChunkLimits(*np.int32([10, 10, 5]), np.float32(0), np.bool_(True))
     leaves, structure = jax.tree.flatten(simulation)
 

@@ -7,7 +7,7 @@ import jax
 from cold_jax import _checks
 from cold_jax._api import arguments
 from cold_jax._api.entry import entry_point
-from cold_jax._defaults.measurements import Measurements
+from cold_jax._defaults.measurements import first_choice
 from cold_jax._devices.placement import Placement
 from cold_jax._driver.scan import scan
 from cold_jax._module import PyTree
@@ -26,7 +26,7 @@ class Iterates(NamedTuple):
 def run(
     problem: Problem, network: Network, method: Method | None, *, steps: int, key: jax.Array | None = None
 ) -> Iterates:
-    """Exactly `steps` rounds as one `lax.scan`, with no stopping, history or back-off.
+    """Exactly `steps` rounds as one `lax.scan`, with no stopping, history, metric or back-off.
 
     It is pure, so it works under `jax.jit`, `jax.vmap` and, with a differentiable compressor, `jax.grad`.
     For an averaging method, pass the values in place of `problem`.
@@ -39,5 +39,5 @@ def run(
     steps = arguments.checked_steps(steps)
     placement = Placement(problem, network, _checks.random_key(key))
     method = arguments.checked_method(method, problem, averages)
-    chosen = Measurements(placement, network).choose(method).method
+    chosen = first_choice(method, placement, network, with_metric=False).method
     return Iterates(*scan(placement.simulation(chosen), steps))

@@ -1,6 +1,7 @@
 """`solve` and `average`."""
 
 import dataclasses
+import math
 import os
 import warnings
 
@@ -10,9 +11,11 @@ import numpy as np
 from cold_jax import _checks
 from cold_jax._api import arguments
 from cold_jax._api.entry import entry_point
-from cold_jax._defaults.measurements import Measurements, back_off_for
-from cold_jax._devices.placement import Placement, place
+from cold_jax._defaults.measurements import first_choice
+from cold_jax._defaults.reviews import reviews_for
+from cold_jax._devices.placement import place
 from cold_jax._driver.checkpointing import Checkpointing
+from cold_jax._driver.examination import Examination
 from cold_jax._driver.host_loop import HostLoop
 from cold_jax._driver.progress import Progress
 from cold_jax._driver.run_state import RunState
@@ -23,12 +26,13 @@ from cold_jax._problem.flat import unflatten
 from cold_jax._problem.leaves import parameters, refilled
 from cold_jax._problem.problem import Problem
 from cold_jax._solution import Solution
-from cold_jax._stopping import advice
+from cold_jax._stopping.advice import Advice
+from cold_jax._stopping.distance import Estimate
 from cold_jax._stopping.limits import Limits
 from cold_jax._stopping.status import ConvergenceWarning, Ending
 from cold_jax._storage.checkpoint_format import CheckpointStore
 from cold_jax._storage.fingerprint import fingerprint
-from cold_jax.methods._internal import Method
+from cold_jax.methods._internal import Method, takes_metric
 from cold_jax.networks import Network
 
 DEFAULT_STEPS = 200_000
@@ -56,7 +60,8 @@ def solve(
         method: By default `AutoCOLD()`. Parameters left out are chosen, and backed off if they prove too bold.
         steps: The most rounds of communication.
         tol: Stop when ‖∇f(x̄)‖ and maxᵢ‖xᵢ − x̄‖ are both at most this. 0 runs exactly `steps` steps. None goes
-            as far as the dtype allows, relative to the problem's own scale.
+            as far as the dtype allows, and converges only if every node is then within 1e-3 (float32) or 1e-7
+            (float64) of the minimiser, relative.
         key: For compressors and minibatches; by default `jax.random.key(0)`.
         record_every: Steps between rows of the history, which is also when the run may stop. Each row costs a
             gradient. By default 10 (2 for the default method), and 20 with `tol=0`.
@@ -93,8 +98,8 @@ def average(
     """Bring every node to the mean of `values`, a pytree whose leaves have a leading node axis.
 
     The options are those of `solve`. The default method is `FastGossip()`, `record_every` is by default 1, and
-    `tol` bounds maxᵢ‖xᵢ − x̄‖ alone. In the history, "loss" is the mean of ½‖xᵢ − x̄‖² and "grad_norm" is the
-    distance of x̄ from the true mean.
+    `tol` bounds maxᵢ‖xᵢ − x̄‖ alone. Without `tol`, each leaf is judged on its own scale. In the history, "loss" is
+    the mean of ½‖xᵢ − x̄‖² and "grad_norm" is the distance of x̄ from the true mean.
     """
     options = _Options(
         steps=steps, tol=tol, key=key, record_every=record_every, progress=progress, mesh=mesh, checkpoint=checkpoint
@@ -123,6 +128,7 @@ def _drive(problem: Problem, network: Network, given: Method | None, options: _O
     method = arguments.checked_method(given, problem, averages)
     every = arguments.record_interval(options.record_every, tol, method, placement.spans_processes)
     arguments.warn_of_caveat(method, problem)
+    with_metric = given is None or takes_metric(method)  # the default for minibatches is a plain COLD
 
     with placement.active(), Progress(options.progress, steps if tol == 0 else None, type(method).__name__) as bar:
         checkpoints = None
@@ -133,34 +139,49 @@ def _drive(problem: Problem, network: Network, given: Method | None, options: _O
             placement=placement,
             network=network,
             limits=Limits(steps, tol, every),
-            back_off=back_off_for(method, placement, network),
+            reviewer=reviews_for(method, placement, network, with_metric=with_metric),
             checkpoints=checkpoints,
             progress=bar,
         )
-        solution = _solution(placement, tol, *loop.drive(Measurements(placement, network).choose(method)))
+        outcome = loop.drive(first_choice(method, placement, network, with_metric=with_metric))
+        solution = _solution(placement.problem, method, tol, *outcome)
     if solution.status != "converged" and not (tol == 0 and solution.status == "max_steps"):
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=4)
     return solution
 
 
-def _solution(placement: Placement, tol: float, run: RunState, ending: Ending, answer: np.ndarray) -> Solution:
-    problem, method, retries = placement.problem, run.choice.method, run.choice.attempt - 1
-    message = advice.message(ending, run.history.latest, step=run.step, tol=tol, method=method, problem=problem)
-    if retries:
-        message += f" Automatic parameters were backed off {retries} time{'s' * (retries > 1)}."
+def _solution(
+    problem: Problem, method: Method, tol: float, run: RunState, ending: Ending, found: Examination
+) -> Solution:
+    # An estimate costs about a hundred gradients, which a run of a fixed length has not asked for.
+    choice, estimate = run.choice, found.estimate() if tol else Estimate(math.inf)
+    message = Advice(
+        reading=run.history.latest,
+        estimate=estimate,
+        step=run.step,
+        tol=tol,
+        method=method,
+        chosen=choice.method,
+        problem=problem,
+    ).on(ending)
+    if choice.metric.description:
+        message += f" The nodes agreed on {choice.metric.description}."
+    if choice.back_offs:
+        message += f" Automatic parameters were backed off {choice.back_offs} time{'s' * (choice.back_offs > 1)}."
     bits, gradients = tally.read(run.carry.spent).tolist()
 
     def as_params(flat: np.ndarray) -> PyTree:
         return refilled(problem.params, jax.device_put(unflatten(flat, parameters(problem.params))))
 
     return Solution(
-        params=as_params(answer),
-        node_params=as_params(placement.gather(run.carry.state.x)),
+        params=as_params(found.answer),
+        node_params=as_params(found.rows),
         status=ending.status,
         message=message,
         steps=run.step,
         gradient_evaluations=gradients,
         bits=bits,
-        method=method,
+        method=choice.method,
         history=run.history.public(),
+        estimated_error=estimate.error,
     )

@@ -14,7 +14,7 @@ import numpy as np
 from cold_jax import _checks
 from cold_jax._api import arguments
 from cold_jax._api.entry import entry_point
-from cold_jax._defaults.measurements import Measurements
+from cold_jax._defaults.measurements import first_choices
 from cold_jax._devices.placement import Placement
 from cold_jax._driver.progress import Progress
 from cold_jax._driver.sweep import Trial, slot_bytes, sweep
@@ -72,7 +72,7 @@ def tune(
 
     Settings that differ in numbers only share one compilation; each new compressor or `local_steps` adds one.
     A setting is dropped when it has spent more than the best so far, or when its rate so far would need
-    clearly more than that or than `steps`. The search itself is not counted in any run's bits.
+    clearly more than that or than `steps`. A setting's bits include its own set-up, and not the search.
 
     Args:
         problem: A `Problem`, or the values for an averaging method.
@@ -98,8 +98,7 @@ def tune(
     limits = Limits(steps, tol, max(divisor for divisor in range(1, every + 1) if steps % divisor == 0))
     settings = _combinations(method, grid)
     candidates = [arguments.checked_method(dataclasses.replace(method, **s), problem, averages) for s in settings]
-    facts = Measurements(placement, network)
-    trials = [Trial(facts.choose(candidate).method, network) for candidate in candidates]
+    trials = [Trial(choice.method, network, choice.bits) for choice in first_choices(candidates, placement, network)]
 
     groups = collections.defaultdict(list)
     # A fixed shuffle finds a fair setting early, whichever end of the grid it is at, and others are dropped sooner.

@@ -1,6 +1,7 @@
 """What methods choose their parameters from, measured when first asked for."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,19 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from cold_jax import _noise
-from cold_jax._defaults import curvature
+from cold_jax._defaults.conference import Conference
+from cold_jax._defaults.metric_choice import MetricChoice, for_leaves
 from cold_jax._devices.placement import Placement
-from cold_jax._driver.parameter_choice import BackOff, ParameterChoice
+from cold_jax._driver.parameter_choice import ParameterChoice
 from cold_jax._exchange.nodes import agreement_bits
 from cold_jax._module import Scalar, is_traced, with_fields
 from cold_jax._problem import oracle
 from cold_jax._problem.flat import flatten
+from cold_jax._problem.metric import Metric
+from cold_jax._problem.shards import Shards
 from cold_jax.compressors import Compressor
-from cold_jax.methods._internal import Method, caveat, unset_parameters
+from cold_jax.methods._internal import Method, in_metric, round_bits, takes_metric, unset_parameters
 from cold_jax.networks import Network
 from cold_jax.networks._internal import largest_row_norm
 
-_FLATTENED = 1e4  # beyond what all earlier back-offs together explain
+_FEWEST_ROUNDS = 100  # that a run takes, so that a metric which costs no more need not wait for them
+_LEAST_GAIN = 2 / 3  # of one node from a diagonal. The mean loss has more samples, and gains more.
 
 
 def _plain(value: Any) -> Scalar:
@@ -46,40 +51,50 @@ def _measured_error(compressor: Compressor, d: int, dtype: Any) -> jax.Array:
 
 
 class Measurements:
-    """The `Facts` for one attempt: the first, or one that goes on from `point` after the choice `failed`."""
+    """The `Facts` for an attempt that starts from `point`, in the coordinates of `metric`.
+
+    After the choice `failed` they are more careful, by as much as the `curvature` that caused it if that is known.
+    """
 
     def __init__(
-        self, placement: Placement, network: Network, point: Any = None, failed: ParameterChoice | None = None
+        self,
+        conference: Conference,
+        network: Network,
+        metric: Metric,
+        point: Any,
+        failed: ParameterChoice | None = None,
+        curvature: float = 0.0,
+        boldness: float = 1.0,
     ) -> None:
-        self._placement, self._network, self._problem, self._failed = placement, network, placement.problem, failed
-        self._point = flatten(self._problem.params) if point is None else point
+        self._conference, self._network, self._problem = conference, network, conference.problem
+        self._metric, self._point, self._failed = metric, point, failed
+        self._cause, self._first_boldness = curvature, boldness
         self.dimension, self.size = self._problem.dimension, network.size
-        self.strong_convexity = _plain(self._problem.strong_convexity)
+        in_own_units = type(metric) is Metric  # which alone the user's stated bounds are in
+        self._stated = _plain(self._problem.smoothness) if in_own_units else None
+        self.strong_convexity = _plain(self._problem.strong_convexity) if in_own_units else None
 
     @functools.cached_property
     def _estimate(self) -> Scalar:
-        placement = self._placement
-        return _plain(curvature.largest_curvature(placement.mesh, placement.simulation(None), None, self._point)[1])
+        return self._conference.largest_curvature(self._metric, self._conference.everyone_at(self._metric, self._point))
 
     @functools.cached_property
     def smoothness(self) -> Scalar:
-        stated = _plain(self._problem.smoothness)
         # One minibatch can be much steeper than the one that was measured.
         margin = 1 if oracle.minibatch(self._problem) is None else 2
-        found = margin * (self._estimate if stated is None or margin > 1 else stated)
+        found = margin * (self._estimate if self._stated is None or margin > 1 else self._stated)
         failed = self._failed
-        # Steps that suited a far steeper start were too timid, not too bold.
-        if failed is None or found < failed.smoothness / _FLATTENED:
-            return found
+        if failed is None or self._cause:
+            return max(found, self._cause) if self._cause else found
         # Smaller gradient steps damp compression noise less, so a method that can mix more gently does that first.
-        return max(found, failed.smoothness * (3 if not failed.boldness or failed.attempt % 3 == 0 else 1))
+        return max(found, failed.smoothness * (3 if not failed.boldness or failed.back_offs % 3 == 2 else 1))
 
     @functools.cached_property
     def boldness(self) -> float:
         if self._failed is None:
-            return 1.0
-        change = self._estimate / self._failed.smoothness if "_estimate" in vars(self) else 1
-        return self._failed.boldness / (3 if 1 / _FLATTENED <= change <= 2 else 1)
+            return self._first_boldness
+        explained = self._cause or ("_estimate" in vars(self) and self._estimate > 2 * self._failed.smoothness)
+        return self._failed.boldness / (1 if explained else 3)
 
     @property
     def spectral_gap(self) -> Scalar:
@@ -97,27 +112,69 @@ class Measurements:
         return _plain(_measured_error(compressor, self.dimension, self._problem.dtype))
 
     def choose(self, method: Method) -> ParameterChoice:
-        """`method` with its missing parameters chosen, and what that cost."""
+        """`method` with its missing parameters chosen, and all that the conference has cost."""
+        method = in_metric(method, used=type(self._metric) is not Metric)
         missing = unset_parameters(method)
         chosen = method.defaults(self) if missing else {}
         if lacking := [name for name in missing if chosen.get(name) is None]:
             raise ValueError(f"{type(method).__name__} has no default for {', '.join(lacking)}; give a value.")
-        measured = "_estimate" in vars(self)
         return ParameterChoice(
             with_fields(method, **{name: _as_field(chosen[name]) for name in missing}),
-            bits=agreement_bits(1, self._problem.dtype) if measured else 0,
-            gradients=curvature.EVALUATIONS if measured else 0,
-            attempt=1 if self._failed is None else self._failed.attempt + 1,
+            self._metric,
+            *self._conference.settle(),
+            back_offs=0 if self._failed is None else self._failed.back_offs + 1,
             smoothness=vars(self).get("smoothness", 0.0),
             boldness=vars(self).get("boldness", 0.0),
         )
 
 
-def back_off_for(method: Method, placement: Placement, network: Network) -> BackOff | None:
-    """None if the user gave every parameter, or if no choice of them can help."""
-    if not unset_parameters(method) or caveat(method, placement.problem.dimension) is not None:
-        return None
-    return lambda failed, point: Measurements(placement, network, point, failed).choose(method)
+def first_choice(
+    method: Method, placement: Placement, network: Network, *, with_metric: bool, conference: Conference | None = None
+) -> ParameterChoice:
+    """The parameters that a run starts with, and the whole cost of setting it up."""
+    conference, problem = conference or Conference(placement, network.size), placement.problem
+    point, metric = flatten(problem.params), Metric()
+    if isinstance(problem.data, Shards):
+        conference.bits += agreement_bits(1, np.int32)  # a sample's weight follows from the number of all samples
+    if with_metric:
+        with np.errstate(all="ignore"):
+            metric = for_leaves(conference) if method.averages else _first_metric(method, conference, point)
+    elif takes_metric(method):
+        method = in_metric(method, used=False, renewed=True)  # a curvature that was given is in another metric
+    return Measurements(conference, network, metric, point).choose(method)
+
+
+class _AtTheStart(Conference):
+    """For runs that all start alike. Each pays for the curvature if it reads it, but it is computed once."""
+
+    _found: tuple[Scalar, int, int] | None = None
+
+    def largest_curvature(self, metric: Metric, rows: Any) -> Scalar:
+        if self._found is None:
+            once = Conference(self.placement, self.size)
+            self._found = (once.largest_curvature(metric, rows), *once.settle())
+        self.bits, self.gradients = self.bits + self._found[1], self.gradients + self._found[2]
+        return self._found[0]
+
+
+def first_choices(methods: Sequence[Method], placement: Placement, network: Network) -> list[ParameterChoice]:
+    conference = _AtTheStart(placement, network.size)
+    return [first_choice(method, placement, network, with_metric=False, conference=conference) for method in methods]
+
+
+def _first_metric(method: Method, conference: Conference, point: np.ndarray) -> Metric:
+    options = MetricChoice(conference, Metric())
+    if options.diagonal_bits < np.inf:
+        if options.wants_centring(conference.everyone_at(options.metric, point)):
+            options.agree_on_means(point)
+        if options.wants_diagonal(conference.everyone_at(options.metric, point), _LEAST_GAIN):
+            options.agree_on_diagonal(point)
+    if options.hessian_bits <= _FEWEST_ROUNDS * round_bits(method, len(point), conference.dtype):
+        rows = conference.everyone_at(options.metric, point)
+        typical = float(np.median(conference.own_curvatures(options.metric, rows, 1))) or 1.0
+        if options.wants_hessian(rows, typical):
+            options.agree_on_hessian(point, typical)
+    return options.metric
 
 
 def _as_field(value: Any) -> Any:

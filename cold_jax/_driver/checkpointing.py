@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,18 +10,21 @@ import numpy as np
 
 from cold_jax._devices.placement import Placement
 from cold_jax._driver.history import History
+from cold_jax._driver.parameter_choice import ParameterChoice
+from cold_jax._driver.reviewer import Restart
 from cold_jax._driver.run_state import RunState
+from cold_jax._problem import metric
 from cold_jax._simulation import Carry
-from cold_jax._stopping.observer import InitialScales
 from cold_jax._storage.checkpoint_format import Checkpoint, CheckpointStore
+from cold_jax.methods._internal import in_metric
 
 _LEAST_SECONDS_APART = 2.0
 _WORK_PER_SAVE = 20  # so that saving takes at most a twentieth of the time
 
 
 def _by_path(carry: Carry) -> tuple[dict[str, Any], Any]:
-    """The arrays of the method's state and the anchor, and the structure that puts them together again."""
-    leaves, structure = jax.tree.flatten_with_path({"state": carry.state, "anchor": carry.anchor})
+    """The arrays of the method's state, the anchor and the trail, and the structure that puts them together again."""
+    leaves, structure = jax.tree.flatten_with_path({"state": carry.state, "anchor": carry.anchor, "trail": carry.trail})
     return {jax.tree_util.keystr(path, simple=True, separator="-"): leaf for path, leaf in leaves}, structure
 
 
@@ -35,7 +39,7 @@ class Checkpointing:
 
     def save(self, run: RunState) -> None:
         began, choice, placement = time.monotonic(), run.choice, self._placement
-        if self._saved == (choice.attempt, run.step):
+        if self._saved == (run.attempt_began, run.step):
             return
         leaves, _ = _by_path(run.carry)
         # Every process takes part in gathering, though only one writes.
@@ -44,20 +48,24 @@ class Checkpointing:
             spent=np.array(run.carry.spent),
             state={path: placement.gather(leaf) if leaf.ndim else np.array(leaf) for path, leaf in leaves.items()},
             history=run.history.columns,
-            initial_scales={name: np.asarray(value) for name, value in run.initial._asdict().items()},
+            recollection=run.recollection,
+            metric=metric.as_arrays(choice.metric),
+            first_point=np.asarray(run.initial.point),
             parameters=jax.tree.leaves(choice.method),
-            attempt=choice.attempt,
+            back_offs=choice.back_offs,
             attempt_began=run.attempt_began,
             smoothness=choice.smoothness,
             boldness=choice.boldness,
         )
         if not placement.spans_processes or jax.process_index() == 0:
             self._store.save(checkpoint)
-        self._saved = (choice.attempt, run.step)
+        self._saved = (run.attempt_began, run.step)
         self._due = time.monotonic() + max(_LEAST_SECONDS_APART, _WORK_PER_SAVE * (time.monotonic() - began))
 
-    def resume(self, fresh: RunState, steps: int, every: int) -> RunState:
-        """The stored run, in the shapes of `fresh`; `fresh` itself if nothing is stored."""
+    def resume(
+        self, fresh: ParameterChoice, begin: Callable[[Restart, int], RunState], steps: int, every: int
+    ) -> RunState | None:
+        """The stored run, if any. `begin` starts an attempt, which gives the shapes to fill."""
         stored, folder = self._store.latest(), self._store.path
         step = -1 if stored is None else stored.step
         if self._placement.agree(step) != [step]:
@@ -65,25 +73,27 @@ class Checkpointing:
                 f"The processes see different checkpoints in {folder}; it must be a folder that all share."
             )
         if stored is None:
-            return fresh
+            return None
         if step > steps:
             raise ValueError(f"The checkpoint in {folder} is at step {step:,}, beyond steps = {steps:,}; raise steps.")
         history = History(stored.history)
         # A reading at this very step is taken again, against the tolerance of this call.
         history.forget_from(step)
-        return RunState(
-            choice=dataclasses.replace(
-                fresh.choice,
-                method=jax.tree.unflatten(jax.tree.structure(fresh.choice.method), stored.parameters),
-                attempt=stored.attempt,
-                smoothness=stored.smoothness,
-                boldness=stored.boldness,
-            ),
-            attempt_began=stored.attempt_began,
-            carry=self._placed(stored, fresh.carry),
-            initial=InitialScales(**{name: value[()] for name, value in stored.initial_scales.items()}),
+        method = jax.tree.unflatten(jax.tree.structure(fresh.method), stored.parameters)
+        choice = ParameterChoice(
+            in_metric(method, used=bool(stored.metric)),
+            metric.from_arrays(stored.metric),
+            back_offs=stored.back_offs,
+            smoothness=stored.smoothness,
+            boldness=stored.boldness,
+        )
+        begun = begin(Restart(choice, stored.first_point, False), stored.attempt_began)
+        return dataclasses.replace(
+            begun,
+            carry=self._placed(stored, begun.carry),
             history=history,
             reading_due=step % every == 0 or step in (steps, stored.attempt_began),
+            recollection=stored.recollection,
         )
 
     def _placed(self, stored: Checkpoint, fresh: Carry) -> Carry:

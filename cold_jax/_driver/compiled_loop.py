@@ -13,8 +13,10 @@ from cold_jax._devices.compilation import compiled, compiled_for_one_call
 from cold_jax._simulation import Carry, Simulation
 from cold_jax._stopping import observer
 from cold_jax._stopping.observer import InitialScales, Reading
+from cold_jax.methods._internal import go_on
 
 _ROWS_PER_CHUNK = 512
+STEPS_PER_MARK = 7  # of a trail; odd, so that it shows a swing from step to step
 
 
 class ChunkLimits(NamedTuple):
@@ -42,6 +44,15 @@ def begin(simulation: Simulation, _: None, point: jax.Array, step: Any, spent: A
     return carry, observer.survey(simulation, point, carry)
 
 
+@compiled_for_one_call
+def begin_again(
+    simulation: Simulation, _: None, point: jax.Array, step: Any, spent: Any
+) -> tuple[Carry, InitialScales]:
+    """`begin`, for a run that was going well."""
+    carry = simulation.start(point, step, spent, go_on)
+    return carry, observer.survey(simulation, point, carry)
+
+
 @compiled
 def run_chunk(
     simulation: Simulation, carry: Carry, initial: InitialScales, limits: ChunkLimits
@@ -56,7 +67,7 @@ def run_chunk(
             taken.spent.at[taken.rows].set(carry.spent),
             taken.readings.at[taken.rows].set(jnp.stack(reading)),
             answer,
-            observer.meets(reading, limits.tol, averages) | observer.exploded(reading, initial, averages),
+            observer.meets(reading, limits.tol, averages) | observer.exploded(reading, initial),
         )
 
     def unfinished(so_far: tuple[Carry, ChunkReadings, Any]) -> jax.Array:
@@ -68,7 +79,13 @@ def run_chunk(
         target = jnp.where(
             reading_due, carry.step, jnp.minimum(limits.until, (carry.step // limits.every + 1) * limits.every)
         )
-        carry = lax.while_loop(lambda carry: carry.step < target, simulation.step, carry)
+        if carry.trail is None:
+            carry = lax.while_loop(lambda carry: carry.step < target, simulation.step, carry)
+        else:
+            mark = (carry.step // STEPS_PER_MARK + 1) * STEPS_PER_MARK
+            target, trail = jnp.minimum(target, mark), carry.trail
+            carry = lax.while_loop(lambda carry: carry.step < target, simulation.step, carry._replace(trail=None))
+            carry = carry._replace(trail=lax.cond(target == mark, trail.extended, lambda _: trail, carry.state.x))
         due = reading_due | (target % limits.every == 0) | (target == limits.last)
         return carry, lax.cond(due, record, lambda _, taken: taken, carry, taken), jnp.bool_(False)
 

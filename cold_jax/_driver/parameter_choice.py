@@ -1,27 +1,33 @@
-"""The parameters of one attempt. A run is one attempt, or several if automatic parameters had to back off."""
+"""The parameters of one attempt. A run is several attempts if its nodes change their parameters on the way."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
-import numpy as np
+from cold_jax._devices.placement import Placement
+from cold_jax._module import with_fields
+from cold_jax._problem.metric import Metric, as_matrix_if_small
+from cold_jax._simulation import Simulation
+from cold_jax.methods._internal import finds_its_step, in_metric
 
-_MOST_ATTEMPTS = 8
+_MOST_BACK_OFFS = 7
 
 
 @dataclasses.dataclass(frozen=True)
 class ParameterChoice:
     method: Any  # with every parameter filled in
+    metric: Metric = dataclasses.field(default_factory=Metric)
     bits: int = 0  # what choosing them cost
     gradients: int = 0
-    attempt: int = 1
+    back_offs: int = 0
     smoothness: float = 0.0  # what they were chosen from; zero for a fact that was not read
     boldness: float = 0.0
 
     @property
-    def is_last_attempt(self) -> bool:
-        return self.attempt >= _MOST_ATTEMPTS
+    def may_back_off(self) -> bool:
+        return self.back_offs < _MOST_BACK_OFFS
 
-
-# From the choice that failed and the point to go on from, to a more careful choice.
-BackOff = Callable[[ParameterChoice, np.ndarray], ParameterChoice]
+    def simulation(self, placement: Placement, watched: bool = False) -> Simulation:
+        method, metric = in_metric(self.method, used=False), self.metric  # a flag that no step reads
+        if watched and finds_its_step(method):
+            metric = as_matrix_if_small(metric, placement.problem)
+        return with_fields(placement.simulation(method), metric=metric, watched=watched)

@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import numpy as np
+
 from cold_jax._driver.history import History
 from cold_jax._driver.parameter_choice import ParameterChoice
 from cold_jax._simulation import Carry
@@ -16,6 +18,7 @@ class RunState:
     initial: InitialScales
     history: History
     reading_due: bool  # before the next step
+    recollection: dict[str, np.ndarray]  # what the nodes keep from one review to the next
 
     @property
     def step(self) -> int:

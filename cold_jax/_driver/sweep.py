@@ -17,9 +17,10 @@ from cold_jax._problem import oracle
 from cold_jax._problem.flat import flatten
 from cold_jax._problem.problem import Problem
 from cold_jax._simulation import Carry, Simulation
-from cold_jax._stopping import observer, stall, status
+from cold_jax._stopping import observer, stall
 from cold_jax._stopping.limits import Limits
 from cold_jax._stopping.observer import InitialScales, Reading
+from cold_jax._stopping.rule import StoppingRule
 from cold_jax._stopping.status import Ending
 from cold_jax.networks import Network
 
@@ -28,6 +29,7 @@ from cold_jax.networks import Network
 class Trial:
     method: Any  # with every parameter chosen
     network: Network
+    set_up_bits: int = 0
     history: History = dataclasses.field(default_factory=History)
     ending: Ending | None = None  # stays None if the trial was dropped
     steps: int = 0
@@ -35,10 +37,10 @@ class Trial:
     initial: Any = None
 
 
-def _fresh(simulation: Simulation) -> tuple[Carry, InitialScales]:
+def _fresh(simulation: Simulation, spent: Any) -> tuple[Carry, InitialScales]:
     point = flatten(simulation.problem.params)
     with oracle.full_precision():
-        carry = simulation.start(point, 0, tally.tally())
+        carry = simulation.start(point, 0, spent)
         return carry, observer.survey(simulation, point, carry)
 
 
@@ -65,7 +67,7 @@ def _advance(problem: Problem, key: jax.Array, slots: Any, count: int) -> tuple[
 def slot_bytes(problem: Problem, trial: Trial, key: jax.Array) -> int:
     """A cautious guess at what one slot needs: its state several times over, and its gradients' workspace."""
     simulation = Simulation(problem, whole_network(trial.network, problem.dtype), trial.method, key)
-    carry, _ = _begin.eval_shape(cast_floats(simulation, problem.dtype))
+    carry, _ = _begin.eval_shape(cast_floats(simulation, problem.dtype), tally.tally())
     state = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves((carry, simulation.exchange)))
     gradient = jax.grad(lambda x, data: oracle.node_loss(problem, x, data))
     return 4 * state + (problem.nodes_at_once or problem.size) * oracle.workspace_bytes(
@@ -93,7 +95,7 @@ def sweep(
         for slot in [slot for slot in range(width) if slot not in seated][: len(waiting)]:
             trial = waiting.pop()
             exchange, method = whole_network(trial.network, problem.dtype), cast_floats(trial.method, problem.dtype)
-            carry, initial = _begin(Simulation(problem, exchange, method, key))
+            carry, initial = _begin(Simulation(problem, exchange, method, key), tally.tally(trial.set_up_bits))
             newcomer = (exchange, method, carry, initial)
             if slots is None:
                 slots = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *[newcomer] * width))
@@ -108,16 +110,16 @@ def sweep(
             trial.steps += limits.every
             trial.bits = int(tally.read(spent[slot])[0])
             trial.history.add([trial.steps], spent[slot : slot + 1], readings[slot : slot + 1])
-            trial.ending = _ending(trial, limits, problem.dtype)
+            trial.ending = _ending(trial, limits)
             if trial.ending is not None or hopeless(trial):
                 del seated[slot]
                 yield trial
 
 
-def _ending(trial: Trial, limits: Limits, dtype: np.dtype) -> Ending | None:
-    averages, initial = trial.method.averages, trial.initial
-    ending = status.ending_shown_by(trial.history.latest, initial, limits.tol, averages)
+def _ending(trial: Trial, limits: Limits) -> Ending | None:
     windows = stall.Windows(0, limits.every, float(trial.network.spectral_gap))
+    rule = StoppingRule(limits=limits, initial=trial.initial, windows=windows, averages=trial.method.averages)
+    ending = rule.at_reading(trial.history.columns)
     if ending is None and limits.tol != 0 and windows.first_end_from(trial.steps) == trial.steps:
-        ending = stall.judge(windows.readings(trial.history.columns, trial.steps), initial, limits.tol, dtype, averages)
+        ending = rule.at_window_end(trial.history.columns)
     return ending or (Ending.OUT_OF_STEPS if trial.steps >= limits.steps else None)

@@ -1,57 +1,153 @@
 """What the user is told of an ending: what happened, and what to try."""
 
+import dataclasses
+import math
+
 import numpy as np
 
-from cold_jax._problem import oracle
+from cold_jax._problem import metric, oracle
+from cold_jax._problem.linear import LinearLoss
 from cold_jax._problem.problem import Problem
+from cold_jax._stopping.conjugate import Obstacle
+from cold_jax._stopping.distance import Estimate
+from cold_jax._stopping.limits import promised_error
 from cold_jax._stopping.observer import Reading
 from cold_jax._stopping.status import Ending
-from cold_jax.methods._internal import Method, caveat
+from cold_jax.methods._internal import Method, caveat, finds_its_step, takes_metric
+
+_ILL_CONDITIONED = 1e3
+
+_OBSTACLES = {
+    Obstacle.FLAT: (
+        "The loss is flat in some direction here, so it has no minimiser or many. Add an l2 term, or remove columns "
+        "and parameters that repeat others."
+    ),
+    Obstacle.FLATTENING: (
+        "The loss falls ever more gently ahead, so there is no minimiser or a far one, as when a column separates some "
+        "samples. Add an l2 term, or start from other params."
+    ),
+    Obstacle.CONCAVE: "The loss is not convex here, so this is no minimiser. Check it, or add a larger l2 term.",
+    Obstacle.BLURRED: (
+        "Round-off hides the curvature in some direction, so the distance to a minimiser cannot be told. Centre and "
+        "scale the columns, add an l2 term, or use float64 if you do not yet."
+    ),
+    Obstacle.NOT_FINITE: (
+        "The gradient or the curvature is not finite here, so the distance to a minimiser cannot be told. Check that "
+        "the loss is smooth, and put a norm or a constraint in prox=."
+    ),
+    Obstacle.TOO_HARD: (
+        "The curvature is too uneven to tell the distance to the minimiser. Add an l2 term, decorrelate the columns, "
+        "or give tol to stop on the gradient alone."
+    ),
+}
 
 
-def message(ending: Ending, reading: Reading, *, step: int, tol: float, method: Method, problem: Problem) -> str:
-    errors = f"consensus error {reading.consensus_error:.2e}"
-    if not method.averages:
-        errors = f"gradient norm {reading.grad_norm:.2e}, {errors}"
-    dtype = reading.loss.dtype
-    match ending:
-        case Ending.CONVERGED:
-            return f"Converged at step {step:,}: {errors}."
-        case Ending.OUT_OF_STEPS if tol == 0:
-            return f"Ran the {step:,} steps asked for: {errors}."
-        case Ending.OUT_OF_STEPS:
-            return f"Reached max_steps = {step:,} before the tolerance: {errors}. Raise steps, or loosen tol."
-        case Ending.ROUND_OFF:
-            wider = " or run in float64" if dtype == np.float32 else ""
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Advice:
+    reading: Reading
+    estimate: Estimate
+    step: int
+    tol: float
+    method: Method  # as the user named it
+    chosen: Method
+    problem: Problem
+
+    def on(self, ending: Ending) -> str:
+        at = f"at step {self.step:,}: {self._errors()}"
+        match ending:
+            case Ending.CONVERGED:
+                return f"Converged {at}."
+            case Ending.OUT_OF_STEPS if self.tol == 0:
+                return f"Ran the {self.step:,} steps asked for: {self._errors()}."
+            case Ending.OUT_OF_STEPS:
+                text = f"Reached max_steps = {self.step:,} before the tolerance: {self._errors()}."
+                return f"{text} Raise steps, or loosen tol. {self._on_units()}".rstrip()
+            case Ending.ROUND_OFF:
+                return f"Stalled {at}. {self._on_round_off()}"
+            case Ending.PLATEAU:
+                return f"Stalled {at}, and no longer falling. {self._on_plateau()}"
+            case Ending.NO_MINIMISER:
+                return (
+                    f"Stalled at step {self.step:,}: there is no minimiser. The loss never rises again as the "
+                    "parameters grow, as with separable classes. Add an l2 term."
+                )
+            case Ending.UNBOUNDED:
+                return (
+                    f"Diverged at step {self.step:,}: the loss has fallen to {self.reading.loss:.3g} and has no "
+                    "bottom in sight. It is probably unbounded below, with no minimiser: check its sign, or add an l2 "
+                    "term."
+                )
+            case Ending.BAD_START:
+                return (
+                    "The loss or its gradient is NaN or infinite at the starting point. Look for a log, square root, "
+                    "norm or division at zero, or start from other params."
+                )
+        return (
+            f"Diverged {at}. A step size of {self.chosen!r} is probably too large: make it smaller, or leave it out "
+            "for an automatic choice. Check also that the loss is smooth, convex and finite everywhere."
+        )
+
+    def _errors(self) -> str:
+        slope = "" if self.method.averages else f"gradient norm {self.reading.grad_norm:.2e}, "
+        estimated = f", estimated error {self.estimate.error:.1e}" if self.estimate.error < math.inf else ""
+        return f"{slope}consensus error {self.reading.consensus_error:.2e}{estimated}"
+
+    def _on_units(self) -> str:
+        """What the default method would have done, if this run did not."""
+        if self.method.averages:
+            return "" if takes_metric(self.method) else "If the leaves differ in size, use the default method."
+        if self.estimate.condition < _ILL_CONDITIONED:
+            return ""
+        found = f"The curvature differs about {self.estimate.condition:.0e} times between directions"
+        if oracle.minibatch(self.problem) is not None or not metric.takes_entry_steps(self.problem):
+            return f"{found}: centre and scale the columns or parameters."
+        if not takes_metric(self.method):
+            return f"{found}: use the default method, which evens it out, or centre and scale the columns."
+        return f"{found}: centre the columns, remove those that nearly repeat others, or raise l2."
+
+    def _on_round_off(self) -> str:
+        dtype = self.problem.dtype
+        wider = " or run in float64" if dtype == np.float32 else ""
+        if self.tol > 0:
             return (
-                f"Stalled at step {step:,}: {errors}. tol = {tol:g} is below the precision that {dtype} can reach "
-                f"on this problem. Loosen tol, leave it out{wider}."
+                f"tol = {self.tol:g} is below the precision that {dtype} can reach on this problem. "
+                f"Loosen tol, leave it out{wider}."
             )
-        case Ending.PLATEAU:
-            return f"Stalled at step {step:,}: {errors}, and no longer falling. {_plateau_advice(method, problem)}"
-        case Ending.UNBOUNDED:
-            return (
-                f"Diverged at step {step:,}: the loss has fallen to {reading.loss:.3g} and its gradient does not "
-                "shrink. It is probably unbounded below (not strongly convex): check its sign, or add an l2 term."
+        if self.estimate.obstacle is not None:
+            return _OBSTACLES[self.estimate.obstacle]
+        if self.estimate.error > 1 and self.estimate.condition * np.finfo(dtype).eps > 1e3 and self._blurred():
+            return _OBSTACLES[Obstacle.FLAT]
+        cure = self._on_units()
+        if self._blurred() and self.method.averages:
+            cause = (
+                f"The values of a leaf nearly cancel, so {dtype} cannot give their mean to {promised_error(dtype):g}"
             )
-        case Ending.BAD_START:
-            return (
-                "The loss or its gradient is NaN or infinite at the starting point. Look for a log, square root, "
-                "norm or division at zero, or start from other params."
-            )
-    return (
-        f"Diverged at step {step:,}: {errors}. A step size of {method!r} is probably too large: make it smaller, "
-        "or leave it out for an automatic choice. Check also that the loss is smooth, convex and finite everywhere."
-    )
+        elif self._blurred():
+            cause = f"Round-off in {dtype} gradients hides the minimiser's place by more than {promised_error(dtype):g}"
+        else:
+            cause = f"The steps that remain are lost in the round-off of {dtype}"
+            cure = cure or ("" if finds_its_step(self.method) else "Take a larger step size, or leave it out.")
+        if not self.method.averages and not isinstance(self.problem.loss, LinearLoss):
+            cure += " A loss that is not smooth can look the same: put an L1 term or a constraint in prox=."
+        return f"{cause}. {cure} To go on, give tol to accept this{wider}.".replace("  ", " ")
 
+    def _blurred(self) -> bool:
+        """Whether round-off in the gradient is enough to deny the promised error."""
+        return 10 * self.estimate.noise > promised_error(self.problem.dtype)
 
-def _plateau_advice(method: Method, problem: Problem) -> str:
-    batch = oracle.minibatch(problem)
-    if not method.exact:
-        return f"{type(method).__name__} with a constant step stops short of the minimiser; COLD and NIDS reach it."
-    if batch is not None and not batch.variance_reduction:
-        return "Minibatch noise sets a floor; pass variance_reduction=True to reach the exact minimiser."
-    return caveat(method, problem.dimension) or (
-        "Try other step sizes, a finer compressor or the default scale, and check that the loss is smooth "
-        "(put an L1 term in prox=)."
-    )
+    def _on_plateau(self) -> str:
+        batch, name = oracle.minibatch(self.problem), type(self.method).__name__
+        if not self.method.exact:
+            return f"{name} with a constant step stops short of the minimiser; COLD and NIDS reach it."
+        if batch is not None and not batch.variance_reduction:
+            return "Minibatch noise sets a floor; pass variance_reduction=True to reach the exact minimiser."
+        if text := caveat(self.method, self.problem.dimension):
+            return text
+        if self.tol < 0 and self.estimate.obstacle is not None:
+            return _OBSTACLES[self.estimate.obstacle]
+        if self.estimate.is_round_off:
+            return self._on_round_off()
+        return (
+            "Try other step sizes, a finer compressor or the default scale, and check that the loss is smooth "
+            f"(put an L1 term in prox=). {self._on_units()}"
+        ).rstrip()

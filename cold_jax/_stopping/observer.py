@@ -1,107 +1,112 @@
-"""What an outside observer measures. None of it reaches the method, and none of it is counted in bits."""
+"""What an outside observer reads off a run. None of it reaches the nodes, and none of it is counted in bits."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from cold_jax._norms import nonzero, norm
 from cold_jax._problem import oracle
-from cold_jax._problem.flat import flatten
+from cold_jax._problem.flat import flatten, unflatten
+from cold_jax._problem.leaves import parameters
+from cold_jax._problem.metric import DiagonalMetric
 from cold_jax._simulation import Carry, Simulation
+from cold_jax._stopping.limits import round_off
+
+_EXPLOSION = 1e8  # times the first iterate: nodes this far apart have left no digit of it in float32
 
 
 class InitialScales(NamedTuple):
-    """The problem's own scales, taken where an attempt began."""
+    """Taken where an attempt began."""
 
     point: Any
     loss: Any
     slope: Any  # of the mean objective
-    local_slope: Any  # of one node's
-    size: Any  # of a node's first iterate
+    sizes: Any  # of the longest first iterate; when averaging, of each leaf
 
 
 class Reading(NamedTuple):
     loss: Any
     grad_norm: Any
     consensus_error: Any
-    grad_floor: Any  # the two floors are what round-off lets a run reach: the default tolerances
-    consensus_floor: Any
+    excess: Any  # the larger of those two errors, in multiples of its round-off
 
 
-Columns = dict[str, np.ndarray]  # a run's readings by field, with their "step" and "bits"
+Columns = dict[str, np.ndarray]  # a run's readings by field, with their "step", "bits" and "estimate"
 
 
-def _row_norms(rows: jax.Array, unit: jax.Array) -> jax.Array:
-    """Squares are taken in multiples of `unit`, so that they neither overflow nor vanish."""
-    return jnp.sqrt(jnp.sum((rows * (1 / nonzero(unit))) ** 2, axis=1)) * nonzero(unit)
+def _lengths(rows: jax.Array) -> jax.Array:
+    return jax.vmap(norm, (0, None))(rows, 2)
+
+
+def _leaves(simulation: Simulation, rows: jax.Array) -> list[jax.Array]:
+    leaves = unflatten(rows, parameters(simulation.problem.params))
+    return [leaf.reshape(len(rows), -1) for leaf in leaves if leaf.size]
 
 
 def survey(simulation: Simulation, point: jax.Array, carry: Carry) -> InitialScales:
-    problem, exchange = simulation.problem, simulation.exchange
-    size = exchange.maximum(jax.vmap(lambda row: norm(row, 2))(carry.state.x))
+    problem, exchange, x = simulation.problem, simulation.exchange, simulation.metric.to_params(carry.state.x)
     if simulation.method.averages:
-        zero = jnp.zeros_like(size)
-        return InitialScales(point, zero, zero, zero, size)
-
-    def measure(index: jax.Array, found: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        losses, gradients = oracle.losses_and_gradients(problem, jnp.where(index == 0, point, 0.99 * point))
-        local = exchange.maximum(jax.vmap(norm, (0, None))(gradients, 2))
-        values = (exchange.mean(losses), exchange.mean(gradients), local)
-        return tuple(
-            jnp.stack([jnp.where(index == 0, new, old[0]), new]) for old, new in zip(found, values, strict=True)
-        )
-
-    # A second point nearer the origin gives a scale even to a start that is already optimal.
-    blank = tuple(jnp.zeros((2, *shape), point.dtype) for shape in ((), point.shape, ()))
-    losses, gradients, local = lax.fori_loop(0, jnp.where(jnp.any(point != 0), 2, 1), measure, blank)
-    slope = jnp.maximum(norm(gradients[0], 2), jnp.nan_to_num(100 * norm(gradients[0] - gradients[1], 2), posinf=0))
-    return InitialScales(
-        point, losses[0] + oracle.regulariser(problem, point), slope, jnp.maximum(local[0], slope), size
-    )
+        zero, sizes = jnp.zeros((), x.dtype), jnp.stack([_lengths(leaf) for leaf in _leaves(simulation, x)], axis=1)
+        return InitialScales(point, zero, zero, exchange.maximum(sizes))
+    losses, gradients = oracle.losses_and_gradients(problem, point)
+    loss = exchange.mean(losses) + oracle.regulariser(problem, point)
+    return InitialScales(point, loss, norm(exchange.mean(gradients), 2), exchange.maximum(_lengths(x))[None])
 
 
 def observe(simulation: Simulation, state: Any, initial: InitialScales) -> tuple[Reading, jax.Array]:
-    """The measurements, and the answer so far: x̄, or one proximal step from it if there is a regulariser."""
-    problem, exchange, x = simulation.problem, simulation.exchange, state.x
-    precision = max(16 * float(jnp.finfo(x.dtype).eps), 1e-12)
-    centre = exchange.centre(x)
-    distances = _row_norms(x - centre, initial.size)
-    consensus = exchange.maximum(distances)
+    """The reading, and the answer so far: x̄, or one proximal step from it if there is a regulariser."""
     if simulation.method.averages:
-        drift = norm(exchange.mean(x - flatten(problem.data, (len(x),))), 2)
-        unlimited = jnp.full_like(drift, jnp.inf)
-        return Reading(exchange.mean(distances**2) / 2, drift, consensus, unlimited, precision * initial.size), centre
-
-    losses, gradients = oracle.losses_and_gradients(problem, centre)
-    gradient, local = exchange.mean(gradients), exchange.mean(_row_norms(gradients, initial.local_slope))
-    step = jnp.asarray(simulation.method.step_size(state), x.dtype)
+        return _observe_averaging(simulation, simulation.metric.to_params(state.x), initial)
+    problem, exchange, metric = simulation.problem, simulation.exchange, simulation.metric
+    # Round-off is judged in the method's own coordinates, and the rest in the user's.
+    centre = exchange.centre(state.x)
+    answer = metric.to_params(centre)
+    losses, gradients = oracle.losses_and_gradients(problem, answer)
+    loss = exchange.mean(losses) + oracle.regulariser(problem, answer)
+    gradient = exchange.mean(gradients)
+    residual, slope = metric.pull_gradient(gradient), norm(gradient, 2)
+    step = jnp.asarray(simulation.method.step_size(state), centre.dtype)
     step = -exchange.maximum(-step) if step.ndim else step
-    size = norm(centre, 2) + precision * norm(initial.point, 2)
-    answer, slope = centre, norm(gradient, 2)
+    precision = round_off(centre.dtype)
+    size = norm(centre, 2) + precision * norm(metric.from_params(flatten(problem.params)), 2)
     if problem.prox is not None:
-        answer = oracle.proximal(problem, centre - step * gradient, step)
+        ahead = metric.proximal(problem, centre - step * residual, step)
+        residual, answer = (centre - ahead) / step, metric.to_params(ahead)
+        if isinstance(metric, DiagonalMetric):
+            answer = oracle.proximal(problem, answer, 0)  # scaling back may round it out of a constraint
         # A move below round-off shows as none, so the residual is never taken to be smaller than that.
-        slope = jnp.maximum(norm(centre - answer, 2), jnp.finfo(x.dtype).eps / 4 * size) / step
-    # A step below one unit of x is lost. The cap keeps a tiny step size from passing for convergence.
-    grad_floor = precision * local + jnp.minimum(precision / 4 * size / step, 1e-3 * initial.slope)
-    loss = exchange.mean(losses) + oracle.regulariser(problem, centre)
-    return Reading(loss, slope, consensus, grad_floor, precision * (size + step * local)), answer
+        lost = metric.push_gradient(jnp.finfo(centre.dtype).eps / 4 * centre / step)
+        slope = jnp.maximum(norm(metric.push_gradient(residual), 2), norm(lost, 2))
+    pull = step * exchange.mean(_lengths(metric.pull_gradient(gradients)))
+    apart = state.x - centre
+    excess = jnp.maximum(
+        step * norm(residual, 2) / nonzero(size / 4 + pull), exchange.maximum(_lengths(apart)) / nonzero(size + pull)
+    )
+    return Reading(loss, slope, exchange.maximum(_lengths(metric.to_params(apart))), excess / precision), answer
+
+
+def _observe_averaging(simulation: Simulation, x: jax.Array, initial: InitialScales) -> tuple[Reading, jax.Array]:
+    exchange, units = simulation.exchange, nonzero(initial.sizes)
+    centre = exchange.centre(x)
+    # Squares are taken in multiples of each leaf's size, so that they neither overflow nor vanish.
+    squares = [jnp.sum((leaf * (1 / units[k])) ** 2, axis=1) for k, leaf in enumerate(_leaves(simulation, x - centre))]
+    relative = jnp.sqrt(jnp.stack(squares, axis=1))
+    distances = _lengths(relative * units)
+    drift = norm(exchange.mean(x - flatten(simulation.problem.data, (len(x),))), 2)
+    excess = exchange.maximum(jnp.max(relative, axis=1)) / round_off(x.dtype)
+    return Reading(exchange.mean(distances**2) / 2, drift, exchange.maximum(distances), excess), centre
 
 
 def meets(reading: Reading, tol: Any, averages: bool) -> Any:
-    """The stopping test, on a device or the host. A negative `tol` stands for the floors, and zero for never."""
+    """Whether it is within `tol`, on a device or the host. A negative `tol` means round-off, and zero never."""
     close = (reading.consensus_error <= tol) & ((reading.grad_norm <= tol) | averages)
-    at_floor = (reading.consensus_error <= reading.consensus_floor) & (reading.grad_norm <= reading.grad_floor)
-    return ((tol > 0) & close) | ((tol < 0) & at_floor)
+    in_domain = (abs(reading.loss) < float("inf")) | averages
+    return in_domain & (((tol > 0) & close) | ((tol < 0) & (reading.excess <= 1)))
 
 
-def exploded(reading: Reading, initial: InitialScales, averages: bool) -> Any:
-    """Whether the run is beyond hope, which is mostly seen well before it overflows."""
-    finite = (reading.grad_norm < float("inf")) & (reading.consensus_error < float("inf"))
-    finite &= (abs(reading.loss) < float("inf")) | averages
-    steep = (initial.local_slope > 0) & (reading.grad_norm / 1e6 > initial.local_slope)
-    apart = (initial.size > 0) & (reading.consensus_error / 1e8 > initial.size)
-    return ~finite | steep | apart
+def exploded(reading: Reading, initial: InitialScales) -> Any:
+    """Whether the iterates are beyond hope. A loss that is not finite is not: a method may step back."""
+    size = initial.sizes.max()
+    return ~(reading.consensus_error < float("inf")) | ((size > 0) & (reading.consensus_error / _EXPLOSION > size))

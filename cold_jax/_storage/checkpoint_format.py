@@ -11,7 +11,7 @@ import numpy as np
 from cold_jax._storage import fingerprint
 from cold_jax._storage.checkpoint_folder import CheckpointFolder
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Arrays = dict[str, np.ndarray]
 
@@ -24,9 +24,11 @@ class Checkpoint:
     spent: np.ndarray
     state: Arrays  # by path, such as "state-psi-value" or "anchor-x"
     history: Arrays
-    initial_scales: Arrays
+    recollection: Arrays  # of the nodes' reviews; empty if they have yet to begin
+    metric: Arrays  # empty for the user's own coordinates
+    first_point: np.ndarray  # of the attempt
     parameters: list[Any]  # the leaves of the method
-    attempt: int
+    back_offs: int
     attempt_began: int
     smoothness: float
     boldness: float
@@ -38,30 +40,48 @@ def _encoded(checkpoint: Checkpoint, identity: dict[str, Any]) -> tuple[dict[str
         "identity": identity,
         "step": checkpoint.step,
         "origin": checkpoint.attempt_began,
-        "attempt": {"number": checkpoint.attempt, "smoothness": checkpoint.smoothness, "boldness": checkpoint.boldness},
+        "attempt": {name: getattr(checkpoint, name) for name in ("back_offs", "smoothness", "boldness")},
         "parameters": [np.asarray(leaf).tolist() for leaf in checkpoint.parameters],
     }
     arrays = {
         **checkpoint.state,
         **{f"history-{name}": column for name, column in checkpoint.history.items()},
-        **{f"start-{name}": value for name, value in checkpoint.initial_scales.items()},
+        **{f"review-{name}": value for name, value in checkpoint.recollection.items()},
+        **{f"metric-{name}": value for name, value in checkpoint.metric.items()},
+        "start-point": checkpoint.first_point,
         "spent": checkpoint.spent,
     }
     return notes, arrays
 
 
+def _from_version_1(notes: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
+    """It has no metric, trail or reviews, and its history holds each error's round-off in place of their excess."""
+    arrays = dict(arrays)
+    with np.errstate(all="ignore"):
+        slope = arrays["history-grad_norm"] / arrays.pop("history-grad_floor")
+        excess = np.fmax(slope, arrays["history-consensus_error"] / arrays.pop("history-consensus_floor"))
+    arrays |= {"history-excess": excess, "history-estimate": np.full(len(excess), np.nan)}
+    arrays |= {"trail-mark": arrays["state-x"], "trail-length": np.zeros_like(arrays["state-x"][:, 0])}
+    return {**notes, "attempt": {**notes["attempt"], "back_offs": notes["attempt"]["number"] - 1}}, arrays
+
+
 def _decoded(notes: dict[str, Any], arrays: Arrays) -> Checkpoint:
+    if notes["version"] == 1:
+        notes, arrays = _from_version_1(notes, arrays)
+
     def section(prefix: str) -> Arrays:
         return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
 
     return Checkpoint(
         step=notes["step"],
         spent=arrays["spent"],
-        state={name: array for name, array in arrays.items() if name.startswith(("state-", "anchor-"))},
+        state={name: array for name, array in arrays.items() if name.startswith(("state-", "anchor-", "trail-"))},
         history=section("history-"),
-        initial_scales=section("start-"),
+        recollection=section("review-"),
+        metric=section("metric-"),
+        first_point=arrays["start-point"],
         parameters=[np.array(value) if isinstance(value, list) else value for value in notes["parameters"]],
-        attempt=notes["attempt"]["number"],
+        back_offs=notes["attempt"]["back_offs"],
         attempt_began=notes["origin"],
         smoothness=notes["attempt"]["smoothness"],
         boldness=notes["attempt"]["boldness"],

@@ -16,7 +16,7 @@ from cold_jax._module import PyTree
 from cold_jax._problem.leaves import is_array, is_key, refilled
 from cold_jax._storage import method_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FORMAT = "cold-jax solution"
 _SCALARS = ("status", "message", "steps", "gradient_evaluations", "bits")
 
@@ -81,6 +81,7 @@ def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
         "leaves": len(leaves),
     }
     arrays = {f"history/{name}": column for name, column in fields["history"].items()}
+    arrays["estimated_error"] = np.float64(fields["estimated_error"])  # JSON has no infinity
     for name in ("params", "node_params"):
         arrays |= {f"{name}/{index}": np.asarray(leaf) for index, leaf in enumerate(_stored(fields[name]))}
     # Written beside the target and then moved, so that a failure leaves an older file whole.
@@ -123,4 +124,5 @@ def read(path: str | os.PathLike[str], like: PyTree) -> dict[str, Any]:
         "node_params": tree("node_params"),
         "method": method_json.rebuild(manifest["method"]),
         "history": {name.removeprefix("history/"): a for name, a in arrays.items() if name.startswith("history/")},
+        "estimated_error": float(arrays["estimated_error"] if manifest["version"] > 1 else np.nan),
     }

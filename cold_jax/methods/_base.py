@@ -1,15 +1,15 @@
 """What every method provides."""
 
 import dataclasses
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol, Self
 
 import jax
 
 from cold_jax import _checks
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Module, Scalar
-from cold_jax.compressors import Compressor
-from cold_jax.compressors._internal import as_compressor
+from cold_jax.compressors import Compressor, Identity
+from cold_jax.compressors._internal import as_compressor, message_bits
 
 
 class Facts(Protocol):
@@ -99,6 +99,28 @@ class Method(Module):
     def _caveat(self, d: int) -> str | None:
         """Why this combination cannot be expected to converge, if so."""
         return None
+
+    @property
+    def _takes_metric(self) -> bool:
+        """Whether the nodes may agree on other coordinates for it."""
+        return False
+
+    @property
+    def _finds_its_step(self) -> bool:
+        """Whether it follows the curvature by itself as it runs."""
+        return False
+
+    def _in_metric(self, used: bool, renewed: bool) -> Self:
+        """As it stands once the nodes have settled on their coordinates, or changed them."""
+        return self
+
+    def _round_bits(self, d: int, dtype: Any) -> int:
+        """What the cost of a metric is weighed against."""
+        return message_bits(getattr(self, "compressor", Identity()), d, dtype)
+
+    def _go_on(self, x: jax.Array, nodes: Nodes) -> Any:
+        """`init`, at a point that an earlier attempt reached."""
+        return self.init(x, nodes)
 
 
 def positive(default: float | None = None, at_most: float = float("inf")) -> Any:

@@ -1,10 +1,24 @@
 """What other rooms may use of this one. As attributes of `Method` these could clash with a user's own fields."""
 
 import dataclasses
+from typing import Any
 
+import jax
+
+from cold_jax._exchange.nodes import Nodes
 from cold_jax.methods._base import Method
 
-__all__ = ["Method", "caveat", "steps_between_readings", "unset_parameters"]
+__all__ = [
+    "Method",
+    "caveat",
+    "finds_its_step",
+    "go_on",
+    "in_metric",
+    "round_bits",
+    "steps_between_readings",
+    "takes_metric",
+    "unset_parameters",
+]
 
 
 def unset_parameters(method: Method) -> list[str]:
@@ -20,3 +34,28 @@ def caveat(method: Method, d: int) -> str | None:
 def steps_between_readings(method: Method) -> int:
     """How often the observer looks by default at a run that has a tolerance."""
     return method._check_every
+
+
+def takes_metric(method: Method) -> bool:
+    """Whether the nodes may agree on other coordinates for the method."""
+    return method._takes_metric
+
+
+def finds_its_step(method: Method) -> bool:
+    """Whether the method follows the curvature by itself as it runs."""
+    return method._finds_its_step
+
+
+def in_metric(method: Method, *, used: bool, renewed: bool = False) -> Method:
+    """The method once the nodes have settled on their coordinates. If they are `renewed`, no given curvature holds."""
+    return method._in_metric(used, renewed)
+
+
+def round_bits(method: Method, d: int, dtype: Any) -> int:
+    """About the bits of one round."""
+    return method._round_bits(d, dtype)
+
+
+def go_on(method: Method, x: jax.Array, nodes: Nodes) -> Any:
+    """The method's first state at a point that an earlier attempt reached."""
+    return method._go_on(x, nodes)

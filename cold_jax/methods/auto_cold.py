@@ -1,17 +1,17 @@
 """AutoCOLD, the default of `solve`."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
 from cold_jax import _checks
 from cold_jax._exchange.nodes import Nodes
-from cold_jax._module import Scalar, static
+from cold_jax._module import Scalar, static, with_fields
 from cold_jax.methods._base import Facts, Method, positive
 from cold_jax.methods._default.descent import Descent, descend
 from cold_jax.methods._default.penalty import Penalty, first_penalty, track
-from cold_jax.methods._default.rotated_link import best_width, checked_width, safe_mixing, transmit
+from cold_jax.methods._default.rotated_link import best_width, checked_width, link_bits, safe_mixing, transmit
 from cold_jax.methods._dual import Dual, zero_dual
 
 _GUESSED_CONDITION = 100
@@ -43,6 +43,8 @@ class AutoCOLD(Method):
         penalty: The first c.
         mixing: w.
         review_every: The fewest rounds between two agreements on c.
+        metric: Whether the nodes may agree on coordinates in which the curvature is even; `smoothness` and
+            `penalty` are then in those. By default they may, unless one of these two is given.
     """
 
     width: Any = static(default=None)
@@ -51,12 +53,17 @@ class AutoCOLD(Method):
     penalty: Scalar = positive()
     mixing: Scalar = positive()
     review_every: Scalar = positive()
+    metric: Any = static(default=None)
 
     proximal = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(width=checked_width(self.width), local_steps=_checks.count("local_steps", self.local_steps))
+        if self.metric not in (None, False, True):
+            raise TypeError(f"metric must be True, False or None, found {self.metric!r}.")
+        if self.metric is None and (self.smoothness is not None or self.penalty is not None):
+            self._set(metric=False)
 
     def defaults(self, facts: Facts) -> dict[str, Any]:
         width = self.width or best_width(facts.dimension)
@@ -78,15 +85,35 @@ class AutoCOLD(Method):
     def _check_every(self) -> int:
         return max(1, 8 // self.local_steps)
 
+    @property
+    def _takes_metric(self) -> bool:
+        return self.metric is None or bool(self.metric)
+
+    @property
+    def _finds_its_step(self) -> bool:
+        return True
+
+    def _in_metric(self, used: bool, renewed: bool) -> Self:
+        return with_fields(self, metric=used, **({"smoothness": None, "penalty": None} if renewed else {}))
+
+    def _round_bits(self, d: int, dtype: Any) -> int:
+        return link_bits(self.width, d, dtype)
+
     def step_size(self, state: State) -> Scalar:
         return 1 / (state.descent.curvature[:, 0] + state.penalty.c)
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
         gradient, step = nodes.gradient(x), 1 / (self.smoothness + self.penalty)
         descent = Descent(nodes.prox(x - step * gradient, step), x, gradient, jnp.full_like(x[:, :1], self.smoothness))
-        return State(
-            descent.y, x, zero_dual(x), nodes.zero_view(x), descent, first_penalty(self.penalty, descent, nodes)
-        )
+        estimate = nodes.zero_view(x) + x[:1]  # all nodes start alike
+        return State(descent.y, x, zero_dual(x), estimate, descent, first_penalty(self.penalty, descent, nodes))
+
+    def _go_on(self, x: jax.Array, nodes: Nodes) -> State:
+        """With the duals that would hold x still if it were the minimiser, so that no accuracy is given up."""
+        state, step = self.init(x, nodes), 1 / (self.smoothness + self.penalty)
+        mean = nodes.mean(state.descent.gradient)
+        descent = state.descent._replace(y=nodes.prox(x - step * mean, step))
+        return state._replace(x=descent.y, psi=state.psi.plus(mean - descent.gradient), descent=descent)
 
     def step(self, state: State, nodes: Nodes) -> State:
         c = state.penalty.c

@@ -47,6 +47,10 @@ class FastGossip(Method):
         root_gap = (mixing * facts.spectral_gap) ** 0.5
         return {"width": width, "mixing": mixing, "momentum": abs(1 - root_gap) / (1 + root_gap)}
 
+    @property
+    def _takes_metric(self) -> bool:
+        return True
+
     def init(self, x: jax.Array, nodes: Nodes) -> State:
         return State(x, jnp.zeros_like(x), nodes.zero_view(x))
 

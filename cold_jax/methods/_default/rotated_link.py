@@ -4,13 +4,15 @@ Nodes mix estimate + q, which is the vector plus zero-mean noise, but keep only 
 the noise then returns in the next innovation, so even one bit an entry bears a strong mixing step.
 """
 
+from typing import Any
+
 import jax
 
 from cold_jax import _checks
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Scalar
 from cold_jax.compressors import Rotated
-from cold_jax.compressors._internal import lloyd_max
+from cold_jax.compressors._internal import lloyd_max, message_bits
 from cold_jax.methods._base import Facts
 from cold_jax.methods._gains import larger
 
@@ -22,6 +24,10 @@ def checked_width(width: int | None) -> int | None:
 def best_width(d: int) -> int:
     """One bit an entry wins, until the scale that goes with each message outweighs the entries."""
     return 1 if d >= 64 else 2 if d >= 16 else 4
+
+
+def link_bits(width: int | None, d: int, dtype: Any) -> int:
+    return message_bits(Rotated(width or best_width(d)), d, dtype)
 
 
 def _noise(width: int) -> float:
