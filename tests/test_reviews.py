@@ -1,0 +1,85 @@
+"""Automatic parameters follow the loss, by what the nodes can know and pay for."""
+
+import warnings
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from sklearn import datasets
+
+import cold_jax as cj
+from cold_jax.compressors import C2
+from tests.problems import RING, D, Ridge, after, assert_identical, mostly_slow, relative_error
+from tests.raw import assert_solved
+
+RIDGE = Ridge()
+TOO_BOLD = (RIDGE.problem(smoothness=RIDGE.smoothness / 20), RING, cj.NIDS())
+AUTOMATIC = mostly_slow([None, cj.NIDS(), cj.COLD(C2)], quick=[None])
+
+
+def test_too_bold_a_choice_backs_off_and_pays_for_it():
+    solution = cj.solve(*TOO_BOLD)
+    assert relative_error(solution.params, RIDGE.optimum) < 1e-5
+    assert "backed off" in solution.message and solution.method.gamma < 2 / RIDGE.smoothness * 1.5
+    assert solution.bits > 32 * D * solution.steps
+    assert (np.diff(solution.history["step"]) > 0).all() and np.isfinite(solution.history["loss"]).all()
+
+
+def test_a_back_off_resumes_from_a_checkpoint(tmp_path):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cj.ConvergenceWarning)
+        for steps in (10, 15, 45):
+            cj.solve(*TOO_BOLD, steps=steps, checkpoint=tmp_path)
+    assert_identical(cj.solve(*TOO_BOLD, checkpoint=tmp_path), cj.solve(*TOO_BOLD))
+
+
+def test_the_observers_readings_decide_nothing():
+    often, never = (after(150, *TOO_BOLD, record_every=every) for every in (1, 10**6))
+    assert "backed off" in never.message and (often.bits, often.method) == (never.bits, never.method)
+    np.testing.assert_array_equal(often.node_params, never.node_params)
+
+
+def waiting(rate, waits):
+    return rate * waits.mean() - jnp.log(rate) + rate**2 / 2
+
+
+@pytest.mark.parametrize("method", AUTOMATIC, ids=repr)
+def test_a_first_step_out_of_the_domain_is_taken_back(method):
+    waits = np.float32(np.random.default_rng(0).normal(100, 5, (6, 10)))
+    mean = waits.mean(dtype=float)
+    solution = cj.solve(cj.Problem(waiting, 1.0, waits), RING, method)
+    assert_solved(solution, 2 / (mean + np.sqrt(mean**2 + 4)))
+    assert solution.params == pytest.approx(0.01, rel=0.02)
+
+
+def poisson(x, counts):
+    return jnp.sum(jnp.exp(x)) - counts @ x
+
+
+@pytest.mark.parametrize("method", AUTOMATIC, ids=repr)
+def test_steps_grow_after_a_steep_start(method):
+    problem = cj.Problem(poisson, jnp.full(3, 20.0), np.tile(np.float32([2, 3, 4]), (6, 1)))
+    assert_solved(cj.solve(problem, RING, method, steps=2000), np.log([2, 3, 4]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [cj.NIDS(), cj.COLD(C2)], ids=repr)
+def test_curvature_that_the_start_hides_costs_few_steps(method):
+    features, labels = datasets.load_digits(return_X_y=True)
+    problem = cj.objectives.softmax(features / 16, labels, cj.data.split_by_label(labels, 10), 0.1)
+    network = cj.networks.ring(10)
+    automatic = cj.solve(problem, network, method, tol=1e-4)
+    assert automatic.steps <= cj.solve(problem, network, automatic.method, tol=1e-4).steps + 60
+
+
+def test_the_sample_count_is_billed():
+    by_sample = cj.objectives.least_squares(RIDGE.a.reshape(72, D), RIDGE.b.ravel(), np.split(np.arange(72), 6), 0.5)
+    assert [after(0, problem, RING, cj.NIDS(0.1)).bits for problem in (RIDGE.problem(), by_sample)] == [0, 64]
+
+
+def test_tune_bills_what_solve_does():
+    options = {"tol": 1e-3, "record_every": 10}
+    rows = cj.tune(RIDGE.problem(), RING, cj.COLD(C2), {"tau": [1.0, 1.5]}, **options).table
+    alone = cj.solve(RIDGE.problem(), RING, cj.COLD(C2, tau=rows[0]["tau"]), **options)
+    given = cj.solve(RIDGE.problem(), RING, rows[0]["method"], **options)
+    assert rows[0]["bits"] == alone.bits == given.bits + 64
