@@ -14,14 +14,16 @@ import cold_jax as cj
 from cold_jax._formatting import format_table
 from cold_jax.compressors import C1, C2, C4, TopK
 from experiments.store import Store
-from experiments.suite.cases import CASES, Case
+from experiments.suite.cases import CASES, RAW_TABLES, Case, RawTable
 
 _STEPS = 2_000_000
 _WELL_CONDITIONED = 10
-_AGREEMENT = 1e-5  # times the condition number: float32 allows little better
+_PROMISED = 1e-3  # by `converged` in float32
 
 
 def contenders(case: Case) -> dict[str, cj.Method | None]:
+    if isinstance(case, RawTable):
+        return {"default": None}  # a method without a metric needs millions of steps
     methods: dict[str, cj.Method | None] = {"default": None, "NIDS": cj.NIDS()}
     if case.condition <= _WELL_CONDITIONED:
         top = cj.COLD(TopK(max(1, int(np.prod(case.shape)) // 10)))
@@ -33,7 +35,8 @@ def measure(case: Case, method: cj.Method | None, optimum: np.ndarray) -> dict[s
     solution = cj.solve(case.problem(), case.network(), method, steps=_STEPS, progress=False)
     error = float(np.linalg.norm(solution.params - optimum) / np.linalg.norm(optimum))
     costs = {name: getattr(solution, name) for name in ("status", "steps", "bits", "gradient_evaluations")}
-    return {**costs, "error": float(f"{error:.2g}"), "backed_off": "backed off" in solution.message}
+    errors = {"error": float(f"{error:.2g}"), "estimate": float(f"{solution.estimated_error:.2g}")}
+    return {**costs, **errors, "backed_off": "backed off" in solution.message}
 
 
 def main() -> None:
@@ -43,7 +46,7 @@ def main() -> None:
     arguments = parser.parse_args()
     store, results, rows, savings, failures = Store(arguments.out, {"steps": _STEPS}), {}, [], [], []
     warnings.simplefilter("ignore", cj.ConvergenceWarning)  # failures are listed at the end
-    for case in tqdm([case for case in CASES if arguments.only in case.name], unit="case"):
+    for case in tqdm([case for case in CASES + RAW_TABLES if arguments.only in case.name], unit="case"):
         optimum = np.array(store.cached(f"{case.name} optimum", lambda: case.optimum().tolist()))  # noqa: B023
         found = results[case.name] = {
             name: store.cached(f"{case.name} {name}", functools.partial(measure, case, method, optimum))
@@ -52,13 +55,14 @@ def main() -> None:
         failures += [
             f"{case.name}: {name} {run}"
             for name, run in found.items()
-            if run["status"] != "converged" or run["error"] > _AGREEMENT * max(100, case.condition)
+            if run["status"] != "converged" or run["error"] > min(_PROMISED, 10 * run["estimate"])
         ]
-        ours, nids = found["default"], found["NIDS"]
-        saving = nids["bits"] / ours["bits"]
-        savings += [saving] * (optimum.size >= 100)
-        figures = [f"{optimum.size:,}", f"{ours['steps']:,}", f"{ours['error']:.0e}", f"{nids['steps']:,}"]
-        rows.append([case.name, *figures, f"{nids['error']:.0e}", f"{saving:.1f}"])
+        ours, rival = found["default"], ["", "", ""]
+        if nids := found.get("NIDS"):
+            saving = nids["bits"] / ours["bits"]
+            savings += [saving] * (optimum.size >= 100)
+            rival = [f"{nids['steps']:,}", f"{nids['error']:.0e}", f"{saving:.1f}"]
+        rows.append([case.name, f"{optimum.size:,}", f"{ours['steps']:,}", f"{ours['error']:.0e}", *rival])
     (arguments.out / "suite.json").write_text(
         "{\n" + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in results.items()) + "\n}\n"
     )

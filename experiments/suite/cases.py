@@ -35,7 +35,7 @@ def _scaled_loss(name: str, scale: float) -> Callable[[Any, Any], Any]:
 class Case:
     loss: str
     source: str | int  # a bundled data set, or the number of synthetic features
-    condition: float  # the mean loss's largest curvature over l2
+    condition: float  # the mean loss's largest curvature over l2; 0 where l2 is not set from it
     graph: str
     nodes: int
     split: str
@@ -88,17 +88,19 @@ class Case:
             return squarest_torus(self.nodes)
         return getattr(cj.networks, {"random": "erdos_renyi"}.get(self.graph, self.graph))(self.nodes)
 
+    def shards(self) -> list[np.ndarray]:
+        targets = self.samples[1]
+        if self.split == "even":
+            return cj.data.split_randomly(len(targets), self.nodes)
+        if self.split == "sorted":
+            return cj.data.split_by_label(targets, self.nodes)
+        return cj.data.split_dirichlet(targets > np.median(targets), self.nodes, 0.5)
+
     def problem(self) -> cj.Problem:
         features, targets = self.samples
-        if self.split == "even":
-            shards = cj.data.split_randomly(len(targets), self.nodes)
-        elif self.split == "sorted":
-            shards = cj.data.split_by_label(targets, self.nodes)
-        else:
-            shards = cj.data.split_dirichlet(targets > np.median(targets), self.nodes, 0.5)
         targets = targets if self.loss == "softmax" else targets.astype(np.float32)
         loss, start = _scaled_loss(self.loss, self.scale), np.zeros(self.shape, np.float32)
-        return cj.Problem.from_samples(loss, start, (features, targets), shards, self.scale * self.l2)
+        return cj.Problem.from_samples(loss, start, (features, targets), self.shards(), self.scale * self.l2)
 
     def optimum(self) -> np.ndarray:
         """By SciPy's L-BFGS on the pooled data, in float64."""
@@ -115,6 +117,67 @@ class Case:
                 self.shape
             )
 
+
+@dataclasses.dataclass(frozen=True)
+class RawTable(Case):
+    """A bundled data set in its own units, with an intercept and scikit-learn's default l2."""
+
+    own_loss: bool = False  # in place of the built-in objective
+
+    @property
+    def name(self) -> str:
+        return f"{self.loss} raw {self.source} {self.graph}{self.nodes} {self.split}{' own loss' * self.own_loss}"
+
+    @functools.cached_property
+    def samples(self) -> tuple[np.ndarray, np.ndarray]:
+        options = {"scaled": False} if self.source == "diabetes" else {}
+        features, targets = getattr(datasets, f"load_{self.source}")(return_X_y=True, **options)
+        return features.astype(np.float32), targets if self.loss == "softmax" else targets.astype(np.float32)
+
+    @functools.cached_property
+    def l2(self) -> float:
+        return 1 / len(self.samples[1])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (super().shape[0] + 1, *super().shape[1:])
+
+    def _of_sample(self, params: Any, sample: Any) -> Any:
+        # The last term picks, as the built-in softmax does, the intercepts that sum to zero.
+        penalty = self.l2 / 2 * jnp.sum(params[:-1] ** 2) + (self.loss == "softmax") * jnp.mean(params[-1]) ** 2 / 2
+        return _SAMPLE_LOSSES[self.loss](sample[0] @ params[:-1] + params[-1], sample[1]) + penalty
+
+    def problem(self) -> cj.Problem:
+        if self.own_loss:
+            return cj.Problem.from_samples(
+                self._of_sample, np.zeros(self.shape, np.float32), self.samples, self.shards()
+            )
+        return getattr(cj.objectives, self.loss)(*self.samples, self.shards(), self.l2, intercept=True)
+
+    def optimum(self) -> np.ndarray:
+        """By SciPy's trust-region Newton method on the pooled data, in float64."""
+
+        def objective(x: Any) -> Any:
+            return jnp.mean(jax.vmap(self._of_sample, (None, 0))(x.reshape(self.shape), self.samples))
+
+        with jax.enable_x64():
+            start, evaluate = np.zeros(np.prod(self.shape)), jax.jit(jax.value_and_grad(objective))
+            found = optimize.minimize(
+                evaluate, start, jac=True, hess=jax.jit(jax.hessian(objective)), method="trust-exact", tol=1e-11
+            )
+        return found.x.reshape(self.shape)
+
+
+RAW_TABLES = [
+    RawTable("logistic", "breast_cancer", 0, "ring", 8, "even"),
+    RawTable("logistic", "breast_cancer", 0, "ring", 8, "even", own_loss=True),
+    RawTable("least_squares", "diabetes", 0, "random", 20, "sorted"),
+    RawTable("huber", "diabetes", 0, "torus", 9, "uneven"),
+    RawTable("poisson", "diabetes", 0, "star", 10, "even", own_loss=True),
+    RawTable("softmax", "iris", 0, "complete", 5, "sorted"),
+    RawTable("softmax", "wine", 0, "ring", 6, "uneven", own_loss=True),
+    RawTable("softmax", "digits", 0, "random", 10, "even"),
+]
 
 CASES = [
     Case("least_squares", 1, 10, "ring", 2, "even"),
