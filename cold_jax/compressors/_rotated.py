@@ -34,6 +34,18 @@ def _hartley(x: jax.Array) -> jax.Array:
     return jnp.concatenate([half.real - half.imag, mirrored]) * x.size**-0.5
 
 
+def rotate(key: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Nearly standard normal entries, and two factors of their scale, so that no square overflows."""
+    largest = jnp.max(jnp.abs(x))
+    unit = x / nonzero(largest)
+    rms = jnp.sqrt(jnp.mean(unit**2))
+    return _hartley(_noise.flip_signs(key, unit)) / nonzero(rms), largest, rms
+
+
+def rotate_back(key: jax.Array, z: jax.Array) -> jax.Array:
+    return _noise.flip_signs(key, _hartley(z))
+
+
 class Rotated(Quantizer):
     """Keyed signs and a Hartley transform make the entries nearly normal; Lloyd–Max levels then round them.
 
@@ -59,10 +71,7 @@ class Rotated(Quantizer):
 
     def _quantize(self, key: jax.Array, x: jax.Array) -> tuple[jax.Array, Any]:
         levels, _ = lloyd_max(self.width)
-        largest = jnp.max(jnp.abs(x))
-        unit = x / nonzero(largest)
-        rms = jnp.sqrt(jnp.mean(unit**2))
-        z = _hartley(_noise.flip_signs(key, unit)) / nonzero(rms)
+        z, largest, rms = rotate(key, x)
         codes = nearest(levels, z)
         q = look_up(levels, codes, x.dtype)
         overlap = jnp.mean(z * q)
@@ -70,7 +79,7 @@ class Rotated(Quantizer):
         return codes, largest * (rms * gain)
 
     def _rebuild(self, key: jax.Array, codes: jax.Array, scale: Any, dtype: Any) -> jax.Array:
-        return scale * _noise.flip_signs(key, _hartley(look_up(lloyd_max(self.width)[0], codes, dtype)))
+        return scale * rotate_back(key, look_up(lloyd_max(self.width)[0], codes, dtype))
 
     def guarantee(self, d: int) -> Guarantee:
         if not self.shrink:

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from cold_jax import _checks
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Scalar, static, with_fields
+from cold_jax.compressors._internal import message_bits
 from cold_jax.methods._base import Facts, Method, positive
 from cold_jax.methods._default.descent import Descent, descend
 from cold_jax.methods._default.penalty import Penalty, first_penalty, track
-from cold_jax.methods._default.rotated_link import best_width, checked_width, link_bits, safe_mixing, transmit
+from cold_jax.methods._default.rotated_link import best_width, checked_width, finest_link
 from cold_jax.methods._dual import Dual, zero_dual
 
 _GUESSED_CONDITION = 100
@@ -68,7 +69,7 @@ class AutoCOLD(Method):
     def defaults(self, facts: Facts) -> dict[str, Any]:
         width = self.width or best_width(facts.dimension)
         smoothness = facts.smoothness if self.smoothness is None else self.smoothness
-        mixing = safe_mixing(width, facts) if self.mixing is None else self.mixing
+        mixing = finest_link(width, facts.dimension).safe_mixing(facts) if self.mixing is None else self.mixing
         mu = smoothness / _GUESSED_CONDITION if facts.strong_convexity is None else facts.strong_convexity
         # The mean converges at rate μ/c and the duals at c · wρ/L, where ρ is the spectral gap.
         root_gap = (mixing * facts.spectral_gap) ** 0.5
@@ -97,7 +98,7 @@ class AutoCOLD(Method):
         return with_fields(self, metric=used, **({"smoothness": None, "penalty": None} if renewed else {}))
 
     def _round_bits(self, d: int, dtype: Any) -> int:
-        return link_bits(self.width, d, dtype)
+        return message_bits(finest_link(self.width or best_width(d), d).compressor, d, dtype)
 
     def step_size(self, state: State) -> Scalar:
         return 1 / (state.descent.curvature[:, 0] + state.penalty.c)
@@ -121,7 +122,7 @@ class AutoCOLD(Method):
             self.local_steps, lambda d: descend(d, state.z, state.psi.value, c, nodes), state.descent
         )
         x = descent.y
-        message, estimate = transmit(x, state.estimate, self.width, nodes)
+        message, estimate = finest_link(self.width, x.shape[1]).transmit(x, state.estimate, nodes)
         e = self.mixing * nodes.disagreement(message)
         z = x - e
         penalty = track(state.penalty, message, descent, self.mixing, self.local_steps, self.review_every, nodes)

@@ -9,7 +9,7 @@ from cold_jax import _checks
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Scalar, static
 from cold_jax.methods._base import Facts, Method, positive
-from cold_jax.methods._default.rotated_link import best_width, checked_width, safe_mixing, transmit
+from cold_jax.methods._default.rotated_link import best_width, checked_width, fastest_link
 
 
 class State(NamedTuple):
@@ -43,7 +43,7 @@ class FastGossip(Method):
 
     def defaults(self, facts: Facts) -> dict[str, Any]:
         width = self.width or best_width(facts.dimension)
-        mixing = safe_mixing(width, facts) if self.mixing is None else self.mixing
+        mixing = fastest_link(width).safe_mixing(facts) if self.mixing is None else self.mixing
         root_gap = (mixing * facts.spectral_gap) ** 0.5
         return {"width": width, "mixing": mixing, "momentum": abs(1 - root_gap) / (1 + root_gap)}
 
@@ -56,6 +56,6 @@ class FastGossip(Method):
 
     def step(self, state: State, nodes: Nodes) -> State:
         coast = self.momentum * state.velocity
-        message, estimate = transmit(state.x + coast, state.estimate, self.width, nodes)
+        message, estimate = fastest_link(self.width).transmit(state.x + coast, state.estimate, nodes)
         velocity = coast - self.mixing * nodes.disagreement(message)
         return State(state.x + velocity, velocity, estimate)

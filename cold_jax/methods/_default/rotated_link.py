@@ -4,17 +4,19 @@ Nodes mix estimate + q, which is the vector plus zero-mean noise, but keep only 
 the noise then returns in the next innovation, so even one bit an entry bears a strong mixing step.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 
 from cold_jax import _checks
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Scalar
-from cold_jax.compressors import Rotated
-from cold_jax.compressors._internal import lloyd_max, message_bits
+from cold_jax.compressors import Compressor, Rotated
+from cold_jax.compressors._internal import E8_ERROR, RotatedE8, lloyd_max
 from cold_jax.methods._base import Facts
 from cold_jax.methods._gains import larger
+
+_LONG = 64  # entries
 
 
 def checked_width(width: int | None) -> int | None:
@@ -23,24 +25,31 @@ def checked_width(width: int | None) -> int | None:
 
 def best_width(d: int) -> int:
     """One bit an entry wins, until the scale that goes with each message outweighs the entries."""
-    return 1 if d >= 64 else 2 if d >= 16 else 4
+    return 1 if d >= _LONG else 2 if d >= 16 else 4
 
 
-def link_bits(width: int | None, d: int, dtype: Any) -> int:
-    return message_bits(Rotated(width or best_width(d)), d, dtype)
+class Link(NamedTuple):
+    compressor: Compressor
+    error: float  # of its code on a standard normal
+
+    @property
+    def noise(self) -> float:
+        return self.error / (1 - self.error)
+
+    def safe_mixing(self, facts: Facts) -> Scalar:
+        """A fit to the largest steps that stayed stable on complete, random, ring and star graphs, with a margin."""
+        return facts.boldness / larger(facts.spectral_top, facts.load * (0.95 + 3.5 * self.noise))
+
+    def transmit(self, vectors: jax.Array, estimate: jax.Array, nodes: Nodes) -> tuple[jax.Array, jax.Array]:
+        """The views of the message to mix and of the next estimate."""
+        q = nodes.broadcast(vectors - nodes.own(estimate), self.compressor)
+        return estimate + q, estimate + q / (1.2 + 4 * self.noise)
 
 
-def _noise(width: int) -> float:
-    _, error = lloyd_max(width)
-    return error / (1 - error)
+def fastest_link(width: int) -> Link:
+    return Link(Rotated(width, shrink=False), lloyd_max(width)[1])
 
 
-def safe_mixing(width: int, facts: Facts) -> Scalar:
-    """A fit to the largest steps that stayed stable on complete, random, ring and star graphs, with a margin."""
-    return facts.boldness / larger(facts.spectral_top, facts.load * (0.95 + 3.5 * _noise(width)))
-
-
-def transmit(vectors: jax.Array, estimate: jax.Array, width: int, nodes: Nodes) -> tuple[jax.Array, jax.Array]:
-    """The views of the message to mix and of the next estimate."""
-    q = nodes.broadcast(vectors - nodes.own(estimate), Rotated(width, shrink=False))
-    return estimate + q, estimate + q / (1.2 + 4 * _noise(width))
+def finest_link(width: int, d: int) -> Link:
+    """For a method whose time goes into gradients, so that a slower code costs it little."""
+    return Link(RotatedE8(), E8_ERROR) if width == 1 and d >= _LONG else fastest_link(width)
