@@ -90,6 +90,18 @@ def test_a_factor_for_each_parameter_costs_at_most_three_times_the_bits(d):
     assert bits[1] <= 3 * bits[0]
 
 
+@pytest.mark.parametrize("decades", mostly_slow([0, 2], quick=[0]))
+def test_columns_far_from_centred_cost_little_without_an_intercept(decades):
+    generator = np.random.default_rng(0)
+    columns, units = generator.normal(size=(200, 24)), 10 ** generator.uniform(-decades, decades, 24)
+    targets, solutions = np.float32(columns.sum(axis=1) + generator.normal(size=200)), []
+    for features in (np.float32(columns), np.float32((columns + 3) * units)):
+        solutions.append(cj.solve(cj.objectives.least_squares(features, targets, SHARDS), RING_OF_8))
+        assert_solved(solutions[-1], raw.fitted(features, targets))
+    assert ["the columns' means" in solution.message for solution in solutions] == [False, True]
+    assert solutions[1].bits < 2 * solutions[0].bits
+
+
 def raw_diabetes():
     """Ages, pressures and counts, in units that are up to 1e5 apart."""
     features, targets = datasets.load_diabetes(return_X_y=True, scaled=False)

@@ -16,6 +16,8 @@ from cold_jax._module import Scalar, is_traced, with_fields
 from cold_jax._problem import linear, oracle
 from cold_jax._problem.metric import Metric
 
+_ROUGH_LEVELS = 12  # on either side of zero
+
 _own_loss = at_each_node(OwnLoss.value)
 
 
@@ -62,9 +64,19 @@ class Conference:
         with np.errstate(divide="ignore"):
             return 2 ** (np.round(2 * np.log2(rows.max(axis=0).astype(float))) / 2)
 
+    def rough_mean(self, rows: np.ndarray) -> np.ndarray:
+        """From sums of small whole numbers. Each node rounds at its own threshold, so that equal rows cancel errors."""
+        unit = float(self.maximum(abs(rows).max(axis=1))) / _ROUGH_LEVELS or 1.0
+        self.bits += 2 * rows[0].size * (2 * _ROUGH_LEVELS * self.size).bit_length()
+        thresholds = (np.arange(self.size)[:, None] + 0.5) / self.size
+        return unit * np.floor(rows.astype(float) / unit + thresholds).mean(axis=0)
+
     def share(self, votes: np.ndarray) -> float:
         """Of the nodes that vote yes. Any of them calls for the count, so silence costs nothing."""
         return float(self.mean(votes)) if votes.any() else 0.0
+
+    def majority(self, votes: np.ndarray) -> bool:
+        return self.share(votes) > 0.5
 
     def own_losses(self, metric: Metric, rows: np.ndarray) -> np.ndarray:
         self.gradients += 1

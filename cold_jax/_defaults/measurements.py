@@ -25,7 +25,6 @@ from cold_jax.networks import Network
 from cold_jax.networks._internal import largest_row_norm
 
 _FEWEST_ROUNDS = 100  # that a run takes, so that a metric which costs no more need not wait for them
-_LEAST_GAIN = 2 / 3  # of one node from a diagonal. The mean loss has more samples, and gains more.
 
 
 def _plain(value: Any) -> Scalar:
@@ -164,16 +163,7 @@ def first_choices(methods: Sequence[Method], placement: Placement, network: Netw
 
 def _first_metric(method: Method, conference: Conference, point: np.ndarray) -> Metric:
     options = MetricChoice(conference, Metric())
-    if options.diagonal_bits < np.inf:
-        if options.wants_centring(conference.everyone_at(options.metric, point)):
-            options.agree_on_means(point)
-        if options.wants_diagonal(conference.everyone_at(options.metric, point), _LEAST_GAIN):
-            options.agree_on_diagonal(point)
-    if options.hessian_bits <= _FEWEST_ROUNDS * round_bits(method, len(point), conference.dtype):
-        rows = conference.everyone_at(options.metric, point)
-        typical = float(np.median(conference.own_curvatures(options.metric, rows, 1))) or 1.0
-        if options.wants_hessian(rows, typical):
-            options.agree_on_hessian(point, typical)
+    options.agree_at_the_start(point, _FEWEST_ROUNDS * round_bits(method, len(point), conference.dtype))
     return options.metric
 
 

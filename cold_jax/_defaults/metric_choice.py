@@ -5,15 +5,16 @@ nodes pay for it only once their rounds have cost as much. So where it does not 
 """
 
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import numpy as np
 
-from cold_jax._defaults import curvature
-from cold_jax._defaults.at_nodes import OwnLoss, at_each_node
+from cold_jax._defaults import centring, curvature
 from cold_jax._defaults.conference import Conference
 from cold_jax._driver.examination import MeanObjective
 from cold_jax._exchange.nodes import agreement_bits
+from cold_jax._module import with_fields
 from cold_jax._problem import linear
 from cold_jax._problem.metric import DiagonalMetric, FullMetric, Metric, takes_entry_steps
 from cold_jax._stopping.newton import hessian_product
@@ -21,6 +22,7 @@ from cold_jax._stopping.newton import hessian_product
 _UNEVEN = 30  # a ratio of curvatures from which evening them out pays
 _WORTH_A_LOOK = 10  # the same after one sweep, which shows only the root of a ratio among correlated parameters
 _BEYOND_DOUBT = 1e4  # the same, where no test is needed; with few samples a node overrates the ratio tenfold
+_LEAST_GAIN = 2 / 3  # of one node from a diagonal. The mean loss has more samples, and gains more.
 _MOVED = 4  # a change in such a ratio since the metric was agreed
 _SWEEPS = 6
 _CREDIBLE = 100  # the largest curvature of any node, in a metric that puts it at 1
@@ -56,22 +58,13 @@ def for_leaves(conference: Conference) -> Metric:
     return DiagonalMetric(np.repeat(units, [leaf.size // len(leaf) for leaf in leaves]).astype(conference.dtype))
 
 
-@at_each_node
-def _column_moments(own: OwnLoss) -> tuple[jax.Array, ...]:
-    shard = own.data
-    return (
-        linear.column_moments(shard, len(own.problem.params) - 1),
-        shard.weight * shard.count.astype(own.u.dtype),
-        shard.l2,
-    )
-
-
 class MetricChoice:
     """For a loss, starting from `metric`. Its tests are made at the nodes' own `rows`."""
 
     def __init__(self, conference: Conference, metric: Metric) -> None:
         self._conference, self._problem, self.metric = conference, conference.problem, metric
-        self._has_intercept = isinstance(self._problem.loss, linear.LinearLoss) and self._problem.loss.intercept
+        self._is_linear = isinstance(self._problem.loss, linear.LinearLoss)
+        self._has_intercept = self._is_linear and cast(linear.LinearLoss, self._problem.loss).intercept
 
     @property
     def hessian_bits(self) -> float:
@@ -85,17 +78,31 @@ class MetricChoice:
         possible = takes_entry_steps(self._problem) and d > 1 and not isinstance(self.metric, FullMetric)
         return agreement_bits(d, self._problem.dtype) if possible else np.inf
 
-    def _majority(self, votes: np.ndarray) -> bool:
-        return self._conference.share(votes) > 0.5
+    def agree_at_the_start(self, point: np.ndarray, affordable_bits: float) -> None:
+        """Means come before scales where they can, since their steep direction shows in every parameter's curvature."""
+        conference, takes_hessian = self._conference, self.hessian_bits <= affordable_bits
+        if self.diagonal_bits == np.inf:
+            return
 
-    def wants_centring(self, rows: np.ndarray) -> bool:
-        if not self._has_intercept:
-            return False
-        moments, mass, l2 = _column_moments(self._conference.placement, Metric(), rows)
-        means, squares = moments.astype(float).transpose(1, 0, 2) / mass[:, None]
-        variances = np.maximum(squares - means**2, np.finfo(rows.dtype).eps * squares) + l2[:, None]
-        # The largest curvature that standardised columns keep until they are centred.
-        return self._majority(np.sum(means**2 / np.where(variances > 0, variances, 1), axis=1) > _UNEVEN)
+        def scale_if_it_pays() -> None:
+            if self.wants_diagonal(conference.everyone_at(self.metric, point), _LEAST_GAIN):
+                self.agree_on_diagonal(point)
+
+        if self._has_intercept and centring.wants_centring(conference, point):
+            self.metric = centring.centred(conference, point)
+        if self._has_intercept or takes_hessian or not self._is_linear or self._problem.prox is not None:
+            scale_if_it_pays()
+        elif centring.has_unlike_units(conference, point):
+            scale_if_it_pays()
+            self.metric = centring.damped(conference, self.metric, point)
+        else:
+            self.metric = centring.damped(conference, self.metric, point)
+            scale_if_it_pays()
+        if takes_hessian:
+            rows = conference.everyone_at(self.metric, point)
+            typical = float(np.median(conference.own_curvatures(self.metric, rows, 1))) or 1.0
+            if self.wants_hessian(rows, typical):
+                self.agree_on_hessian(point, typical)
 
     def wants_diagonal(self, rows: np.ndarray, least_gain: float) -> bool:
         """A node votes for it if its parameters differ in curvature, and its own loss gains enough in their units."""
@@ -114,11 +121,11 @@ class MetricChoice:
         if (votes & (spread < _BEYOND_DOUBT)).any():
             gain = condition(steepest) / condition(np.where(found > 0, found, steepest))
             votes &= (gain > least_gain) | (spread >= _BEYOND_DOUBT)
-        return self._majority(votes)
+        return self._conference.majority(votes)
 
     def wants_hessian(self, rows: np.ndarray, typical: float) -> bool:
         least, largest = self._conference.own_extremes(self.metric, rows, typical, outlined=True)
-        return self._majority(_is_convex(least, largest) & (largest >= _UNEVEN * least))
+        return self._conference.majority(_is_convex(least, largest) & (largest >= _UNEVEN * least))
 
     def has_moved(self, rows: np.ndarray, agreed_at: np.ndarray) -> bool:
         conference = self._conference
@@ -127,26 +134,21 @@ class MetricChoice:
             for at in (rows, conference.everyone_at(self.metric, agreed_at))
         )
         negligible = np.maximum(now, then).max(axis=1, keepdims=True) / _UNEVEN**2 + np.finfo(now.dtype).tiny
-        return self._majority(_spread((now + negligible) / (then + negligible)) > _MOVED)
-
-    def agree_on_means(self, point: np.ndarray) -> None:
-        conference = self._conference
-        sums = _column_moments(conference.placement, Metric(), conference.everyone_at(Metric(), point))[0][:, 0]
-        self.metric = DiagonalMetric(np.ones_like(point), conference.mean(sums))
+        return self._conference.majority(_spread((now + negligible) / (then + negligible)) > _MOVED)
 
     def agree_on_diagonal(self, point: np.ndarray) -> None:
         conference, dtype = self._conference, self._conference.dtype
         if self._has_intercept and not isinstance(self.metric, DiagonalMetric):
-            self.agree_on_means(point)
+            self.metric = centring.centred(conference, point)
         before = self.metric if isinstance(self.metric, DiagonalMetric) else DiagonalMetric(np.ones_like(point))
         own = conference.own_curvatures(before, conference.everyone_at(before, point), _SWEEPS)
         # The classes of a softmax share a column's scale, which is cheaper and keeps their sum where it is.
-        columns = len(self._problem.params) if isinstance(self._problem.loss, linear.LinearLoss) else len(point)
+        columns = len(self._problem.params) if self._is_linear else len(point)
         found = conference.rough_maximum(own.reshape(len(own), columns, -1).max(axis=2)).repeat(len(point) // columns)
         # A parameter without curvature is given a usual one.
         found = np.where(found > 0, found, np.median(found[found > 0]) if found.any() else 1)
         self._adopt(
-            found, lambda values: DiagonalMetric((before.scale / np.sqrt(values)).astype(dtype), before.means), point
+            found, lambda values: with_fields(before, scale=(before.scale / np.sqrt(values)).astype(dtype)), point
         )
 
     def agree_on_hessian(self, point: np.ndarray, typical: float) -> None:

@@ -141,7 +141,7 @@ class Reviews:
         if votes.any() and not self._method.averages:
             began = conference.everyone_at(metric, run.initial.point)
             votes &= ~(conference.own_losses(metric, motion.rows) <= conference.own_losses(metric, began))
-        if conference.share(votes) > 0.5 or self._wanders(motion):
+        if conference.majority(votes) or self._wanders(motion):
             return self._backed_off(run, self._better_point(run, motion))
         return None
 
@@ -197,7 +197,7 @@ class Reviews:
             rounds = (bits + agreement_bits(2 * problem.dimension, problem.dtype)) / per_round
             if rounds > run.step - run.attempt_began:
                 return False
-            return self._conference.share(motion.rounds_left() > 2 * rounds + self._window) > 0.5
+            return self._conference.majority(motion.rounds_left() > 2 * rounds + self._window)
 
         if pays(options.hessian_bits):
             renewal = isinstance(choice.metric, FullMetric)
@@ -226,7 +226,7 @@ class Reviews:
         size, kept = _lengths(motion.rows), np.finfo(dtype).eps * began
         arrived = motion.speeds[-1] <= np.maximum(size / 100, round_off(dtype) * began)
         beyond_zero = size < round_off(dtype) ** 2 * first
-        if self._conference.share(arrived & (kept > 10 * round_off(dtype) * size) & ~beyond_zero) <= 0.5:
+        if not self._conference.majority(arrived & (kept > 10 * round_off(dtype) * size) & ~beyond_zero):
             return None
         return self._chosen_again(choice, self._unmeasured(choice), choice.metric, self._mean_point(run, motion))
 

@@ -49,10 +49,14 @@ class Metric(Module):
 
 
 class DiagonalMetric(Metric):
-    """A scale for each parameter. With the `means` of a linear model's columns, u's intercept is that at the means."""
+    """A scale for each parameter, and then for a linear model x ↦ x − carrier · (means · x), class by class.
+
+    If the carrier is the intercept, that centres the columns.
+    """
 
     scale: Any
     means: Any = None
+    carrier: Any = None
 
     @property
     def description(self) -> str:
@@ -62,38 +66,28 @@ class DiagonalMetric(Metric):
         return " and ".join(parts)
 
     def to_params(self, u: Any) -> Any:
-        return self._shift_intercept(u * self.scale, -1)
+        return self._sheared(u * self.scale, self.carrier, self.means)
 
     def from_params(self, x: Any) -> Any:
-        return self._shift_intercept(x, 1) / self.scale
+        return self._sheared(x, self.carrier, self.means, back=True) / self.scale
 
     def pull_gradient(self, gradient: Any) -> Any:
-        return self._shift_slopes(gradient, -1) * self.scale
+        return self._sheared(gradient, self.means, self.carrier) * self.scale
 
     def push_gradient(self, gradient: Any) -> Any:
-        return self._shift_slopes(gradient / self.scale, 1)
+        return self._sheared(gradient / self.scale, self.means, self.carrier, back=True)
 
     def proximal(self, problem: Problem, u: jax.Array, step: Scalar) -> jax.Array:
-        # No prox touches the intercept, so centring plays no part.
+        # With a prox the carrier is the intercept, which no prox touches.
         x, steps = u * self.scale, step * self.scale * self.scale
         moved = entrywise_proximal(problem, x, steps)
         return jnp.where(moved == x, u, moved / self.scale).astype(u.dtype)
 
-    def _shift_intercept(self, x: Any, sign: int) -> Any:
-        if self.means is None:
+    def _sheared(self, x: Any, along: Any, by: Any, back: bool = False) -> Any:
+        if along is None:
             return x
-        slopes, intercept = self._rows(x)
-        return _joined(slopes, intercept + sign * (self.means[None] @ slopes)).reshape(x.shape)
-
-    def _shift_slopes(self, gradient: Any, sign: int) -> Any:
-        if self.means is None:
-            return gradient
-        slopes, intercept = self._rows(gradient)
-        return _joined(slopes + sign * self.means[:, None] * intercept, intercept).reshape(gradient.shape)
-
-    def _rows(self, x: Any) -> tuple[Any, Any]:
-        rows = x.reshape(*x.shape[:-1], len(self.means) + 1, -1)
-        return rows[..., :-1, :], rows[..., -1:, :]
+        rows, factor = x.reshape(*x.shape[:-1], len(by), -1), 1 / (1 - by @ along) if back else -1
+        return (rows + along[:, None] * (factor * (by[None] @ rows))).reshape(x.shape)
 
 
 class FullMetric(Metric):
@@ -117,10 +111,6 @@ class FullMetric(Metric):
 
     def push_gradient(self, gradient: Any) -> Any:
         return gradient @ self.inverse
-
-
-def _joined(slopes: Any, intercept: Any) -> Any:
-    return (np if isinstance(slopes, np.ndarray) else jnp).concatenate([slopes, intercept], axis=-2)
 
 
 def amplification(metric: Metric, d: int) -> float:
