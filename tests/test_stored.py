@@ -58,7 +58,9 @@ def test_a_stored_solution_opens_and_was_stopped_part_way(name):
     assert stored.history["step"].tolist() == sorted({*stored.history["step"], *range(0, call.stopped_at, 3)})
     assert (stored.history["step"][-1], stored.history["bits"][-1]) == (call.stopped_at, stored.bits)
     assert flat(stored.params).dtype == (np.float64 if call.x64 else np.float32)
-    assert 1e-3 < relative_error(flat(stored.node_params, 4), call.answer()) < 1
+    error = relative_error(flat(stored.node_params, 4), call.answer())
+    assert 1e-3 < error < 1
+    assert np.isnan(stored.estimated_error) if name.startswith("0.1/") else error / 2 < stored.estimated_error < np.inf
     with np.load(SAMPLES / name / "solution.npz") as file:
         fields = json.loads(str(file["manifest"]))["method"]["fields"]
     numbers = {field: value for field, value in fields.items() if isinstance(value, int | float)}

@@ -115,6 +115,24 @@ def least_squares(**options):
     return cj.objectives.least_squares(features, targets_of(features), SHARDS, 0.5, **options), ridge(features, 0.5)
 
 
+def raw_columns(columns, intercept):
+    features = (table(ROWS, columns) + 4) * np.float32(4.0 ** (np.arange(columns) % 4))
+    targets = targets_of(table(ROWS, columns))
+    model = linear_model.Ridge(0.125 * ROWS, fit_intercept=intercept).fit(features.astype(float), targets)
+    answer = with_intercept(model) if intercept else model.coef_
+    return cj.objectives.least_squares(features, targets, SHARDS, 0.125, intercept=intercept), answer
+
+
+def correlated_columns():
+    features = table(ROWS, 5) / 4 + table(ROWS, 1) * 2
+    return cj.objectives.least_squares(features, targets_of(features), SHARDS, 1 / 64), ridge(features, 1 / 64)
+
+
+def uneven_leaves():
+    leaves = {"rates": table(4, 3) / 64 + 1, "total": np.float32([1, 2, 4, 8]) * 64}
+    return leaves, np.r_[leaves["rates"].mean(axis=0), 240]
+
+
 @dataclasses.dataclass(frozen=True)
 class Call:
     task: Callable  # gives the problem, or the values to average, and the flat answer
@@ -148,4 +166,10 @@ CALLS = {
     "0.1/named-default-float64": Call(huber_in_float64, 14, cj.AutoCOLD, x64=True),
     "0.1/dyna-cold": Call(least_squares, 14, lambda: cj.DynaCOLD(cj.compressors.C4, scale=cj.geometric_scale(0.95))),
     "0.1/backed-off": Call(lambda: least_squares(smoothness=0.25), 26, cj.NIDS),
+    "format-2/dense-softmax": Call(dense_softmax, 26),
+    "format-2/centred": Call(lambda: raw_columns(20, intercept=True), 26),
+    "format-2/damped": Call(lambda: raw_columns(20, intercept=False), 26),
+    "format-2/hessian": Call(correlated_columns, 8),
+    "format-2/uneven-leaves": Call(uneven_leaves, 5),
+    "format-2/backed-off": Call(lambda: least_squares(smoothness=0.25), 26, cj.NIDS),
 }
