@@ -18,6 +18,14 @@ hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, m
 hypothesis.settings.load_profile("quick")
 
 
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Sooner than the library would, so that it does not happen within a test that counts traces."""
+    from cold_jax._devices.mappings import drop_programs_if_crowded
+
+    drop_programs_if_crowded(0.65)
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64():

@@ -256,3 +256,23 @@ def test_importing_loads_no_heavy_library_and_sets_nothing():
 def test_bad_calls(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits a process's mappings")
+def test_many_shapes_do_not_use_up_the_memory_mappings(tmp_path):
+    script = """
+import pathlib, sys, numpy as np, cold_jax as cj
+from cold_jax._devices import mappings
+
+def count_after(d):
+    assert cj.average(np.eye(4, d, dtype=np.float32), cj.networks.ring(4)).status == "converged"
+    return len(mappings._MAPPINGS.read_text().splitlines())
+
+first, second = count_after(2), count_after(3)
+limit = first + 2 * (second - first)
+mappings._LIMIT, mappings._SECONDS_APART, mappings._next_look = pathlib.Path(sys.argv[1]), 0, 0
+mappings._LIMIT.write_text(str(int(limit / 0.75)))
+assert second > first + 50 and max(map(count_after, range(4, 9))) < limit + 1.5 * (second - first)
+"""
+    subprocess.run([sys.executable, "-c", script, tmp_path / "limit"], check=True)

@@ -6,6 +6,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from cold_jax._devices.mappings import drop_programs_if_crowded
 from cold_jax._module import is_traced, with_fields
 from cold_jax._problem.captured import without_originals
 from cold_jax._problem.functions import call_originals
@@ -26,6 +27,8 @@ def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
     def entered(*arguments: Any, **named: Any) -> Result:
         arguments, named = tuple(map(_prepared, arguments)), {name: _prepared(value) for name, value in named.items()}
         with own_settings():
+            if not is_traced(jax.device_put(0.0)):
+                drop_programs_if_crowded()
             return function(*arguments, **named)
 
     return entered
