@@ -6,6 +6,7 @@ nav:
   - Your own loss: losses.md
   - Methods and compressors: methods.md
   - The default method: default.md
+  - Raw data and units: units.md
   - Networks: networks.md
   - Data files and the command line: data.md
   - What to do for each status: status.md
