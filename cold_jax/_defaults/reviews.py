@@ -195,7 +195,8 @@ class Reviews:
 
         def pays(bits: float) -> bool:
             rounds = (bits + agreement_bits(2 * problem.dimension, problem.dtype)) / per_round
-            if rounds > run.step - run.attempt_began:
+            # Attempts grow with the run, or a curvature that never settles would cut each short before it is judged.
+            if run.step - run.attempt_began < max(rounds, run.attempt_began / 4):
                 return False
             return self._conference.majority(motion.rounds_left() > 2 * rounds + self._window)
 
