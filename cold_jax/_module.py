@@ -101,6 +101,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def under_trace() -> bool:
+    """Whether a caller is tracing, even if none of our arguments is traced."""
+    return is_traced(jax.device_put(0.0))
+
+
 def cast_floats(tree: PyTree, dtype: Any) -> PyTree:
     """Bring every floating leaf to the working precision, so that none promotes the run."""
 

@@ -16,3 +16,12 @@ def norm(x: jax.Array, p: float) -> jax.Array:
     if p == np.inf:
         return largest
     return largest * jnp.sum((jnp.abs(x) / nonzero(largest)) ** p) ** (1 / p)
+
+
+def row_norms(rows: jax.Array) -> jax.Array:
+    return jax.vmap(norm, (0, None))(rows, 2)
+
+
+def normalised(x: jax.Array) -> jax.Array:
+    """Of length 1, or zero."""
+    return x / nonzero(norm(x, 2))

@@ -12,7 +12,7 @@ from cold_jax._exchange import tally
 from cold_jax._exchange.exchange import Exchange
 from cold_jax._exchange.nodes import Nodes, spent_so_far
 from cold_jax._module import Module
-from cold_jax._norms import norm
+from cold_jax._norms import row_norms
 from cold_jax._problem import derivatives, oracle
 from cold_jax._problem.flat import flatten
 from cold_jax._problem.metric import Metric
@@ -35,7 +35,7 @@ class Trail(NamedTuple):
     length: jax.Array
 
     def extended(self, x: jax.Array) -> "Trail":
-        return Trail(x, self.length + jax.vmap(norm, (0, None))(x - self.mark, 2))
+        return Trail(x, self.length + row_norms(x - self.mark))
 
 
 class Carry(NamedTuple):

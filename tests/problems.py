@@ -1,5 +1,6 @@
 """One small problem for most tests, so that they share compiled programs."""
 
+import warnings
 from pathlib import Path
 
 import chex
@@ -51,6 +52,17 @@ def relative_error(found, expected):
 
 def after(steps, *arguments, drive=cj.solve, **options):
     return drive(*arguments, steps=steps, tol=0, **options)
+
+
+def failing(match, *arguments, drive=cj.solve, **options):
+    with pytest.warns(cj.ConvergenceWarning, match=match):
+        return drive(*arguments, **options)
+
+
+def quietly(drive, *arguments, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cj.ConvergenceWarning)
+        return drive(*arguments, **options)
 
 
 def assert_identical(one, other):

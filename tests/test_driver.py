@@ -16,15 +16,10 @@ import pytest
 import cold_jax as cj
 from cold_jax._driver import progress
 from cold_jax.compressors import C1, C2, FromFunction, Identity, TopK
-from tests.problems import RING, D, Ridge, after, assert_identical, relative_error
+from tests.problems import RING, D, Ridge, after, assert_identical, failing, relative_error
 
 RIDGE = Ridge()
 PROBLEM = RIDGE.problem()
-
-
-def failing(match, *arguments, **options):
-    with pytest.warns(cj.ConvergenceWarning, match=match):
-        return cj.solve(*arguments, **options)
 
 
 def test_it_stops_at_the_first_reading_within_the_tolerance():

@@ -1,6 +1,5 @@
 """The default method does not care about units."""
 
-import warnings
 from dataclasses import replace
 
 import equinox as eqx
@@ -13,7 +12,7 @@ from sklearn import datasets, linear_model
 
 import cold_jax as cj
 from tests import raw
-from tests.problems import RING, Ridge, after, assert_identical, mostly_slow, relative_error
+from tests.problems import RING, Ridge, after, assert_identical, mostly_slow, quietly, relative_error
 from tests.raw import RING_OF_8, assert_solved
 
 SHARDS = cj.data.split_randomly(200, 8)
@@ -227,10 +226,8 @@ def test_a_run_resumes_and_spreads_across_changes_of_its_metric(tmp_path):
     features, labels, shards, l2 = raw.breast_cancer()
     arguments = (cj.objectives.logistic(features, labels, shards, l2, intercept=True), RING_OF_8)
     whole = cj.solve(*arguments)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", cj.ConvergenceWarning)
-        for steps in range(14, whole.steps, 98):
-            cj.solve(*arguments, steps=steps, checkpoint=tmp_path)
+    for steps in range(14, whole.steps, 98):
+        quietly(cj.solve, *arguments, steps=steps, checkpoint=tmp_path)
     assert "Hessian" in whole.message
     assert_identical(cj.solve(*arguments, checkpoint=tmp_path), whole)
     spread = cj.solve(*arguments, mesh=jax.sharding.Mesh(np.array(jax.devices()[:3]), "nodes"))

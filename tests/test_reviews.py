@@ -1,7 +1,5 @@
 """Automatic parameters follow the loss, by what the nodes can know and pay for."""
 
-import warnings
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,7 +7,7 @@ from sklearn import datasets
 
 import cold_jax as cj
 from cold_jax.compressors import C2
-from tests.problems import RING, D, Ridge, after, assert_identical, mostly_slow, relative_error
+from tests.problems import RING, D, Ridge, after, assert_identical, mostly_slow, quietly, relative_error
 from tests.raw import assert_solved
 
 RIDGE = Ridge()
@@ -26,10 +24,8 @@ def test_too_bold_a_choice_backs_off_and_pays_for_it():
 
 
 def test_a_back_off_resumes_from_a_checkpoint(tmp_path):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", cj.ConvergenceWarning)
-        for steps in (10, 15, 45):
-            cj.solve(*TOO_BOLD, steps=steps, checkpoint=tmp_path)
+    for steps in (10, 15, 45):
+        quietly(cj.solve, *TOO_BOLD, steps=steps, checkpoint=tmp_path)
     assert_identical(cj.solve(*TOO_BOLD, checkpoint=tmp_path), cj.solve(*TOO_BOLD))
 
 

@@ -1,7 +1,5 @@
 """`converged` is true, and any other status names its cause."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,22 +9,11 @@ from sklearn import linear_model
 
 import cold_jax as cj
 from tests import raw
-from tests.problems import RING, D, Ridge, after, mostly_slow
+from tests.problems import RING, D, Ridge, after, failing, mostly_slow, quietly
 from tests.raw import RING_OF_8, assert_honest, assert_solved, worst_node
 
 RIDGE = Ridge()
 BOTH_DTYPES = mostly_slow([np.float32, np.float64], quick=[np.float32])
-
-
-def failing(match, *arguments, drive=cj.solve, **options):
-    with pytest.warns(cj.ConvergenceWarning, match=match):
-        return drive(*arguments, **options)
-
-
-def quietly(drive, *arguments, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", cj.ConvergenceWarning)
-        return drive(*arguments, **options)
 
 
 @pytest.mark.parametrize("dtype", BOTH_DTYPES)

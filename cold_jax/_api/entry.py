@@ -27,8 +27,7 @@ def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
     def entered(*arguments: Any, **named: Any) -> Result:
         arguments, named = tuple(map(_prepared, arguments)), {name: _prepared(value) for name, value in named.items()}
         with own_settings():
-            if not is_traced(jax.device_put(0.0)):
-                drop_programs_if_crowded()
+            drop_programs_if_crowded()
             return function(*arguments, **named)
 
     return entered

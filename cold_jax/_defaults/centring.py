@@ -13,7 +13,7 @@ from jax import lax
 from cold_jax import _noise
 from cold_jax._defaults.at_nodes import OwnLoss, at_each_node
 from cold_jax._defaults.conference import Conference
-from cold_jax._norms import nonzero, norm
+from cold_jax._norms import norm, normalised
 from cold_jax._problem import linear
 from cold_jax._problem.metric import DiagonalMetric, Metric
 
@@ -25,7 +25,8 @@ _POWER_STEPS = 6
 
 
 def _moments(own: OwnLoss, columns: int) -> tuple[jax.Array, jax.Array]:
-    return linear.column_moments(own.data, columns), own.data.weight * own.data.count.astype(own.u.dtype)
+    moments = linear.column_moments(own.problem.loss, own.data, columns)
+    return moments, own.data.weight * own.data.count.astype(own.u.dtype)
 
 
 @at_each_node
@@ -62,10 +63,10 @@ def centred(conference: Conference, point: np.ndarray) -> DiagonalMetric:
 def _along_and_across(own: OwnLoss, scale: jax.Array) -> tuple[jax.Array, ...]:
     """The node's scaled column sums and their weight, and its largest curvature along them and across them."""
     ((sums, _), mass), (_, times) = _moments(own, len(scale)), own.linearised()
-    axis = scale * sums / nonzero(norm(scale * sums, 2))
+    axis = normalised(scale * sums)
 
     def power_step(along: jax.Array, _: int, z: jax.Array) -> jax.Array:
-        found = times(z / nonzero(norm(z, 2)), 1).reshape(len(axis), -1)
+        found = times(normalised(z), 1).reshape(len(axis), -1)
         part = jnp.outer(axis, axis @ found)
         return jnp.where(along, part, found - part).ravel()
 

@@ -6,7 +6,7 @@ from jax import lax
 
 from cold_jax import _noise
 from cold_jax._defaults.at_nodes import OwnLoss, at_each_node
-from cold_jax._norms import nonzero, norm
+from cold_jax._norms import nonzero, norm, normalised
 
 _PRODUCTS = 10
 _TRIAL_STEPS = 12
@@ -23,12 +23,8 @@ EXTREMES_COST = 1 + _LANCZOS_STEPS
 SWEEP_COST = _PROBES
 
 
-def _unit(v: jax.Array) -> jax.Array:
-    return v / nonzero(norm(v, 2))
-
-
 def _first_guess(own: OwnLoss, slope: jax.Array) -> jax.Array:
-    return _unit(slope) + _unit(_noise.uniform(own.key, slope.size, slope.dtype) - 0.5) / 2
+    return normalised(slope) + normalised(_noise.uniform(own.key, slope.size, slope.dtype) - 0.5) / 2
 
 
 @at_each_node
@@ -38,7 +34,7 @@ def largest(own: OwnLoss) -> jax.Array:
 
     def power_step(_: int, v: jax.Array) -> jax.Array:
         units = lax.stop_gradient(lax.rsqrt(nonzero(norm(v, 2))))
-        found = times(_unit(v), units) / units
+        found = times(normalised(v), units) / units
         return jnp.where(jnp.isfinite(found).all(), found, 16 * v)  # a difference left the domain: take a shorter one
 
     at_start = jnp.nan_to_num(norm(lax.fori_loop(0, _PRODUCTS, power_step, _first_guess(own, slope)), 2), posinf=0)
@@ -68,7 +64,7 @@ def sideways(own: OwnLoss, curvature: jax.Array) -> jax.Array:
     """The secant across a gradient step that is turned at random, as compression noise turns it."""
     slope = own.gradient(own.u)
     length = nonzero(norm(slope, 2) / curvature)
-    aside = length * _unit(_noise.flip_signs(own.key, jnp.ones_like(slope)))
+    aside = length * normalised(_noise.flip_signs(own.key, jnp.ones_like(slope)))
     changes = jax.vmap(lambda sign: norm(own.gradient(own.u + sign * aside) - slope, 2))(
         jnp.array([1, -1], slope.dtype)
     )
@@ -79,7 +75,7 @@ def sideways(own: OwnLoss, curvature: jax.Array) -> jax.Array:
 def tridiagonal(own: OwnLoss, units: jax.Array) -> jax.Array:
     """Lanczos's two diagonals, whose extreme eigenvalues approach from within those of the Hessian in `units`."""
     slope, times = own.linearised()
-    first = _unit(_first_guess(own, units * slope))
+    first = normalised(_first_guess(own, units * slope))
 
     def lanczos_step(carry: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
         v, behind = carry
@@ -89,7 +85,7 @@ def tridiagonal(own: OwnLoss, units: jax.Array) -> jax.Array:
         across = norm(rest, 2)
         # Once a subspace is exhausted the rest is round-off, so v is only repeated.
         across = jnp.where(across > jnp.finfo(v.dtype).eps ** 0.5 * abs(along), across, 0)
-        ahead = jnp.where(across > 0, _unit(rest), first)
+        ahead = jnp.where(across > 0, normalised(rest), first)
         return (ahead, across * v), jnp.stack([along, across])
 
     return lax.scan(lanczos_step, (first, jnp.zeros_like(first)), length=_LANCZOS_STEPS)[1]

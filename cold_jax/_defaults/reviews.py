@@ -147,8 +147,7 @@ class Reviews:
 
     def _wanders(self, motion: Motion) -> bool:
         """Whether the nodes keep moving, no slower than they did, and get nowhere."""
-        batch = oracle.minibatch(self._problem)
-        if not self._method.exact or (batch is not None and not batch.variance_reduction):
+        if not self._method.exact or oracle.has_noise_floor(self._problem):
             return False
         if motion.spans.min() < self._window:
             return False

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.sharding import Mesh, PartitionSpec
 
-from cold_jax._module import PyTree, is_traced, with_fields
+from cold_jax._module import PyTree, is_traced, under_trace, with_fields
 from cold_jax._problem.oracle import full_precision
 from cold_jax._simulation import Carry, Simulation
 
@@ -76,7 +76,7 @@ def compiled_for_one_call(program: Program) -> Callable[..., Any]:
         problem = simulation.problem
         size = problem.size * problem.dimension + sum(leaf.size for leaf in jax.tree.leaves(problem.data))
         # Compiler options cannot be set under a caller's trace.
-        plain = jax.default_backend() == "cpu" and not is_traced((simulation, jax.device_put(0.0)))
+        plain = jax.default_backend() == "cpu" and not (is_traced(simulation) or under_trace())
         return (hasty if plain and size < _SMALL_PROBLEM else thorough)(mesh, simulation, *arguments)
 
     return call

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import jax
 
+from cold_jax._module import under_trace
+
 _MAPPINGS, _LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 _SECONDS_APART = 2.0  # counting takes milliseconds, and so long is too short to compile much
 
@@ -18,7 +20,7 @@ _next_look = 0.0
 def drop_programs_if_crowded(share: float = 0.75) -> None:
     """Of the limit. JAX compiles again whatever is needed afterwards."""
     global _next_look
-    if time.monotonic() < _next_look:
+    if time.monotonic() < _next_look or under_trace():
         return
     _next_look = time.monotonic() + _SECONDS_APART
     try:

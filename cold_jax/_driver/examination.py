@@ -33,7 +33,7 @@ def _sample(simulation: Simulation, _: None, x: jax.Array, direction: jax.Array)
     problem, exchange = simulation.problem, simulation.exchange
 
     def at_node(x: jax.Array, direction: jax.Array, data: PyTree) -> tuple[jax.Array, jax.Array]:
-        gradient, product = derivatives.linearised(lambda x: derivatives.node_gradient(problem, x, data), x)
+        gradient, product = derivatives.linearised(lambda x: oracle.node_gradient(problem, x, data), x)
         return gradient, product(direction)
 
     gradients, products = oracle.over_nodes(problem, functools.partial(at_node, x, direction), problem.data)

@@ -111,12 +111,11 @@ class HostLoop:
                 return restart
 
     def _rule(self, run: RunState) -> StoppingRule:
-        method, batch = run.choice.method, oracle.minibatch(self.placement.problem)
         return StoppingRule(
             limits=self.limits,
             initial=run.initial,
             windows=stall.Windows(run.attempt_began, self.limits.every, float(self.network.spectral_gap)),
-            averages=method.averages,
-            noisy=batch is not None and not batch.variance_reduction,
+            averages=run.choice.method.averages,
+            noisy=oracle.has_noise_floor(self.placement.problem),
             may_back_off=self.reviewer is not None and run.choice.may_back_off,
         )

@@ -31,14 +31,10 @@ def linearised(function: VectorMap, x: jax.Array) -> tuple[jax.Array, VectorMap]
     return jax.linearize(function, x)
 
 
-def node_gradient(problem: Problem, x: jax.Array, data: PyTree, key: jax.Array | None = None) -> jax.Array:
-    return jax.grad(oracle.node_loss, 1)(problem, x, data, key)
-
-
 def node_gradient_in_domain(problem: Problem, x: jax.Array, data: PyTree, key: jax.Array | None = None) -> jax.Array:
     """NaN wherever the loss is not finite. The gradient of a logarithm is finite beyond its domain too."""
     if isinstance(problem.loss, LinearLoss):
-        return node_gradient(problem, x, data, key)
+        return oracle.node_gradient(problem, x, data, key)
     loss, gradient = jax.value_and_grad(oracle.node_loss, 1)(problem, x, data, key)
     return jnp.where(jnp.isfinite(loss), gradient, jnp.nan)
 

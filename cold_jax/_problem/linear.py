@@ -106,10 +106,9 @@ def with_smooth_curvature(loss: Any) -> Any:
     return dataclasses.replace(loss, of_scores=_parabola_above_huber) if is_huber else loss
 
 
-def column_moments(shard: Shards, columns: int) -> jax.Array:
+def column_moments(loss: Any, shard: Shards, columns: int) -> jax.Array:
     """A node's weighted sums of each column and of its square. Their means over nodes are those over samples."""
-    features, targets = shard.samples
-    weights = jnp.where(jnp.arange(len(jax.tree.leaves(targets)[0]), dtype=jnp.int32) < shard.count, shard.weight, 0)
+    features, weights = shard.samples[0], loss.weights(shard)
     if not isinstance(features, SparseRows):
         return jnp.stack([(weights @ features**power)[:columns] for power in (1, 2)])
     terms = [weights[features.rows] * features.values**power for power in (1, 2)]

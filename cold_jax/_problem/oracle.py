@@ -23,14 +23,24 @@ def minibatch(problem: Problem) -> Minibatch | None:
     return getattr(problem.loss, "minibatch", None)
 
 
+def has_noise_floor(problem: Problem) -> bool:
+    """Whether minibatch noise keeps a run from the minimiser."""
+    batch = minibatch(problem)
+    return batch is not None and not batch.variance_reduction
+
+
 def node_loss(problem: Problem, x: jax.Array, node_data: PyTree, key: jax.Array | None = None) -> jax.Array:
     draw = () if key is None else (key,)
     return problem.loss(unflatten(x, problem.params), node_data, *draw).astype(x.dtype)
 
 
+def node_gradient(problem: Problem, x: jax.Array, node_data: PyTree, key: jax.Array | None = None) -> jax.Array:
+    return jax.grad(node_loss, 1)(problem, x, node_data, key)
+
+
 def gradients(problem: Problem, x: jax.Array, keys: jax.Array | None = None) -> jax.Array:
     """∇fᵢ(xᵢ) for every node; from minibatches if there are keys."""
-    return over_nodes(problem, jax.grad(lambda *args: node_loss(problem, *args)), x, problem.data, keys)
+    return over_nodes(problem, lambda *args: node_gradient(problem, *args), x, problem.data, keys)
 
 
 def losses_and_gradients(problem: Problem, point: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -46,14 +46,17 @@ class ShardLoss:
     def rows(self, samples: PyTree) -> int:
         return jax.tree.leaves(samples)[-1].shape[0]
 
+    def weights(self, shard: Shards) -> jax.Array:
+        """Of each row, and zero for padding."""
+        return jnp.where(jnp.arange(self.rows(shard.samples), dtype=jnp.int32) < shard.count, shard.weight, 0)
+
     def select(self, samples: PyTree, drawn: jax.Array, weight: jax.Array) -> tuple[PyTree, jax.Array]:
         return jax.tree.map(lambda leaf: leaf[drawn], samples), jnp.full(drawn.shape, weight)
 
     def __call__(self, params: PyTree, shard: Shards, key: jax.Array | None = None) -> jax.Array:
         """The node's loss; with a key, its unbiased estimate from a minibatch drawn with replacement."""
         if key is None or self.minibatch is None:
-            samples = shard.samples
-            weights = jnp.where(jnp.arange(self.rows(samples), dtype=jnp.int32) < shard.count, shard.weight, 0)
+            samples, weights = shard.samples, self.weights(shard)
         else:
             drawn = jax.random.randint(key, (self.minibatch.size,), 0, shard.count, jnp.int32)
             weight = shard.weight * shard.count.astype(shard.weight.dtype) / self.minibatch.size

@@ -11,6 +11,7 @@ from cold_jax._problem.problem import Problem
 from cold_jax._stopping.conjugate import Obstacle
 from cold_jax._stopping.distance import Estimate
 from cold_jax._stopping.limits import promised_error
+from cold_jax._stopping.minimiser import NOISE_REACH
 from cold_jax._stopping.observer import Reading
 from cold_jax._stopping.status import Ending
 from cold_jax.methods._internal import Method, caveat, finds_its_step, takes_metric
@@ -133,13 +134,13 @@ class Advice:
 
     def _blurred(self) -> bool:
         """Whether round-off in the gradient is enough to deny the promised error."""
-        return 10 * self.estimate.noise > promised_error(self.problem.dtype)
+        return NOISE_REACH * self.estimate.noise > promised_error(self.problem.dtype)
 
     def _on_plateau(self) -> str:
-        batch, name = oracle.minibatch(self.problem), type(self.method).__name__
+        name = type(self.method).__name__
         if not self.method.exact:
             return f"{name} with a constant step stops short of the minimiser; COLD and NIDS reach it."
-        if batch is not None and not batch.variance_reduction:
+        if oracle.has_noise_floor(self.problem):
             return "Minibatch noise sets a floor; pass variance_reduction=True to reach the exact minimiser."
         if text := caveat(self.method, self.problem.dimension):
             return text

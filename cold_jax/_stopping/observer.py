@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cold_jax._norms import nonzero, norm
+from cold_jax._norms import nonzero, norm, row_norms
 from cold_jax._problem import oracle
 from cold_jax._problem.flat import flatten, unflatten
 from cold_jax._problem.leaves import parameters
@@ -36,10 +36,6 @@ class Reading(NamedTuple):
 Columns = dict[str, np.ndarray]  # a run's readings by field, with their "step", "bits" and "estimate"
 
 
-def _lengths(rows: jax.Array) -> jax.Array:
-    return jax.vmap(norm, (0, None))(rows, 2)
-
-
 def _leaves(simulation: Simulation, rows: jax.Array) -> list[jax.Array]:
     leaves = unflatten(rows, parameters(simulation.problem.params))
     return [leaf.reshape(len(rows), -1) for leaf in leaves if leaf.size]
@@ -48,11 +44,11 @@ def _leaves(simulation: Simulation, rows: jax.Array) -> list[jax.Array]:
 def survey(simulation: Simulation, point: jax.Array, carry: Carry) -> InitialScales:
     problem, exchange, x = simulation.problem, simulation.exchange, simulation.metric.to_params(carry.state.x)
     if simulation.method.averages:
-        zero, sizes = jnp.zeros((), x.dtype), jnp.stack([_lengths(leaf) for leaf in _leaves(simulation, x)], axis=1)
+        zero, sizes = jnp.zeros((), x.dtype), jnp.stack([row_norms(leaf) for leaf in _leaves(simulation, x)], axis=1)
         return InitialScales(point, zero, zero, exchange.maximum(sizes))
     losses, gradients = oracle.losses_and_gradients(problem, point)
     loss = exchange.mean(losses) + oracle.regulariser(problem, point)
-    return InitialScales(point, loss, norm(exchange.mean(gradients), 2), exchange.maximum(_lengths(x))[None])
+    return InitialScales(point, loss, norm(exchange.mean(gradients), 2), exchange.maximum(row_norms(x))[None])
 
 
 def observe(simulation: Simulation, state: Any, initial: InitialScales) -> tuple[Reading, jax.Array]:
@@ -79,12 +75,12 @@ def observe(simulation: Simulation, state: Any, initial: InitialScales) -> tuple
         # A move below round-off shows as none, so the residual is never taken to be smaller than that.
         lost = metric.push_gradient(jnp.finfo(centre.dtype).eps / 4 * centre / step)
         slope = jnp.maximum(norm(metric.push_gradient(residual), 2), norm(lost, 2))
-    pull = step * exchange.mean(_lengths(metric.pull_gradient(gradients)))
+    pull = step * exchange.mean(row_norms(metric.pull_gradient(gradients)))
     apart = state.x - centre
     excess = jnp.maximum(
-        step * norm(residual, 2) / nonzero(size / 4 + pull), exchange.maximum(_lengths(apart)) / nonzero(size + pull)
+        step * norm(residual, 2) / nonzero(size / 4 + pull), exchange.maximum(row_norms(apart)) / nonzero(size + pull)
     )
-    return Reading(loss, slope, exchange.maximum(_lengths(metric.to_params(apart))), excess / precision), answer
+    return Reading(loss, slope, exchange.maximum(row_norms(metric.to_params(apart))), excess / precision), answer
 
 
 def _observe_averaging(simulation: Simulation, x: jax.Array, initial: InitialScales) -> tuple[Reading, jax.Array]:
@@ -93,7 +89,7 @@ def _observe_averaging(simulation: Simulation, x: jax.Array, initial: InitialSca
     # Squares are taken in multiples of each leaf's size, so that they neither overflow nor vanish.
     squares = [jnp.sum((leaf * (1 / units[k])) ** 2, axis=1) for k, leaf in enumerate(_leaves(simulation, x - centre))]
     relative = jnp.sqrt(jnp.stack(squares, axis=1))
-    distances = _lengths(relative * units)
+    distances = row_norms(relative * units)
     drift = norm(exchange.mean(x - flatten(simulation.problem.data, (len(x),))), 2)
     excess = exchange.maximum(jnp.max(relative, axis=1)) / round_off(x.dtype)
     return Reading(exchange.mean(distances**2) / 2, drift, exchange.maximum(distances), excess), centre
