@@ -25,12 +25,8 @@ class Conference:
     """Arrays have a row for each node, and are in the coordinates of the metric that comes with them."""
 
     def __init__(self, placement: Placement, size: int) -> None:
-        self.placement, self.size, self.problem, self.dtype = (
-            placement,
-            size,
-            placement.problem,
-            placement.problem.dtype,
-        )
+        self.placement, self.size = placement, size
+        self.problem, self.dtype = placement.problem, placement.problem.dtype
         self.bits = self.gradients = 0
 
     @functools.cached_property

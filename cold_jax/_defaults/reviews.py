@@ -49,12 +49,11 @@ class Motion:
     """What each node knows of its own recent way. The last axis is the node."""
 
     rows: np.ndarray
-    span: int  # steps since the last review
     speeds: np.ndarray  # at the last few reviews, this one last; infinite where not known
-    spans: np.ndarray
+    spans: np.ndarray  # the steps before each of those reviews
     fastest: np.ndarray  # before this review
     straight: np.ndarray  # whether most of its way led somewhere
-    eps: float  # the relative round-off of a row, as the metric magnifies it
+    metric: Metric
 
     @property
     def size(self) -> np.ndarray:
@@ -63,13 +62,15 @@ class Motion:
 
     @property
     def at_rest(self) -> np.ndarray:
-        return self.speeds[-1] <= max(np.finfo(self.rows.dtype).eps ** 0.5, 100 * self.eps) * self.size
+        eps = np.finfo(self.rows.dtype).eps
+        magnified = eps * amplification(self.metric, self.rows.shape[1])
+        return self.speeds[-1] <= max(eps**0.5, 100 * magnified) * self.size
 
     def rounds_left(self) -> np.ndarray:
         """Until the speed is down to round-off, if it goes on falling as it did."""
         now, before = self.speeds[-1], self.speeds[-2]
         to_fall = np.log(np.maximum(now / (round_off(self.rows.dtype) * self.size), math.e))
-        return np.where(now < before, self.span * to_fall / np.log(before / now), np.inf)
+        return np.where(now < before, self.spans[-1] * to_fall / np.log(before / now), np.inf)
 
 
 def reviews_for(method: Method, placement: Placement, network: Network, *, with_metric: bool) -> "Reviews | None":
@@ -128,8 +129,8 @@ class Reviews:
             "spans": spans,
             "fastest": fastest,
         }
-        eps = np.finfo(rows.dtype).eps * amplification(run.choice.metric, rows.shape[1])
-        return Motion(rows, span, speeds, spans, known["fastest"], _lengths(rows - known["rows"]) > way / 2, eps)
+        straight = _lengths(rows - known["rows"]) > way / 2
+        return Motion(rows, speeds, spans, known["fastest"], straight, run.choice.metric)
 
     def _after_failure(self, run: RunState, motion: Motion) -> Restart | None:
         conference, metric = self._conference, run.choice.metric

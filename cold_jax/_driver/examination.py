@@ -76,7 +76,6 @@ class Examination:
 
     def __init__(self, placement: Placement, run: RunState, answer: np.ndarray) -> None:
         self._placement, self._run, self.answer = placement, run, answer
-        self._start = flatten(placement.problem.params).astype(float)
         self._found: Estimate | None = None
 
     @functools.cached_property
@@ -84,6 +83,10 @@ class Examination:
         """Each node's iterate, in the user's coordinates."""
         with np.errstate(all="ignore"):
             return self._run.choice.metric.to_params(self._placement.gather(self._run.carry.state.x))
+
+    @functools.cached_property
+    def _start(self) -> np.ndarray:
+        return flatten(self._placement.problem.params).astype(float)
 
     def estimate(self) -> Estimate:
         if self._found is None:

@@ -45,7 +45,7 @@ class StoppingRule:
     may_back_off: bool = False  # then a failure is for the nodes to notice first
 
     def trigger(self, history: Columns) -> float:
-        """The tolerance at which the compiled loop should stop for `ending`. Round-off is a reason only once."""
+        """The tolerance at which the compiled loop should stop for `at_reading`. Round-off is a reason only once."""
         if self.limits.tol >= 0 or not history:
             return self.limits.tol
         mine = history["step"] >= self.windows.attempt_began
@@ -88,6 +88,7 @@ class StoppingRule:
         strikes = _STRIKES * (2 if self.may_back_off and not at_round_off else 1)
         if len(windows) < strikes + 2:
             return None
+        # Split again, since the latest estimate has only now gone into the history.
         estimates = [window["estimate"][-1:] for window in self.windows.split(history, int(history["step"][-1]))]
         logarithms = ([np.log(np.maximum(w, 1e-300)) for w in series] for series in (errors, estimates))
         if stall.sets_a_record(losses, resolution, strikes) or any(
