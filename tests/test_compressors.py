@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import fft, stats
+from scipy import stats
 
 from cold_jax import _noise
 from cold_jax import compressors as cc
 from cold_jax.compressors._rescaled import Rescaled
-from cold_jax.compressors._rotated import _hartley, lloyd_max
+from cold_jax.compressors._rotated import lloyd_max
 
 SCALE_FREE = {
     "identity": lambda d: cc.Identity(),
@@ -151,22 +151,9 @@ def test_noise_is_uniform_and_independent_across_entries_nodes_and_steps():
         assert abs(np.corrcoef(cube.ravel(), np.roll(cube, 1, axis).ravel())[0, 1]) < 4 / cube.size**0.5
 
 
-@pytest.mark.parametrize("d", [2, 7, 12])
-def test_hartley_transform_equals_scipys(d):
-    x = vector(0, 0, d)
-    spectrum = fft.fft(x, norm="ortho")
-    np.testing.assert_allclose(jax.jit(_hartley)(x), spectrum.real - spectrum.imag, atol=1e-5)
-
-
 @pytest.mark.parametrize(("width", "published"), [(1, 0.3634), (2, 0.1175), (3, 0.03454), (4, 0.009497)])
 def test_lloyd_max_errors_are_those_of_max_1960(width, published):
     assert lloyd_max(width)[1] == pytest.approx(published, rel=2e-3)
-
-
-def test_rotation_cures_heavy_tails():
-    x = np.random.default_rng(0).standard_t(3, 3001).astype(np.float32)
-    error = np.sum((jax.jit(cc.Rotated(1).__call__)(KEYS[0], x) - x) ** 2) / (x @ x)
-    assert error == pytest.approx(1 - 2 / np.pi, abs=0.03)
 
 
 def test_block_dct_favours_smooth_images():

@@ -16,9 +16,10 @@ from cold_jax._module import PyTree
 from cold_jax._norms import nonzero
 from cold_jax.compressors._base import Compressor
 from cold_jax.compressors._packing import pack, unpack
-from cold_jax.compressors._rotated import rotate, rotate_back
+from cold_jax.compressors._rotation import padded_length, rotate, rotate_back
 
 E8_ERROR = 0.319  # on a standard normal, at the best scale; signs have 0.363
+_TOP_LEVEL = 3
 
 
 def _nearest(blocks: jax.Array) -> jax.Array:
@@ -55,7 +56,8 @@ class RotatedE8(Compressor):
     """As `Rotated(1, shrink=False)`, in as many bits and with less error. Entries that fill no block send signs."""
 
     def _quantize(self, key: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        (z, largest, rms), whole = rotate(key, x), x.size - x.size % 8
+        z, largest, rms = rotate(key, x)
+        whole = z.size - z.size % 8
         codes, rest = _nearest(z[:whole].reshape(8, whole // 8)), (z[whole:] < 0).astype(jnp.int32)
         return codes, rest, largest * (rms / nonzero(jnp.mean(z * _levels(codes, rest, x.dtype))))
 
@@ -64,13 +66,13 @@ class RotatedE8(Compressor):
         return jnp.concatenate([codes.astype(jnp.uint8), pack(rest, 1)]), scale
 
     def decode(self, key: jax.Array, payload: PyTree, like: Any) -> jax.Array:
-        (packed, scale), (blocks, left) = payload, divmod(like.shape[0], 8)
+        (packed, scale), (blocks, left) = payload, divmod(padded_length(like.shape[0]), 8)
         codes, rest = packed[:blocks].astype(jnp.int32), unpack(packed[blocks:], 1, left)
-        return scale * rotate_back(key, _levels(codes, rest, scale.dtype))
+        return rotate_back(key, _levels(codes, rest, jnp.float32), _TOP_LEVEL, scale, like.shape[0])
 
     def __call__(self, key: jax.Array, x: jax.Array) -> jax.Array:
         codes, rest, scale = self._quantize(key, x)
-        return scale * rotate_back(key, _levels(codes, rest, x.dtype))
+        return rotate_back(key, _levels(codes, rest, jnp.float32), _TOP_LEVEL, scale, x.size)
 
     def bits(self, d: int) -> int:
-        return d + 32
+        return padded_length(d) + 32

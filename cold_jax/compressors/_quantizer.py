@@ -19,11 +19,14 @@ class Quantizer(Compressor):
     def _width(self) -> int:
         raise NotImplementedError
 
+    def _code_count(self, d: int) -> int:
+        return d
+
     def _quantize(self, key: jax.Array, x: jax.Array) -> tuple[jax.Array, Any]:
         """int32 codes, and a scale or None."""
         raise NotImplementedError
 
-    def _rebuild(self, key: jax.Array, codes: jax.Array, scale: Any, dtype: Any) -> jax.Array:
+    def _rebuild(self, key: jax.Array, codes: jax.Array, scale: Any, like: Any) -> jax.Array:
         raise NotImplementedError
 
     def encode(self, key: jax.Array, x: jax.Array) -> PyTree:
@@ -32,15 +35,15 @@ class Quantizer(Compressor):
 
     def decode(self, key: jax.Array, payload: PyTree, like: Any) -> jax.Array:
         packed, scale = payload
-        dtype = jax.dtypes.canonicalize_dtype(like.dtype)
-        return self._rebuild(key, unpack(packed, self._width, like.shape[0]), scale, dtype)
+        like = jax.ShapeDtypeStruct(like.shape, jax.dtypes.canonicalize_dtype(like.dtype))
+        return self._rebuild(key, unpack(packed, self._width, self._code_count(like.size)), scale, like)
 
     def __call__(self, key: jax.Array, x: jax.Array) -> jax.Array:
         x = jnp.asarray(x)
-        return self._rebuild(key, *self._quantize(key, x), x.dtype)
+        return self._rebuild(key, *self._quantize(key, x), x)
 
     def bits(self, d: int) -> int:
-        return self._width * d + (32 if self.reach is None else 0)
+        return self._width * self._code_count(d) + (32 if self.reach is None else 0)
 
 
 def nearest(levels: np.ndarray, x: jax.Array) -> jax.Array:

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cold_jax import _checks, _noise
+from cold_jax import _checks
 from cold_jax._norms import nonzero
 from cold_jax.compressors._base import Guarantee
 from cold_jax.compressors._quantizer import Quantizer, look_up, nearest
+from cold_jax.compressors._rotation import padded_length, rotate, rotate_back
 
 
 @functools.cache
@@ -27,30 +28,19 @@ def lloyd_max(width: int) -> tuple[np.ndarray, float]:
     return (levels - levels[::-1]) / 2, float(1 - mass @ levels**2)
 
 
-def _hartley(x: jax.Array) -> jax.Array:
-    """The orthonormal Hartley transform, its own inverse. Unlike Hadamard's it exists for every length."""
-    half = jnp.fft.rfft(x)
-    mirrored = (half.real + half.imag)[1 : (x.size + 1) // 2][::-1]
-    return jnp.concatenate([half.real - half.imag, mirrored]) * x.size**-0.5
-
-
-def rotate(key: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Nearly standard normal entries, and two factors of their scale, so that no square overflows."""
-    largest = jnp.max(jnp.abs(x))
-    unit = x / nonzero(largest)
-    rms = jnp.sqrt(jnp.mean(unit**2))
-    return _hartley(_noise.flip_signs(key, unit)) / nonzero(rms), largest, rms
-
-
-def rotate_back(key: jax.Array, z: jax.Array) -> jax.Array:
-    return _noise.flip_signs(key, _hartley(z))
+@functools.cache
+def _levels(width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Lloyd and Max's on a grid much finer than their gaps, and the least whole numbers in the same ratios."""
+    fineness = min(256, 2 ** (width + 3))
+    whole = np.round(lloyd_max(width)[0] * fineness).astype(int)
+    return whole / fineness, whole // np.gcd.reduce(whole)
 
 
 class Rotated(Quantizer):
-    """Keyed signs and a Hartley transform make the entries nearly normal; Lloyd–Max levels then round them.
+    """A keyed rotation makes the entries nearly normal; Lloyd–Max levels then round them.
 
-    The error hardly depends on the input's shape, which heavy-tailed innovations need. It takes
-    O(d log d) time and `width` · d + 32 bits, with no padding. The idea is that of DRIVE and EDEN
+    The error hardly depends on the input's shape, which heavy-tailed innovations need. It takes O(d log d) time
+    and `width` · d + 32 bits, where a d above 100 is first padded by under 2%. The idea is that of DRIVE and EDEN
     (Vargaftik et al., 2021 and 2022).
 
     Attributes:
@@ -69,17 +59,21 @@ class Rotated(Quantizer):
     def _width(self) -> int:
         return self.width
 
+    def _code_count(self, d: int) -> int:
+        return padded_length(d)
+
     def _quantize(self, key: jax.Array, x: jax.Array) -> tuple[jax.Array, Any]:
-        levels, _ = lloyd_max(self.width)
+        levels, whole = _levels(self.width)
         z, largest, rms = rotate(key, x)
         codes = nearest(levels, z)
-        q = look_up(levels, codes, x.dtype)
+        q = look_up(whole, codes, x.dtype)
         overlap = jnp.mean(z * q)
         gain = overlap / jnp.mean(q**2) if self.shrink else 1 / nonzero(overlap)
         return codes, largest * (rms * gain)
 
-    def _rebuild(self, key: jax.Array, codes: jax.Array, scale: Any, dtype: Any) -> jax.Array:
-        return scale * rotate_back(key, look_up(lloyd_max(self.width)[0], codes, dtype))
+    def _rebuild(self, key: jax.Array, codes: jax.Array, scale: Any, like: Any) -> jax.Array:
+        _, whole = _levels(self.width)
+        return rotate_back(key, look_up(whole, codes, np.float32), int(whole[-1]), scale, like.shape[0])
 
     def guarantee(self, d: int) -> Guarantee:
         if not self.shrink:
@@ -88,7 +82,7 @@ class Rotated(Quantizer):
             # Khintchine's inequality gives E‖z‖₁ ≥ √d ‖z‖₂ / 2.
             return Guarantee(relative=0.75)
         # Half the widest gap inside the levels; beyond the last, (|z| − q)² ≤ z⁴ / 16q², and E z⁴ ≤ 6.
-        levels, _ = lloyd_max(self.width)
+        levels, _ = _levels(self.width)
         return Guarantee(relative=float(np.diff(levels).max() ** 2 / 4 + 6 / (16 * levels[-1] ** 2)))
 
     def __repr__(self) -> str:

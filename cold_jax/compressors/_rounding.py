@@ -61,8 +61,8 @@ class Rounding(Quantizer):
     def _quantize(self, key: jax.Array, x: jax.Array) -> tuple[jax.Array, Any]:
         return nearest(np.array(self.levels), x), None
 
-    def _rebuild(self, key: jax.Array, codes: jax.Array, scale: Any, dtype: Any) -> jax.Array:
-        return look_up(np.array(self.levels), codes, dtype)
+    def _rebuild(self, key: jax.Array, codes: jax.Array, scale: Any, like: Any) -> jax.Array:
+        return look_up(np.array(self.levels), codes, like.dtype)
 
     def guarantee(self, d: int) -> Guarantee:
         levels = np.array(self.levels)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from cold_jax import _checks, _noise
+from cold_jax import _checks, _exact, _noise
 from cold_jax._module import static
 from cold_jax._norms import nonzero, norm
 from cold_jax.compressors._base import Guarantee
@@ -48,8 +48,8 @@ class StochasticQuantizer(Quantizer):
         codes = (jnp.sign(x) * level).astype(jnp.int32) + self._u
         return codes, size * (1 / (self._u * self._shrinkage(x.size)))
 
-    def _rebuild(self, key: jax.Array, codes: jax.Array, scale: Any, dtype: Any) -> jax.Array:
-        return (codes - self._u).astype(dtype) * scale
+    def _rebuild(self, key: jax.Array, codes: jax.Array, scale: Any, like: Any) -> jax.Array:
+        return _exact.product((codes - self._u).astype(like.dtype), scale)
 
     def __repr__(self) -> str:
         full = super().__repr__()
