@@ -13,6 +13,8 @@ import hypothesis  # noqa: E402
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
+from cold_jax._jax_versions import enable_x64  # noqa: E402
+
 jax.config.update("jax_num_cpu_devices", 4)
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
 hypothesis.settings.load_profile("quick")
@@ -28,7 +30,7 @@ def room_to_compile():
 
 @pytest.fixture
 def x64():
-    with jax.enable_x64():
+    with enable_x64():
         yield
 
 

@@ -140,17 +140,17 @@ def test_the_key_decides_the_run():
 
 @contextlib.contextmanager
 def counting_compilations():
-    events = []
+    events, counting = [], True
 
     def listener(event, duration, **details):
-        if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
+        if counting and event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
             events.append(details)
 
-    jax.monitoring.register_event_duration_secs_listener(listener)
+    jax.monitoring.register_event_duration_secs_listener(listener)  # which JAX 0.7 cannot take back
     try:
         yield events
     finally:
-        jax.monitoring.unregister_event_duration_listener(listener)
+        counting = False
 
 
 @pytest.mark.parametrize(("first", "second"), [(cj.COLD(C1, 0.1, 1.5), cj.COLD(C1, np.float32(0.05), 1)), (None, None)])

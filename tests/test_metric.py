@@ -11,6 +11,7 @@ from scipy import optimize, sparse
 from sklearn import datasets, linear_model
 
 import cold_jax as cj
+from cold_jax._jax_versions import enable_x64
 from tests import raw
 from tests.problems import RING, Ridge, after, assert_identical, mostly_slow, quietly, relative_error
 from tests.raw import RING_OF_8, assert_solved
@@ -150,7 +151,7 @@ def test_a_built_in_prox_works_in_the_metric(name):
 def test_a_ball_with_a_step_for_each_entry(dtype):
     generator = np.random.default_rng(0)
     project = jax.jit(lambda x, steps, radius: cj.prox.ball(radius).with_entry_steps(x, steps))
-    with jax.enable_x64(dtype == np.float64):
+    with enable_x64(dtype == np.float64):
         for _ in range(200):
             x, steps = (
                 generator.normal(size=20) * 10 ** generator.uniform(-3, 3, 20),

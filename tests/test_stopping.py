@@ -8,6 +8,7 @@ from scipy import optimize
 from sklearn import linear_model
 
 import cold_jax as cj
+from cold_jax._jax_versions import enable_x64
 from tests import raw
 from tests.problems import RING, D, Ridge, after, failing, mostly_slow, quietly
 from tests.raw import RING_OF_8, assert_honest, assert_solved, worst_node
@@ -20,7 +21,7 @@ BOTH_DTYPES = mostly_slow([np.float32, np.float64], quick=[np.float32])
 @pytest.mark.parametrize("method", [None, cj.NIDS()], ids=repr)
 def test_no_run_in_random_units_claims_too_much(dtype, method):
     solved = 0
-    with jax.enable_x64(dtype == np.float64):
+    with enable_x64(dtype == np.float64):
         for seed in range(40):
             problem, answer = raw.disguised(seed, dtype)
             solution = quietly(cj.solve, problem, RING, method, steps=3000)
@@ -33,7 +34,7 @@ def test_no_run_in_random_units_claims_too_much(dtype, method):
 @pytest.mark.parametrize("method", mostly_slow([None, cj.Gossip(), cj.CCS(cj.compressors.C4)], quick=[None]), ids=repr)
 def test_no_leaf_of_random_size_is_drowned(dtype, method):
     generator = np.random.default_rng(0)
-    with jax.enable_x64(dtype == np.float64):
+    with enable_x64(dtype == np.float64):
         for _ in range(20):
             values = [
                 dtype(
@@ -160,7 +161,7 @@ def test_what_float32_cannot_resolve_stalls_and_float64_can():
     features, targets = np.float32(features), np.float32(RIDGE.b)
     solution = failing("float32.*float64", ridge_on(features, targets), RING)
     assert solution.status == "stalled" and solution.steps < 10_000
-    with jax.enable_x64():
+    with enable_x64():
         problem = cj.Problem(raw.squares, (np.zeros(2), np.zeros(4)), (features, targets))
         assert_solved(cj.solve(problem, RING), raw.fitted(features.reshape(72, 6), targets.ravel()))
 

@@ -14,6 +14,7 @@ import numpy as np
 import cold_jax as cj
 from cold_jax._cli import choices, model
 from cold_jax._formatting import format_table
+from cold_jax._jax_versions import enable_x64
 
 _ROWS_SHOWN = 40
 
@@ -62,7 +63,7 @@ def _as_json(value: Any) -> str:
 
 
 def fit(arguments: argparse.Namespace) -> bool:
-    with jax.enable_x64(not arguments.float32):
+    with enable_x64(not arguments.float32):
         dataset, linear, problem, network = _set_up(arguments)
         method, *more = choices.methods([arguments.method], arguments.compressor, problem.dimension)
         if more:
@@ -113,7 +114,7 @@ def fit(arguments: argparse.Namespace) -> bool:
 
 
 def compare(arguments: argparse.Namespace) -> bool:
-    with jax.enable_x64(not arguments.float32):
+    with enable_x64(not arguments.float32):
         _, linear, problem, network = _set_up(arguments)
         names = arguments.methods or ["nids", "cold", "dyna_cold", "auto"]
         methods = choices.methods(names, arguments.compressor, problem.dimension)

@@ -12,6 +12,7 @@ from cold_jax._devices import processes
 from cold_jax._devices.compilation import AXIS
 from cold_jax._exchange.exchange import whole_network
 from cold_jax._exchange.partition import boundaries, partition
+from cold_jax._jax_versions import unset_mesh
 from cold_jax._module import cast_floats, with_fields
 from cold_jax._problem.leaves import is_key
 from cold_jax._problem.problem import Problem
@@ -139,7 +140,7 @@ class MeshPlacement(Placement):
 
     def active(self) -> contextlib.AbstractContextManager[Any]:
         # The caller may have set a mesh of their own, with other axes.
-        return jax.set_mesh(None)
+        return unset_mesh()
 
     def gather(self, array: jax.Array) -> np.ndarray:
         whole = processes.everywhere(array)

@@ -1,6 +1,7 @@
 """Many runs of one compiled program, side by side under `vmap`. A run that ends hands its slot to the next."""
 
 import dataclasses
+import functools
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -47,12 +48,12 @@ def _fresh(simulation: Simulation, spent: Any) -> tuple[Carry, InitialScales]:
 _begin = jax.jit(_fresh)
 
 
-@jax.jit(donate_argnums=0)
+@functools.partial(jax.jit, donate_argnums=0)
 def _seat(slots: Any, slot: int, newcomer: Any) -> Any:
     return jax.tree.map(lambda all_slots, one: all_slots.at[slot].set(one), slots, newcomer)
 
 
-@jax.jit(donate_argnums=2)
+@functools.partial(jax.jit, donate_argnums=2)
 def _advance(problem: Problem, key: jax.Array, slots: Any, count: int) -> tuple[Any, Reading]:
     def one(slot: Any) -> tuple[Any, Reading]:
         exchange, method, carry, initial = slot

@@ -14,6 +14,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from cold_jax._jax_versions import is_host_array, jaxpr_and_constants
+
 # What rules of differentiation compute is compared by tracing them. As objects they are new in every trace.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 
@@ -41,15 +43,14 @@ def keyed(value: Any) -> Keyed:
 
 def key_of(value: Any) -> Any:
     """By content where that is known to be all that matters, and else by the object's own equality or identity."""
-    if isinstance(value, core.Jaxpr):
-        return _of_jaxpr(value)
-    if isinstance(value, core.ClosedJaxpr):
-        return _of_jaxpr(value.jaxpr), key_of(value.consts)
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        jaxpr, constants = jaxpr_and_constants(value)
+        return _of_jaxpr(jaxpr), key_of(constants)
     if isinstance(value, tuple | list):
         return type(value), *map(key_of, value)
     if isinstance(value, float | complex):
         return type(value), repr(value)  # which tells −0.0 from 0.0, and makes NaN equal to itself
-    if isinstance(value, np.ndarray | np.generic | jax.Array) and not isinstance(value, jax.core.Tracer):
+    if is_host_array(value) or (isinstance(value, np.generic | jax.Array) and not isinstance(value, jax.core.Tracer)):
         return _of_array(value)
     if isinstance(value, types.FunctionType):
         # Two functions with the same code and the very same variables behave alike, now and later.

@@ -7,22 +7,24 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from cold_jax._jax_versions import host_copy, is_host_array, jaxpr_and_constants, subjaxprs
+
 
 def primitives(jaxpr: core.Jaxpr) -> Iterator[str]:
     """The names of all operations, however deeply nested."""
     yield from (equation.primitive.name for equation in jaxpr.eqns)
-    for inner in core.subjaxprs(jaxpr):
+    for inner in subjaxprs(jaxpr):
         yield from primitives(inner)
 
 
-def evaluate(jaxpr: core.Jaxpr, constants: list[Any], *inputs: Any) -> list[Any]:
-    return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, constants))(*inputs)
+def evaluate(jaxpr: core.Jaxpr, *inputs: Any) -> list[Any]:
+    return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))(*inputs)
 
 
 def detached(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Any]]:
-    """The operations, and the arrays that they close over. NumPy's are copied, since they can change in place."""
+    """The operations, and the arrays that they closed over and now take first. NumPy's can change, so are copied."""
     jaxpr, constants = _hoisted(closed)
-    return _rewritten(jaxpr), [jax.device_put(np.array(c)) if isinstance(c, np.ndarray) else c for c in constants]
+    return _rewritten(jaxpr), [jax.device_put(np.array(c)) if is_host_array(c) else c for c in constants]
 
 
 def _hoisted(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Any]]:
@@ -32,34 +34,28 @@ def _hoisted(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Any]]:
         if equation.primitive is core.primitives.jit_p:
             inner, held = _hoisted(equation.params["jaxpr"])
             if held:
-                handed = [core.Var(variable.aval) for variable in inner.constvars]
+                handed = [core.Var(variable.aval) for variable in inner.invars[: len(held)]]
                 variables, constants = variables + handed, constants + held
-                inner = inner.replace(
-                    constvars=[], invars=[*inner.constvars, *inner.invars], debug_info=_unnamed(inner.debug_info)
-                )
                 equation = equation.replace(
                     primitive=core.primitives.closed_call_p,
                     params={"call_jaxpr": core.ClosedJaxpr(inner, [])},
                     invars=[*handed, *equation.invars],
                 )
         equations.append(equation)
-    return closed.jaxpr.replace(constvars=variables, eqns=equations), constants
-
-
-def _unnamed(info: Any) -> Any:
-    return info._replace(arg_names=None)
+    inputs, unnamed = [*variables, *closed.jaxpr.invars], closed.jaxpr.debug_info._replace(arg_names=None)
+    return closed.jaxpr.replace(constvars=[], invars=inputs, eqns=equations, debug_info=unnamed), constants
 
 
 def _rewritten(part: Any) -> Any:
     """With copies of the NumPy arrays that remain inside, and callbacks that `vmap` accepts."""
-    if isinstance(part, np.ndarray):
-        return part.copy()
+    if is_host_array(part):
+        return host_copy(part)
     if isinstance(part, core.Literal):
         return core.Literal(_rewritten(part.val), part.aval)
-    if isinstance(part, core.ClosedJaxpr):
-        return core.ClosedJaxpr(_rewritten(part.jaxpr), [_rewritten(constant) for constant in part.consts])
-    if isinstance(part, core.Jaxpr):
-        return part.replace(eqns=[_rewritten(equation) for equation in part.eqns])
+    if isinstance(part, core.Jaxpr | core.ClosedJaxpr):
+        jaxpr, constants = jaxpr_and_constants(part)
+        jaxpr = jaxpr.replace(eqns=[_rewritten(equation) for equation in jaxpr.eqns])
+        return jaxpr if constants is None else core.ClosedJaxpr(jaxpr, [*map(_rewritten, constants)])
     if isinstance(part, core.JaxprEqn):
         params = {name: _rewritten(value) for name, value in part.params.items()}
         if params.get("vmap_method", "") is None:

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 from jax import lax
 
+from cold_jax._jax_versions import subjaxprs
 from cold_jax._module import PyTree, Scalar
 from cold_jax._problem.captured import Captured
 from cold_jax._problem.flat import flatten, unflatten
@@ -90,7 +90,7 @@ def workspace_bytes(function: Callable[..., Any], rows: Any) -> int:
     def total(jaxpr: Any) -> int:
         shapes = [var.aval for equation in jaxpr.eqns for var in equation.outvars if hasattr(var.aval, "size")]
         own = sum(shape.size * getattr(shape.dtype, "itemsize", 4) for shape in shapes)
-        return own + sum(total(inner) for inner in jax.extend.core.subjaxprs(jaxpr))
+        return own + sum(total(inner) for inner in subjaxprs(jaxpr))
 
     one_node = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
     return 1 + total(jax.make_jaxpr(function)(*one_node).jaxpr)

@@ -5,6 +5,7 @@ rules, the derivative is traced at once too, and stands in for them from then on
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -20,15 +21,17 @@ Arrays = list[Any]
 
 
 class Program(NamedTuple):
+    """Each jaxpr takes its own constants first."""
+
     value: core.Jaxpr
-    derivative: core.Jaxpr | None  # (value's constants, inputs, tangents of the moving inputs) -> (value, tangent)
-    moving: tuple[int, ...]  # the inputs that are parameters
+    derivative: core.Jaxpr | None  # (value's arguments, tangents of the moving ones) -> (value, tangent)
+    moving: tuple[int, ...]  # the arguments of `value` that are parameters
 
 
 def trace(function: Callable[..., Arrays], inputs: Arrays, moving: Sequence[int]) -> tuple[Keyed, Arrays]:
     """The `Program`, comparable with others, and its constants."""
     value, constants = jaxprs.detached(jax.make_jaxpr(function)(*inputs))
-    program, last = Program(value, None, tuple(moving)), value
+    program, last = Program(value, None, tuple(len(constants) + index for index in moving)), value
     if _has_rules(value) and _is_loss(value):
         last, more = jaxprs.detached(_derivative(program))
         program, constants = program._replace(derivative=last), constants + more
@@ -37,11 +40,10 @@ def trace(function: Callable[..., Arrays], inputs: Arrays, moving: Sequence[int]
 
 
 def run(program: Program, constants: Arrays, inputs: Arrays) -> Arrays:
-    count, derivative = len(program.value.constvars), program.derivative
+    count, derivative, moving = len(program.value.invars) - len(inputs), program.derivative, program.moving
     value, arguments = _opened(program.value), [*constants[:count], *inputs]
     if derivative is None:
         return value(*arguments)
-    moving = [count + index for index in program.moving]
 
     def rule(primals: Any, tangents: Any) -> tuple[Arrays, Arrays]:
         (arguments, more), (tangents, _) = primals, tangents
@@ -49,7 +51,7 @@ def run(program: Program, constants: Arrays, inputs: Arrays) -> Arrays:
         if not set(perturbed) <= set(moving):
             return jax.jvp(*_varying(value, arguments, perturbed), [tangents[index] for index in perturbed])
         given = [tangents[index] if index in perturbed else jnp.zeros_like(arguments[index]) for index in moving]
-        result, tangent = jaxprs.evaluate(derivative, more, *arguments, *given)
+        result, tangent = jaxprs.evaluate(derivative, *more, *arguments, *given)
         return [result], [tangent]
 
     call = jax.custom_jvp(lambda arguments, _: value(*arguments))
@@ -67,13 +69,11 @@ def _is_loss(jaxpr: core.Jaxpr) -> bool:
 
 
 def _opened(jaxpr: core.Jaxpr) -> Callable[..., Arrays]:
-    """As a function of its constants and then its inputs."""
-    count = len(jaxpr.constvars)
-    return lambda *arguments: jaxprs.evaluate(jaxpr, list(arguments[:count]), *arguments[count:])
+    return functools.partial(jaxprs.evaluate, jaxpr)
 
 
 def _shapes(jaxpr: core.Jaxpr) -> Arrays:
-    types: list[Any] = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
+    types: list[Any] = [variable.aval for variable in jaxpr.invars]
     return [jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type) for kind in types]
 
 
@@ -88,7 +88,7 @@ def _varying(function: Callable[..., Any], arguments: Arrays, chosen: Sequence[i
 
 
 def _derivative(program: Program) -> core.ClosedJaxpr:
-    shapes, moving = _shapes(program.value), [len(program.value.constvars) + index for index in program.moving]
+    shapes, moving = _shapes(program.value), program.moving
 
     def forwards(arguments: Arrays, tangents: Arrays) -> Any:
         return jax.jvp(*_varying(_opened(program.value), arguments, moving), tangents)

@@ -1,5 +1,6 @@
 """The same iterations as a careful user would write them, with analytic gradients, in NumPy or as a bare scan."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -39,7 +40,7 @@ def nids(gradient: Callable[[Any], Any], laplacian: np.ndarray, gamma: float, x:
     return x
 
 
-@jax.jit(static_argnames=("l2", "gamma", "steps"))
+@functools.partial(jax.jit, static_argnames=("l2", "gamma", "steps"))
 def scanned_nids(a: Any, b: Any, l2: float, laplacian: Any, gamma: float, x: Any, steps: int) -> jax.Array:
     gradient, mixing = ridge_gradient(a, b, l2), laplacian / 2
     first = (x - gamma * gradient(x), 0 * x)
@@ -71,7 +72,7 @@ def gossip(weights: Any, x: Any, steps: int) -> Any:
     return x
 
 
-@jax.jit(static_argnames="steps")
+@functools.partial(jax.jit, static_argnames="steps")
 def scanned_gossip(weights: Any, x: Any, steps: int) -> jax.Array:
     return jax.lax.scan(lambda x, _: (weights @ x, None), x, length=steps)[0]
 

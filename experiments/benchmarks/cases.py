@@ -31,7 +31,7 @@ class Case:
     contenders: dict[str, Contender]  # ours is first
 
 
-@jax.jit(static_argnames="steps")
+@functools.partial(jax.jit, static_argnames="steps")
 def _read(arrays: list[jax.Array], steps: int) -> jax.Array:
     def once(total: jax.Array, _: None) -> tuple[Any, None]:
         # A product is the fastest whole read there is, and one that depends on the last cannot be hoisted.
@@ -130,7 +130,7 @@ def _own_loss(params: jax.Array, batch: tuple[jax.Array, jax.Array]) -> jax.Arra
     return jnp.mean(losses) + 0.05 * jnp.sum(params**2)
 
 
-@jax.jit(static_argnames="steps")
+@functools.partial(jax.jit, static_argnames="steps")
 def _bare_gradients(data: Any, x: jax.Array, steps: int) -> jax.Array:
     gradient = jax.vmap(jax.grad(_own_loss))
     return jax.lax.scan(lambda x, _: (x - 0.01 * gradient(x, data), None), x, length=steps)[0]

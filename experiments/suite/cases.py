@@ -13,6 +13,7 @@ from scipy import optimize, special
 from sklearn import datasets
 
 import cold_jax as cj
+from cold_jax._jax_versions import enable_x64
 from cold_jax.networks._internal import squarest_torus
 
 _SAMPLE_LOSSES: dict[str, Callable[[Any, Any], Any]] = {
@@ -110,7 +111,7 @@ class Case:
             losses = _SAMPLE_LOSSES[self.loss](features.astype(float) @ x.reshape(self.shape), targets)
             return jnp.mean(losses) + self.l2 / 2 * x @ x
 
-        with jax.enable_x64():
+        with enable_x64():
             options = {"ftol": 0, "gtol": 1e-12, "maxiter": 20_000, "maxfun": 40_000}
             start, evaluate = np.zeros(np.prod(self.shape)), jax.jit(jax.value_and_grad(objective))
             return optimize.minimize(evaluate, start, jac=True, method="L-BFGS-B", options=options).x.reshape(
@@ -160,7 +161,7 @@ class RawTable(Case):
         def objective(x: Any) -> Any:
             return jnp.mean(jax.vmap(self._of_sample, (None, 0))(x.reshape(self.shape), self.samples))
 
-        with jax.enable_x64():
+        with enable_x64():
             start, evaluate = np.zeros(np.prod(self.shape)), jax.jit(jax.value_and_grad(objective))
             found = optimize.minimize(
                 evaluate, start, jac=True, hess=jax.jit(jax.hessian(objective)), method="trust-exact", tol=1e-11

@@ -7,13 +7,13 @@ comes from no random generator, so that it is the same on every machine.
 import dataclasses
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, sparse, special
 from sklearn import linear_model
 
 import cold_jax as cj
+from cold_jax._jax_versions import enable_x64  # JAX's own, wherever the installed version keeps it
 
 ROWS = 40
 SHARDS = np.split(np.arange(ROWS) * 7 % ROWS, [3, 17, 26])
@@ -141,7 +141,7 @@ class Call:
     x64: bool = False
 
     def __call__(self, checkpoint, **options):
-        with jax.enable_x64(self.x64):
+        with enable_x64(self.x64):
             task, _ = self.task()
             drive = cj.solve if isinstance(task, cj.Problem) else cj.average
             return drive(task, cj.networks.ring(4), self.method(), checkpoint=checkpoint, **options)
@@ -151,7 +151,7 @@ class Call:
         return self(checkpoint, steps=self.stopped_at, record_every=3)
 
     def answer(self):
-        with jax.enable_x64(self.x64):
+        with enable_x64(self.x64):
             return self.task()[1]
 
 

@@ -1,0 +1,39 @@
+"""All that differs between JAX 0.7.2, which Colab ships, and the newest release."""
+
+import contextlib
+import importlib
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+_VERSION = tuple(jax.version.__version_info__[:2])
+
+subjaxprs = getattr(core, "subjaxprs", None) or jax.core.subjaxprs  # type: ignore[attr-defined]
+
+
+def enable_x64(enabled: bool = True) -> contextlib.AbstractContextManager[Any]:
+    home = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
+    return home.enable_x64(enabled)
+
+
+def unset_mesh() -> contextlib.AbstractContextManager[Any]:
+    """As if the caller had set no mesh."""
+    return jax.set_mesh(None if _VERSION >= (0, 10) else jax.sharding.Mesh(np.empty((), object), ()))
+
+
+def jaxpr_and_constants(part: Any) -> tuple[core.Jaxpr, list[Any] | None]:
+    """None for a jaxpr that is not closed. The newest JAX has one class for both kinds, and all count as closed."""
+    return getattr(part, "jaxpr", part), getattr(part, "consts", None)
+
+
+def is_host_array(value: Any) -> bool:
+    """Of a constant in a jaxpr, where older versions hold a NumPy array in a wrapper."""
+    return isinstance(value, np.ndarray) or (
+        hasattr(value, "__array__") and type(value).__module__.endswith("literals")
+    )
+
+
+def host_copy(array: Any) -> Any:
+    return array.copy() if isinstance(array, np.ndarray) else type(array)(array.val.copy(), array.weak_type)
