@@ -1,9 +1,12 @@
 """Splits, MNIST from a folder, and tensorflow-datasets against a server on loopback."""
 
+import errno
 import functools
 import gzip
+import hashlib
 import http.server
-import importlib.util
+import json
+import pathlib
 import struct
 import sys
 import threading
@@ -14,13 +17,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cold_jax as cj
-from cold_jax.data import _tfds
+from cold_jax.data import _mnist
 from experiments.two_processes import free_port
 
 IMAGES, LABELS = np.random.default_rng(0).integers(0, 256, (50, 28, 28), np.uint8), np.uint8(np.arange(50) % 10)
-needs_tfds = pytest.mark.skipif(
-    not importlib.util.find_spec("tensorflow_datasets"), reason="the tfds extra is not installed"
-)
 
 
 @given(count=st.integers(12, 200), nodes=st.integers(1, 12), alpha=st.floats(0.001, 100), seed=st.integers(0, 99))
@@ -71,38 +71,123 @@ def test_mnist_from_a_folder(tmp_path, packed):
 
 @pytest.fixture
 def mirror(tmp_path, monkeypatch):
+    """Serves our small files, which stand in for MNIST's."""
     write_idx(tmp_path)
+    for name in _mnist._CHECKSUMS:
+        content = gzip.decompress((tmp_path / f"{name}.gz").read_bytes())
+        monkeypatch.setitem(_mnist._CHECKSUMS, name, hashlib.sha256(content).hexdigest())
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         monkeypatch.setenv("COLD_JAX_MNIST_URL", f"http://127.0.0.1:{server.server_port}")
-        monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "prepared"))
+        monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "kept"))
         yield
         server.shutdown()
 
 
-@needs_tfds
-def test_mnist_through_tfds(mirror, monkeypatch):
-    with monkeypatch.context() as offline:
-        offline.setenv("COLD_JAX_MNIST_URL", f"http://127.0.0.1:{free_port()}")
-        with pytest.raises(ConnectionError, match="local folder"):
-            cj.data.load_mnist()
-    assert_is_our_mnist(*cj.data.load_mnist())
+def go_offline(monkeypatch):
     monkeypatch.setenv("COLD_JAX_MNIST_URL", f"http://127.0.0.1:{free_port()}")
+
+
+def test_mnist_is_downloaded_once_with_no_extra(mirror, monkeypatch, tmp_path):
+    for package in ("tensorflow_datasets", "array_record"):
+        monkeypatch.setitem(sys.modules, package, None)
+    with monkeypatch.context() as offline, pytest.raises(ConnectionError, match="local folder"):
+        go_offline(offline)
+        cj.data.load_mnist()
+    assert_is_our_mnist(*cj.data.load_mnist())
+    go_offline(monkeypatch)
+    for path in list((tmp_path / "kept").rglob("*.gz")):
+        path.rename(path.with_name(f"host_{path.stem}SDmKk01na.gz"))  # as release 0.1 left them
     assert_is_our_mnist(*cj.data.load_tfds("mnist"))
+    with pytest.raises(ImportError, match="tfds extra.*local folder"):
+        cj.data.load_tfds("iris")
+
+
+def test_a_changed_pixel_is_refused_from_a_mirror_and_mended_in_the_kept_copy(mirror, tmp_path):
+    served = next(tmp_path.glob("*images*"))
+    sound = served.read_bytes()
+    changed = gzip.compress(gzip.decompress(sound)[:-1] + bytes([IMAGES[-1, -1, -1] ^ 1]))
+    served.write_bytes(changed)
+    with pytest.raises(ValueError, match="not MNIST's train-images.*checksum"):
+        cj.data.load_mnist()
+    assert not (tmp_path / "kept").exists()
+    served.write_bytes(sound)
+    cj.data.load_mnist()
+    next((tmp_path / "kept").rglob("*images*")).write_bytes(changed)
+    assert_is_our_mnist(*cj.data.load_mnist())
+
+
+def test_the_checksums_are_those_of_mnist(mnist_folder):
+    for name in _mnist._CHECKSUMS:
+        _mnist._verify(name, next(mnist_folder.glob(f"{name}*")).read_bytes(), name)
+
+
+def no_room(*arguments, **options):
+    raise OSError(errno.ENOSPC, "No space left on device")
+
+
+def test_a_full_disk_is_no_failed_download(mirror, monkeypatch):
+    monkeypatch.setattr(pathlib.Path, "write_bytes", no_room)
+    with pytest.raises(OSError, match="Cannot write to .*kept.*No space left") as caught:
+        cj.data.load_mnist()
+    assert caught.value.errno == errno.ENOSPC
+
+
+@functools.cache
+def _our_builder(tfds):
+    class ColdJaxSample(tfds.core.GeneratorBasedBuilder):
+        VERSION = tfds.core.Version("1.0.0")
+
+        def _info(self):
+            image = tfds.features.Tensor(shape=(28, 28), dtype=np.uint8, encoding="bytes")
+            features = tfds.features.FeaturesDict({"image": image, "label": np.int64})
+            return tfds.core.DatasetInfo(
+                builder=self, features=features, supervised_keys=("image", "label"), disable_shuffling=True
+            )
+
+        def _split_generators(self, downloads):
+            return {"train": self._generate_examples()}
+
+        def _generate_examples(self):
+            yield from enumerate({"image": image, "label": int(k)} for image, k in zip(IMAGES, LABELS, strict=True))
+
+    return ColdJaxSample
+
+
+@pytest.fixture
+def builder(monkeypatch):
+    """A set of our own in the catalogue."""
+    tfds = pytest.importorskip("tensorflow_datasets")
+    monkeypatch.setattr("tensorflow_datasets.core.utils.gcs_utils._is_gcs_disabled", True)
+    return _our_builder(tfds)
+
+
+def test_a_set_by_name(builder, tmp_path, monkeypatch):
+    load = functools.partial(cj.data.load_tfds, "cold_jax_sample", data_dir=tmp_path)
+    with monkeypatch.context() as patch, pytest.raises(ImportError, match="array_record.*Linux only"):
+        patch.setitem(sys.modules, "array_record", None)
+        load()
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="Cannot write to .*No space left"):
+        patch.setattr(builder, "_split_generators", no_room)
+        load()
+    assert_is_our_mnist(*load())
     assert "tensorflow" not in sys.modules
-
-
-@needs_tfds
-def test_another_set_by_name(mirror, tmp_path):
-    _tfds._mnist_builder()  # which enters the catalogue under a name of its own
-    assert_is_our_mnist(*cj.data.load_tfds("cold_jax_mnist", data_dir=tmp_path / "other"))
     with pytest.raises(ValueError, match="catalogue"):
         cj.data.load_tfds("no_such_set")
 
 
-def test_without_the_extra(mirror, monkeypatch):
-    monkeypatch.setitem(sys.modules, "tensorflow_datasets", None)
-    _tfds._mnist_builder.cache_clear()
-    with pytest.raises(ImportError, match="tfds extra.*local folder"):
-        cj.data.load_mnist()
+def test_a_set_prepared_as_tfrecord(builder, tmp_path):
+    load = functools.partial(cj.data.load_tfds, "cold_jax_sample", data_dir=tmp_path)
+    load()
+    stored, notes = next(tmp_path.rglob("*.array_record-*")), next(tmp_path.rglob("dataset_info.json"))
+    source = builder(data_dir=tmp_path).as_data_source("train").data_source
+    records = b"".join(struct.pack("<QI", len(source[k]), 0) + source[k] + bytes(4) for k in range(50))
+    converted = stored.rename(stored.with_name(stored.name.replace("array_record", "tfrecord")))
+    notes.write_text(json.dumps(json.loads(notes.read_text()) | {"fileFormat": "tfrecord"}))
+    converted.write_bytes(records)
+    assert_is_our_mnist(*load())
+    assert load(split="train[13:16]")[1].tolist() == [3, 4, 5]
+    converted.write_bytes(records[:-9])
+    with pytest.raises(ValueError, match="truncated"):
+        load()

@@ -19,13 +19,15 @@ def _find(folder: Path, kind: str, rank: int) -> Path:
     raise FileNotFoundError(f"{folder} holds no {names[0]} or {names[1]}; give the folder with MNIST's IDX files.")
 
 
+def unpacked(content: bytes, source: object) -> bytes:
+    try:
+        return gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content
+    except (EOFError, OSError, zlib.error) as error:
+        raise ValueError(f"{source} is truncated or damaged ({error}); fetch it again.") from error
+
+
 def read_idx(path: Path, rank: int) -> np.ndarray:
-    content = path.read_bytes()
-    if content[:2] == b"\x1f\x8b":
-        try:
-            content = gzip.decompress(content)
-        except (EOFError, OSError, zlib.error) as error:
-            raise ValueError(f"{path} is truncated or damaged ({error}); fetch it again.") from error
+    content = unpacked(path.read_bytes(), path)
     header = 4 + 4 * rank
     if len(content) < header or content[:4] != bytes([0, 0, 8, rank]):
         raise ValueError(f"{path} is not an IDX file of bytes with {rank} axes: it begins with {content[:4]!r}.")

@@ -1,118 +1,106 @@
 """Data sets through tensorflow-datasets, without TensorFlow."""
 
 import contextlib
-import functools
+import importlib.util
+import itertools
 import os
-import threading
 import urllib.error
-import urllib.request
-from collections.abc import Iterable, Iterator
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from cold_jax.data import _idx
+from cold_jax.data import _download, _mnist
 
-_MNIST_URL = "https://storage.googleapis.com/cvdf-datasets/mnist/"
-_MNIST_FILES = ("train-images-idx3-ubyte.gz", "train-labels-idx1-ubyte.gz")
-_MNIST_INSTEAD = "Or pass a local folder with the IDX files: cj.data.load_mnist('path/to/folder')."
-_OTHER_INSTEAD = "Or pass a local folder with the prepared set as data_dir=, or a file to cj.data.load(path)."
-_SECONDS_TO_ANSWER = 5
-# TFRecord needs TensorFlow to read, and the Parquet writer of release 4.9.10 loses rows.
-_FILE_FORMAT = "array_record"
+_INSTEAD = "Or pass a local folder with the prepared set as data_dir=, or a file to cj.data.load(path)."
+# Each format to prepare in, with the package that writes it. The Parquet writer of release 4.9.10 loses rows.
+_WRITERS = {"array_record": "array_record", "tfrecord": "tensorflow"}
+_BATCH = 4096
 
 
-def _library(instead: str) -> Any:
+def _library() -> Any:
     try:
         import tensorflow_datasets
     except ImportError as error:
-        raise ImportError(f"This needs tensorflow-datasets: install cold-jax with its tfds extra. {instead}") from error
+        raise ImportError(
+            f"This needs tensorflow-datasets: install cold-jax's tfds extra. {_INSTEAD}"
+        ) from error
     return tensorflow_datasets
 
 
-def _check_reachable(url: str, instead: str) -> None:
-    """The library's own downloader would retry for minutes."""
-    failure: list[Any] = ["no answer"]
+def _prepare(builder: Any) -> None:
+    import requests  # which tensorflow-datasets downloads with
 
-    def ask() -> None:
-        try:
-            urllib.request.urlopen(url, timeout=_SECONDS_TO_ANSWER).close()
-            failure.clear()
-        except urllib.error.HTTPError as error:
-            error.close()
-            # Some hosts refuse this client and still serve the library's.
-            failure[:] = [] if error.code in (401, 403, 405) else [error]
-        except (OSError, ValueError) as error:
-            failure[:] = [error]
+    tfds, formats = _library(), [name for name, writer in _WRITERS.items() if importlib.util.find_spec(writer)]
+    if not formats:
+        raise ImportError(
+            f"Preparing {builder.name} needs array_record, which tensorflow-datasets installs on Linux only, or "
+            f"tensorflow; install one of them. {_INSTEAD}"
+        )
+    with contextlib.suppress(FileNotFoundError):
+        for url in list(builder.url_infos or ())[:1]:
+            _download.check_reachable(url, _INSTEAD)
+    try:
+        config = tfds.download.DownloadConfig(try_download_gcs=False)
+        builder.download_and_prepare(download_config=config, file_format=formats[0])
+    except ImportError as error:
+        raise ImportError(f"Preparing {builder.name} needs another package: {error}. {_INSTEAD}") from error
+    except (
+        ConnectionError,
+        TimeoutError,
+        urllib.error.URLError,
+        requests.RequestException,
+        tfds.download.DownloadError,
+    ) as error:
+        raise _download.failed(builder.name, error, _INSTEAD) from error
+    except OSError as error:
+        raise _download.unwritable(builder.data_dir_root, error) from error
 
-    # In a thread, because the timeout does not cover the look-up of the host's name.
-    asker = threading.Thread(target=ask, daemon=True)
-    asker.start()
-    asker.join(_SECONDS_TO_ANSWER + 1)
-    if failure:
-        raise ConnectionError(f"Cannot download {url} ({failure[0]}). Check the network. {instead}")
+
+def _tfrecords(part: Any) -> Iterator[bytes]:
+    """Of one file, which only TensorFlow would read. A record is its length, a check, its bytes and a check."""
+    with open(part.filename, "rb") as file:
+        left = os.fstat(file.fileno()).st_size
+        for _ in range(part.skip + part.take):
+            length = int.from_bytes(file.read(12)[:8], "little")
+            if (left := left - length - 16) < 0:
+                raise ValueError(f"{part.filename} is truncated or damaged; remove its folder and prepare it again.")
+            yield file.read(length + 4)[:length]
 
 
-def _arrays(builder: Any, split: str, urls: Iterable[str], instead: str) -> tuple[np.ndarray, np.ndarray]:
+def _examples(builder: Any, split: str) -> Iterator[Any]:
+    if builder.info.file_format.value == "tfrecord":
+        for part in builder.info.splits[split].file_instructions:
+            yield from map(
+                builder.info.features.deserialize_example_np, itertools.islice(_tfrecords(part), part.skip, None)
+            )
+        return
+    try:
+        source = builder.as_data_source(split)
+    except (ImportError, NotImplementedError) as error:
+        raise ImportError(
+            f"{builder.data_dir} is prepared as {builder.info.file_format.value}, which cannot be read here ({error})."
+            f" Give another data_dir= to prepare it again. {_INSTEAD}"
+        ) from error
+    for first in range(0, len(source), _BATCH):
+        yield from source.__getitems__(range(first, min(first + _BATCH, len(source))))
+
+
+def _arrays(builder: Any, split: str) -> tuple[np.ndarray, np.ndarray]:
     keys = builder.info.supervised_keys
     if keys is None or len(keys) != 2 or not all(isinstance(key, str) for key in keys):
         raise ValueError(f"{builder.name} is not a supervised set with one input and one label.")
     if not builder.is_prepared():
-        for url in list(urls)[:1]:
-            _check_reachable(url, instead)
-        tfds = _library(instead)
-        try:
-            builder.download_and_prepare(download_config=tfds.download.DownloadConfig(try_download_gcs=False))
-        except ImportError as error:
-            raise ImportError(f"Preparing {builder.name} needs another package: {error}. {instead}") from error
-        except (OSError, tfds.download.DownloadError) as error:
-            raise ConnectionError(f"Cannot download {builder.name} ({error}). {instead}") from error
-    source = builder.as_data_source(split)
+        _prepare(builder)
     inputs, labels = [], []
-    for first in range(0, len(source), 4096):
-        for example in source.__getitems__(range(first, min(first + 4096, len(source)))):
-            value = example[keys[0]]
-            parts = [value[name] for name in sorted(value)] if isinstance(value, dict) else [value]
-            inputs.append(np.concatenate([np.ravel(part) for part in parts]))
-            labels.append(example[keys[1]])
+    for example in _examples(builder, split):
+        value = example[keys[0]]
+        parts = [value[name] for name in sorted(value)] if isinstance(value, dict) else [value]
+        inputs.append(np.concatenate([np.ravel(part) for part in parts]))
+        labels.append(example[keys[1]])
     if len({row.shape for row in inputs}) != 1 or any(row.dtype.kind not in "fiub" for row in inputs):
         raise ValueError(f"The inputs of {builder.name} are not numbers of one shape; prepare them yourself.")
     return np.stack(inputs), np.array(labels)
-
-
-@functools.cache
-def _mnist_builder() -> type:
-    """The stock builder needs TensorFlow to read the IDX files and to encode the images."""
-    tfds = _library(_MNIST_INSTEAD)
-
-    class ColdJaxMnist(tfds.core.GeneratorBasedBuilder):  # type: ignore[name-defined]
-        VERSION = tfds.core.Version("1.0.0")
-
-        def _info(self) -> Any:
-            image = tfds.features.Tensor(shape=(28, 28), dtype=np.uint8, encoding="bytes")
-            features = tfds.features.FeaturesDict({"image": image, "label": np.int64})
-            return tfds.core.DatasetInfo(
-                builder=self, features=features, supervised_keys=("image", "label"), disable_shuffling=True
-            )
-
-        def _split_generators(self, downloads: Any) -> dict[str, Any]:
-            return {"train": self._generate_examples(*map(Path, downloads.download(_mnist_urls())))}
-
-        def _generate_examples(self, images: Path, labels: Path) -> Iterator[tuple[int, dict[str, Any]]]:
-            for number, (image, label) in enumerate(zip(*_idx.read_pair(images, labels), strict=True)):
-                yield number, {"image": image, "label": int(label)}
-
-    return ColdJaxMnist
-
-
-def _mnist_urls() -> list[str]:
-    return [f"{os.environ.get('COLD_JAX_MNIST_URL', _MNIST_URL).rstrip('/')}/{name}" for name in _MNIST_FILES]
-
-
-def mnist(data_dir: Any = None) -> tuple[np.ndarray, np.ndarray]:
-    builder = _mnist_builder()(data_dir=data_dir or os.environ.get("TFDS_DATA_DIR"), file_format=_FILE_FORMAT)
-    return _arrays(builder, "train", _mnist_urls(), _MNIST_INSTEAD)
 
 
 def load_tfds(
@@ -127,14 +115,12 @@ def load_tfds(
         split: Which part of it.
         data_dir: Where prepared sets are kept; by default the library's own folder.
     """
-    tfds = _library(_OTHER_INSTEAD)
-    if (name, split) == ("mnist", "train"):
-        inputs, labels = mnist(data_dir)
+    if (name, split) == ("mnist", "train"):  # the catalogue's builder needs TensorFlow
+        images, labels = _mnist.downloaded(data_dir)
+        inputs, labels = images.reshape(len(images), -1), labels.astype(np.int64)
     else:
+        tfds = _library()
         if name.split("/")[0].split(":")[0] not in tfds.list_builders(with_community_datasets=False):
             raise ValueError(f"name must be a set in the catalogue of tensorflow-datasets, found {name!r}.")
-        builder, urls = tfds.builder(name, data_dir=data_dir, file_format=_FILE_FORMAT), []
-        with contextlib.suppress(FileNotFoundError):
-            urls = list(builder.url_infos or ())
-        inputs, labels = _arrays(builder, split, urls, _OTHER_INSTEAD)
+        inputs, labels = _arrays(tfds.builder(name, data_dir=data_dir), split)
     return np.divide(inputs, 255 if inputs.dtype == np.uint8 else 1, dtype=np.float32), labels
