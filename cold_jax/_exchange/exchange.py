@@ -10,6 +10,7 @@ from jax import lax
 from cold_jax._exchange.mixing import DenseMixing, SparseMixing, sparse_mixing, table_width
 from cold_jax._module import Module, cast_floats, is_traced, static
 from cold_jax.compressors import Compressor
+from cold_jax.compressors._internal import decodes_alike_everywhere
 from cold_jax.networks import Network
 from cold_jax.networks._internal import stored_links
 
@@ -39,9 +40,16 @@ class Exchange(Module):
 
         payloads = jax.tree.map(with_received, jax.vmap(compressor.encode)(keys[: self.rows], vectors))
         like = jax.ShapeDtypeStruct(vectors.shape[1:], vectors.dtype)
-        # Sender and receivers decode in one operation. Copies of an estimate that differed in their last
-        # bit would make the duals drift.
-        return jax.vmap(lambda key, payload: compressor.decode(key, payload, like))(keys, payloads).astype(like.dtype)
+
+        def decode(message: tuple[jax.Array, Any]) -> jax.Array:
+            return compressor.decode(*message, like).astype(like.dtype)
+
+        view = jax.vmap(decode)((keys, payloads))
+        if decodes_alike_everywhere(compressor):
+            return view
+        # In a batch, round-off may depend on the row, and copies of an estimate must agree to the last bit.
+        copied = jnp.concatenate([*self.outgoing, jnp.arange(self.rows, len(view), dtype=jnp.int32)])
+        return view.at[copied].set(lax.map(decode, jax.tree.map(lambda leaf: leaf[copied], (keys, payloads))))
 
     def _masked(self, values: jax.Array, filler: Any) -> jax.Array:
         return values if self.real is None else jnp.where(self.real, values.T, filler).T

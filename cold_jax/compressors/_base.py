@@ -139,6 +139,19 @@ class _Foreign(Compressor):
         return type(self.inner).__name__
 
 
+def parts(compressor: Compressor) -> list[Compressor]:
+    """It, and the compressors that it wraps."""
+    inner = getattr(compressor, "inner", None)
+    return [compressor, *(parts(inner) if isinstance(inner, Compressor) else [])]
+
+
+def decodes_alike_everywhere(compressor: Compressor) -> bool:
+    """Ours do by construction. Nothing is known of a user's own."""
+    return all(
+        type(part).__module__.startswith("cold_jax.") and not isinstance(part, _Foreign) for part in parts(compressor)
+    )
+
+
 def as_compressor(candidate: Any) -> Compressor:
     if isinstance(candidate, Compressor):
         return candidate

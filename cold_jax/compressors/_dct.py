@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cold_jax import _checks
+from cold_jax import _checks, _exact
 from cold_jax._module import PyTree, static
 from cold_jax._norms import nonzero
 from cold_jax.compressors._base import Compressor, Guarantee
@@ -21,6 +21,15 @@ _TRANSFORM = np.kron(_BASIS, _BASIS)
 # Five bands from smooth to fine, by the sum of the two frequencies.
 _BAND = np.digitize(np.add.outer(_FREQUENCY, _FREQUENCY).ravel(), [1, 3, 5, 8])
 _MEMBERS = [np.flatnonzero(band == _BAND).astype(np.int32) for band in range(_BAND.max() + 1)]
+
+
+def _along_first_axis(spectrum: jax.Array) -> jax.Array:
+    """The inverse transform, whose axis becomes the second. A matrix product would add in the device's own order."""
+
+    def add_wave(total: jax.Array, wave: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+        return total + _exact.product(wave[0][:, None], wave[1][:, None]), None
+
+    return jax.lax.scan(add_wave, jnp.zeros_like(spectrum), (spectrum, _BASIS.astype(spectrum.dtype)))[0]
 
 
 class BlockDCT(Compressor):
@@ -72,12 +81,12 @@ class BlockDCT(Compressor):
         down, across, channels = self._grid(like.shape[0])
         count, (packed, steps) = down * across * channels, payload
         bands = [
-            (unpack(codes, width, count * len(members)) - top).reshape(count, -1).astype(steps.dtype) * step
+            _exact.product((unpack(codes, width, count * len(members)) - top).astype(steps.dtype), step)
             for (members, width, top), codes, step in zip(self._bands(), packed, steps, strict=True)
         ]
-        inverse = _TRANSFORM[np.concatenate(_MEMBERS)].astype(steps.dtype)
-        blocks = jnp.matmul(jnp.concatenate(bands, axis=1), inverse, precision="highest")
-        image = blocks.reshape(down, across, channels, _SIDE, _SIDE).transpose(0, 3, 1, 4, 2)
+        spectrum = jnp.concatenate([band.reshape(count, -1).T for band in bands])[np.argsort(np.concatenate(_MEMBERS))]
+        blocks = _along_first_axis(_along_first_axis(spectrum.reshape(_SIDE, _SIDE, count)))
+        image = blocks.reshape(_SIDE, _SIDE, down, across, channels).transpose(2, 0, 3, 1, 4)
         return image.reshape(down * _SIDE, across * _SIDE, channels)[: self.shape[0], : self.shape[1]].ravel()
 
     def bits(self, d: int) -> int:

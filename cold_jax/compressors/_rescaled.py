@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from cold_jax import _exact
 from cold_jax._module import PyTree
 from cold_jax._norms import nonzero
 from cold_jax.compressors._base import Compressor
@@ -35,11 +36,11 @@ class Rescaled(Compressor):
 
     def decode(self, key: jax.Array, payload: PyTree, like: Any) -> jax.Array:
         code, rest = payload
-        return self._scale(code, like.dtype) * self.inner.decode(key, rest, like)
+        return _exact.product(self._scale(code, like.dtype), self.inner.decode(key, rest, like))
 
     def __call__(self, key: jax.Array, x: jax.Array) -> jax.Array:
         scale = self._scale(self._scale_code(x), x.dtype)
-        return scale * self.inner(key, x / nonzero(scale))
+        return _exact.product(scale, self.inner(key, x / nonzero(scale)))
 
     def bits(self, d: int) -> int:
         return self.inner.bits(d) + _SCALE_BITS

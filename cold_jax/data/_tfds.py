@@ -22,9 +22,7 @@ def _library() -> Any:
     try:
         import tensorflow_datasets
     except ImportError as error:
-        raise ImportError(
-            f"This needs tensorflow-datasets: install cold-jax's tfds extra. {_INSTEAD}"
-        ) from error
+        raise ImportError(f"This needs tensorflow-datasets: install cold-jax's tfds extra. {_INSTEAD}") from error
     return tensorflow_datasets
 
 

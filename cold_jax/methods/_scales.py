@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cold_jax import _checks
+from cold_jax import _checks, _exact
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Module, Scalar, as_pytree, is_traced
 from cold_jax.compressors import Compressor
@@ -78,4 +78,4 @@ def update_estimate(
     largest = jnp.max(jnp.abs(estimate), axis=1, keepdims=True)
     floor = jnp.maximum(jnp.finfo(target.dtype).eps * largest, jnp.finfo(target.dtype).tiny * 2**8)
     s = jnp.maximum(planned, floor)
-    return estimate + s * nodes.broadcast(innovation / nodes.own(s), compressor), later
+    return estimate + _exact.product(s, nodes.broadcast(innovation / nodes.own(s), compressor)), later

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from cold_jax import _checks
+from cold_jax import _checks, _exact
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Scalar
 from cold_jax.compressors import Compressor
@@ -67,4 +67,4 @@ class COLD(Method):
         q = nodes.broadcast(y - nodes.own(state.estimate), self.compressor)
         e = self.tau * nodes.disagreement(state.estimate + q)
         x = nodes.prox(y - self.gamma * self.local_steps * e, self.gamma)
-        return State(x, state.psi.plus(e), state.estimate + self.alpha * q)
+        return State(x, state.psi.plus(e), state.estimate + _exact.product(self.alpha, q))

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from cold_jax import _exact
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Scalar
 from cold_jax.compressors import Compressor
@@ -53,4 +54,5 @@ class DQOA(Method):
     def step(self, state: State, nodes: Nodes) -> State:
         x = state.x - self.eta * (nodes.gradient(state.x) - state.z.value)
         q = nodes.broadcast(x - nodes.own(state.memory), self.compressor)
-        return State(x, state.z.plus(-self.theta * nodes.disagreement(state.memory + q)), state.memory + self.alpha * q)
+        z = state.z.plus(-self.theta * nodes.disagreement(state.memory + q))
+        return State(x, z, state.memory + _exact.product(self.alpha, q))

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from cold_jax import _exact
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Scalar
 from cold_jax.compressors import Compressor
@@ -57,4 +58,6 @@ class LEAD(Method):
         y = state.x - self.eta * (nodes.gradient(state.x) + state.dual.value)
         q = nodes.broadcast(y - nodes.own(state.memory), self.compressor)
         e = self.gamma / 2 * nodes.disagreement(state.memory + q)
-        return State(nodes.prox(y - e, self.eta), state.dual.plus(e / self.eta), state.memory + self.alpha * q)
+        return State(
+            nodes.prox(y - e, self.eta), state.dual.plus(e / self.eta), state.memory + _exact.product(self.alpha, q)
+        )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 
-from cold_jax import _checks
+from cold_jax import _checks, _exact
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Scalar
 from cold_jax.compressors import Compressor, Rotated
@@ -43,7 +43,7 @@ class Link(NamedTuple):
     def transmit(self, vectors: jax.Array, estimate: jax.Array, nodes: Nodes) -> tuple[jax.Array, jax.Array]:
         """The views of the message to mix and of the next estimate."""
         q = nodes.broadcast(vectors - nodes.own(estimate), self.compressor)
-        return estimate + q, estimate + q / (1.2 + 4 * self.noise)
+        return estimate + q, estimate + _exact.product(1 / (1.2 + 4 * self.noise), q)
 
 
 def fastest_link(width: int) -> Link:
