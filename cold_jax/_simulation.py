@@ -63,9 +63,7 @@ class Simulation(Module):
         rows = self.exchange.rows
         x = flatten(self.problem.data, (rows,)) if self.method.averages else jnp.tile(point, (rows, 1))
         x = self.metric.from_params(jnp.asarray(x))
-        anchor, batch = None, oracle.minibatch(self.problem)
-        if batch is not None and batch.variance_reduction:
-            anchor, spent = self._anchored(x, spent)
+        anchor, spent = (None, spent) if self.anchor_period is None else self._anchored(x, spent)
         nodes = self._nodes(~jnp.asarray(step, jnp.uint32), spent, anchor)
         state = self.method.init(x, nodes) if init is None else init(self.method, x, nodes)
         if not hasattr(state, "x"):
@@ -74,17 +72,30 @@ class Simulation(Module):
         trail = Trail(state.x, jnp.zeros(rows, x.dtype)) if self.watched else None
         return Carry(state, anchor, jnp.asarray(step, jnp.int32), jnp.asarray(spent_so_far(nodes)), trail)
 
-    def step(self, carry: Carry) -> Carry:
-        state, anchor, step, spent, trail = carry
+    @property
+    def anchor_period(self) -> int | None:
+        """About a pass over the data, so that full gradients cost as much as the minibatches."""
         batch = oracle.minibatch(self.problem)
-        if anchor is not None and batch is not None:
-            # About once a pass over the data, so that full gradients cost as much as the minibatches.
-            period = -(-jax.tree.leaves(self.problem.data.samples)[-1].shape[1] // batch.size)
-            anchor, spent = jax.lax.cond(
-                (step + 1) % period == 0,
-                lambda: self._anchored(state.x, carry.spent),
-                lambda: (carry.anchor, carry.spent),
-            )
+        if batch is None or not batch.variance_reduction:
+            return None
+        return -(-jax.tree.leaves(self.problem.data.samples)[-1].shape[1] // batch.size)
+
+    def step(self, carry: Carry) -> Carry:
+        return self.step_from_anchor(self.with_anchor_renewed(carry))
+
+    def with_anchor_renewed(self, carry: Carry) -> Carry:
+        """If that is due before the next step."""
+        if self.anchor_period is None:
+            return carry
+        anchor, spent = jax.lax.cond(
+            (carry.step + 1) % self.anchor_period == 0,
+            lambda: self._anchored(carry.state.x, carry.spent),
+            lambda: (carry.anchor, carry.spent),
+        )
+        return carry._replace(anchor=anchor, spent=spent)
+
+    def step_from_anchor(self, carry: Carry) -> Carry:
+        state, anchor, step, spent, trail = carry
         nodes = self._nodes(step, spent, anchor)
         state = self.method.step(state, nodes)
         return Carry(state, anchor, step + 1, spent_so_far(nodes), trail)

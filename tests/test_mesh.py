@@ -8,17 +8,13 @@ import pytest
 from jax.sharding import Mesh
 
 import cold_jax as cj
-from cold_jax._defaults.measurements import first_choice
 from cold_jax._devices.compilation import compiled
 from cold_jax._devices.placement import place
 from cold_jax._driver import compiled_loop
 from cold_jax._exchange import tally
 from cold_jax._exchange.partition import partition
-from cold_jax._problem.averaging import averaging_problem
-from cold_jax._problem.flat import flatten
 from cold_jax.compressors import C1, C2, C3, C4, BlockDCT, Cast, RandomK, Rotated, TopK
 from tests.problems import RING, Ridge, after, mostly_slow, relative_error
-from tests.test_compressors import ALL
 
 RIDGE = Ridge()
 AUTO, EXPLICIT = Mesh(np.array(jax.devices()), ("x",)), jax.make_mesh((2, 2), ("a", "b"))
@@ -105,44 +101,3 @@ def test_collectives_carry_the_packed_payload(compressor):
     sent = re.findall(r"= [a-z]+(\d+)\[([\d,]*)\]\S* collective-permute\(", text)
     bits = sum(int(width) * np.prod([int(side) for side in shape.split(",") if side]) for width, shape in sent)
     assert bits == 2 * (compressor.bits(1000) + -compressor.bits(1000) % 8)  # one node to either side
-
-
-def exported(method, platform, mesh=None):
-    given, _ = task(method)
-    problem = averaging_problem(given) if method.averages else given
-    placement = place(problem, RING, jax.random.key(0), mesh)
-    point = flatten(problem.params)
-    simulation = placement.simulation(first_choice(method, placement, RING, with_metric=False).method)
-    chunk = compiled_loop.ChunkLimits(*np.int32([10, 10, 5]), np.float32(0), np.bool_(True))
-    leaves, structure = jax.tree.flatten(simulation)
-
-    def whole_run(*leaves):
-        simulation = structure.unflatten(leaves)
-        carry, initial = compiled_loop.begin(placement.mesh, simulation, None, point, np.int32(0), tally.tally())
-        return jax.tree.leaves(compiled_loop.run_chunk(placement.mesh, simulation, carry, initial, chunk))
-
-    return jax.export.export(jax.jit(whole_run), platforms=[platform])(*leaves).mlir_module()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize(
-    ("method", "mesh"),
-    [(method, None) for method in METHODS] + [(cj.COLD(make(8), 0.1, 1.0), AUTO) for make in ALL.values()],
-    ids=lambda value: repr(value)[:40],
-)
-def test_lowering_for_accelerators(x64, method, mesh, platform):
-    text = exported(method, platform, mesh)
-    assert "stablehlo.while" in text and "callback" not in text
-    # With x64 on, a Python number enters as a float64 scalar and is narrowed at once.
-    assert not re.search(
-        r"xf64>|stablehlo\.(?!constant|convert)\w+ [^\n]*(->|:) tensor<f64>",
-        text,
-    )
-    products = [line for line in text.splitlines() if "dot_general" in line and "stablehlo." in line]
-    assert products and all("HIGHEST, HIGHEST" in line for line in products)
-
-
-def test_the_user_may_ask_for_less_precision():
-    with jax.default_matmul_precision("bfloat16"):
-        assert "HIGHEST" not in exported(METHODS[1], "tpu")

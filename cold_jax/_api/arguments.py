@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 from cold_jax import _checks
+from cold_jax._platforms import has_accelerator
 from cold_jax._problem import oracle
 from cold_jax._problem.problem import Problem
 from cold_jax._stopping.status import ConvergenceWarning
@@ -62,4 +63,7 @@ def record_interval(record_every: Any, tol: float, method: Method, remote: bool 
     if remote:
         # A reading sends whole vectors between hosts: as many bits as 64 one-bit rounds.
         return 1000 if tol == 0 else 100
+    if has_accelerator():
+        # Steps are cheap there, and the host is waited for several times at each reading.
+        return 100 if tol == 0 else max(10, 2 * steps_between_readings(method))
     return 20 if tol == 0 else steps_between_readings(method)

@@ -20,6 +20,7 @@ from cold_jax._driver.progress import Progress
 from cold_jax._driver.sweep import Trial, slot_bytes, sweep
 from cold_jax._formatting import format_bits, format_table
 from cold_jax._module import PyTree
+from cold_jax._platforms import has_accelerator
 from cold_jax._problem.averaging import averaging_problem
 from cold_jax._problem.problem import Problem
 from cold_jax._stopping import forecast
@@ -144,7 +145,7 @@ def _width(slot: int, memory_limit: float) -> int:
         raise ValueError(
             f"One setting needs about {slot:.2g} bytes, above memory_limit = {memory_limit:.2g}; raise it."
         )
-    return min(int(memory_limit // slot), _CPU_WIDTH if jax.default_backend() == "cpu" else _ACCELERATOR_WIDTH)
+    return min(int(memory_limit // slot), _ACCELERATOR_WIDTH if has_accelerator() else _CPU_WIDTH)
 
 
 def _forecast(trial: Trial, tol: float) -> float:

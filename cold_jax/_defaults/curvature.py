@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from cold_jax import _noise
@@ -106,7 +107,7 @@ def by_parameter(own: OwnLoss, sweeps: jax.Array) -> jax.Array:
             signs = _noise.flip_signs(_noise.derive(own.key, number * _PROBES + probe), jnp.ones_like(units))
             return jnp.hypot(total, units * times(signs, units))
 
-        rows = lax.fori_loop(jnp.int32(0), jnp.int32(_PROBES), add_probe, jnp.zeros_like(units)) * _PROBES**-0.5
+        rows = lax.fori_loop(np.int32(0), np.int32(_PROBES), add_probe, jnp.zeros_like(units)) * _PROBES**-0.5
         rows = jnp.where(jnp.isfinite(rows).all(), rows, 256)  # a difference left the domain: take shorter ones
         return units * lax.rsqrt(nonzero(rows)), rows > 0
 

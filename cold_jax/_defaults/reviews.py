@@ -13,10 +13,10 @@ from cold_jax._defaults.conference import Conference
 from cold_jax._defaults.measurements import Measurements
 from cold_jax._defaults.metric_choice import MetricChoice
 from cold_jax._devices.placement import Placement
-from cold_jax._driver.compiled_loop import STEPS_PER_MARK
 from cold_jax._driver.parameter_choice import ParameterChoice
 from cold_jax._driver.reviewer import Restart
 from cold_jax._driver.run_state import RunState
+from cold_jax._driver.stretches import STEPS_PER_MARK
 from cold_jax._exchange import tally
 from cold_jax._exchange.nodes import agreement_bits
 from cold_jax._problem import oracle

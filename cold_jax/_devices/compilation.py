@@ -7,6 +7,7 @@ import jax
 from jax.sharding import Mesh, PartitionSpec
 
 from cold_jax._module import PyTree, is_traced, under_trace, with_fields
+from cold_jax._platforms import has_accelerator
 from cold_jax._problem.oracle import full_precision
 from cold_jax._simulation import Carry, Simulation
 
@@ -36,6 +37,30 @@ def _join(rows: PyTree, rest: Carry | None) -> Carry | None:
     return rest._replace(state=state, anchor=anchor, trail=trail)
 
 
+def traced(program: Program, mesh: Mesh | None, simulation: Simulation, carry: Carry | None, *shared: Any) -> Any:
+    """`program` on one device, or on each device of a mesh with its share of the nodes."""
+    if mesh is None:
+        with full_precision():
+            return program(simulation, carry, *shared)
+
+    def on_one_device(mine: Any, common: Any) -> tuple[PyTree, Any]:
+        (data, exchange, rows), (hollow, rest, shared) = mine, common
+        exchange = jax.tree.map(lambda leaf: leaf[0], exchange)
+        local = with_fields(hollow, problem=with_fields(hollow.problem, data=data), exchange=exchange)
+        with full_precision():
+            carry, result = program(local, _join(rows, rest), *shared)
+        rows, rest = _split(carry)
+        return rows, (rest, result)
+
+    rows, rest = _split(carry)
+    hollow = with_fields(simulation, problem=with_fields(simulation.problem, data=None), exchange=None)
+    specs = (PartitionSpec(AXIS), PartitionSpec())
+    # With check_vma on, the gradient at a point that all devices share would be summed over them.
+    sharded = jax.shard_map(on_one_device, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False)
+    rows, (rest, result) = sharded((simulation.problem.data, simulation.exchange, rows), (hollow, rest, shared))
+    return _join(rows, rest), result
+
+
 def compiled(program: Program, **options: Any) -> Callable[..., Any]:
     """Turn `program(simulation, carry, *shared) -> (carry, shared)` into `f(mesh, simulation, carry, *shared)`.
 
@@ -43,26 +68,7 @@ def compiled(program: Program, **options: Any) -> Callable[..., Any]:
     """
 
     def anywhere(mesh: Mesh | None, simulation: Simulation, carry: Carry | None, *shared: Any) -> Any:
-        if mesh is None:
-            with full_precision():
-                return program(simulation, carry, *shared)
-
-        def on_one_device(mine: Any, common: Any) -> tuple[PyTree, Any]:
-            (data, exchange, rows), (hollow, rest, shared) = mine, common
-            exchange = jax.tree.map(lambda leaf: leaf[0], exchange)
-            local = with_fields(hollow, problem=with_fields(hollow.problem, data=data), exchange=exchange)
-            with full_precision():
-                carry, result = program(local, _join(rows, rest), *shared)
-            rows, rest = _split(carry)
-            return rows, (rest, result)
-
-        rows, rest = _split(carry)
-        hollow = with_fields(simulation, problem=with_fields(simulation.problem, data=None), exchange=None)
-        specs = (PartitionSpec(AXIS), PartitionSpec())
-        # With check_vma on, the gradient at a point that all devices share would be summed over them.
-        sharded = jax.shard_map(on_one_device, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False)
-        rows, (rest, result) = sharded((simulation.problem.data, simulation.exchange, rows), (hollow, rest, shared))
-        return _join(rows, rest), result
+        return traced(program, mesh, simulation, carry, *shared)
 
     anywhere.__name__ = program.__name__
     return jax.jit(anywhere, static_argnums=0, donate_argnums=2, **options)
@@ -76,7 +82,7 @@ def compiled_for_one_call(program: Program) -> Callable[..., Any]:
         problem = simulation.problem
         size = problem.size * problem.dimension + sum(leaf.size for leaf in jax.tree.leaves(problem.data))
         # Compiler options cannot be set under a caller's trace.
-        plain = jax.default_backend() == "cpu" and not (is_traced(simulation) or under_trace())
+        plain = not (has_accelerator() or is_traced(simulation) or under_trace())
         return (hasty if plain and size < _SMALL_PROBLEM else thorough)(mesh, simulation, *arguments)
 
     return call

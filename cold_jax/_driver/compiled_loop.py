@@ -1,6 +1,6 @@
 """The two compiled programs of a run: its start, and a chunk of its steps with their readings.
 
-Lengths and tolerances are traced, so changing them compiles nothing.
+Lengths and tolerances are traced, so changing them compiles nothing, but for the length of an accelerator's scans.
 """
 
 from typing import Any, NamedTuple
@@ -10,21 +10,23 @@ import jax.numpy as jnp
 from jax import lax
 
 from cold_jax._devices.compilation import compiled, compiled_for_one_call
+from cold_jax._driver import stretches
+from cold_jax._module import Module, static
 from cold_jax._simulation import Carry, Simulation
 from cold_jax._stopping import observer
 from cold_jax._stopping.observer import InitialScales, Reading
 from cold_jax.methods._internal import go_on
 
 _ROWS_PER_CHUNK = 512
-STEPS_PER_MARK = 7  # of a trail; odd, so that it shows a swing from step to step
 
 
-class ChunkLimits(NamedTuple):
+class ChunkLimits(Module):
     until: Any  # the step at which this chunk ends
     last: Any  # the step at which the run ends
     every: Any
     tol: Any
     reading_due: Any  # before the first step
+    scan_length: int | None = static()  # None on a CPU
 
 
 class ChunkReadings(NamedTuple):
@@ -79,14 +81,11 @@ def run_chunk(
         target = jnp.where(
             reading_due, carry.step, jnp.minimum(limits.until, (carry.step // limits.every + 1) * limits.every)
         )
-        if carry.trail is None:
-            carry = lax.while_loop(lambda carry: carry.step < target, simulation.step, carry)
+        if limits.scan_length is None:
+            carry = stretches.one_by_one(simulation, carry, target)
         else:
-            mark = (carry.step // STEPS_PER_MARK + 1) * STEPS_PER_MARK
-            target, trail = jnp.minimum(target, mark), carry.trail
-            carry = lax.while_loop(lambda carry: carry.step < target, simulation.step, carry._replace(trail=None))
-            carry = carry._replace(trail=lax.cond(target == mark, trail.extended, lambda _: trail, carry.state.x))
-        due = reading_due | (target % limits.every == 0) | (target == limits.last)
+            carry = stretches.in_scans(simulation, carry, target, limits.scan_length)
+        due = reading_due | (carry.step % limits.every == 0) | (carry.step == limits.last)
         return carry, lax.cond(due, record, lambda _, taken: taken, carry, taken), jnp.bool_(False)
 
     empty = ChunkReadings(

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from cold_jax._devices.placement import Placement
-from cold_jax._driver import compiled_loop
+from cold_jax._driver import compiled_loop, stretches
 from cold_jax._driver.checkpointing import Checkpointing
 from cold_jax._driver.examination import Examination
 from cold_jax._driver.history import History
@@ -17,6 +17,7 @@ from cold_jax._driver.progress import Progress
 from cold_jax._driver.reviewer import Restart, Reviewer
 from cold_jax._driver.run_state import RunState
 from cold_jax._exchange import tally
+from cold_jax._platforms import has_accelerator
 from cold_jax._problem import oracle
 from cold_jax._problem.flat import flatten
 from cold_jax._stopping import stall
@@ -76,15 +77,18 @@ class HostLoop:
         """Go on until the run ends or the nodes start another attempt."""
         limits, placement, reviewer, rule = self.limits, self.placement, self.reviewer, self._rule(run)
         simulation, step, stride = run.choice.simulation(placement, reviewer is not None), run.step, 1
+        scan_length = stretches.scan_length(simulation, limits) if has_accelerator() else None
         while True:
+            pause = step + stride + -(step + stride) % (scan_length or 1)
             window_end = rule.windows.first_end_from(step + (not run.reading_due)) if limits.tol else limits.steps
             review = limits.steps if reviewer is None else reviewer.next_review(run)
             chunk = compiled_loop.ChunkLimits(
-                until=np.int32(min(step + stride, window_end, review, limits.steps)),
+                until=np.int32(min(pause, window_end, review, limits.steps)),
                 last=np.int32(limits.steps),
                 every=np.int32(limits.every),
                 tol=placement.problem.dtype.type(rule.trigger(run.history.columns)),
                 reading_due=np.bool_(run.reading_due),
+                scan_length=scan_length,
             )
             began = time.perf_counter()
             run.carry, taken = compiled_loop.run_chunk(placement.mesh, simulation, run.carry, run.initial, chunk)

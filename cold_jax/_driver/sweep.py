@@ -53,7 +53,7 @@ def _seat(slots: Any, slot: int, newcomer: Any) -> Any:
     return jax.tree.map(lambda all_slots, one: all_slots.at[slot].set(one), slots, newcomer)
 
 
-@functools.partial(jax.jit, donate_argnums=2)
+@functools.partial(jax.jit, static_argnums=3, donate_argnums=2)
 def _advance(problem: Problem, key: jax.Array, slots: Any, count: int) -> tuple[Any, Reading]:
     def one(slot: Any) -> tuple[Any, Reading]:
         exchange, method, carry, initial = slot

@@ -5,9 +5,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from cold_jax import _noise
+from cold_jax import _noise, _platforms
 from cold_jax._exchange import tally
 from cold_jax._exchange.exchange import Exchange
 from cold_jax._module import Scalar
@@ -107,14 +108,23 @@ class Nodes:
             self._key = _noise.derive(key, ~index.astype(jnp.uint32))
             return self._counted(body, carried)
 
-        value, self._spent = lax.fori_loop(jnp.int32(0), times, counted, (value, self._spent))
+        value, self._spent = lax.fori_loop(np.int32(0), times, counted, (value, self._spent))
         self._key = key
         return value
 
     def when(self, condition: jax.Array, body: Callable[[T], T], value: T) -> T:
-        """Apply `body` if a condition on which all nodes agree holds."""
-        carried = (value, self._spent)
-        value, self._spent = lax.cond(condition, lambda both: self._counted(body, both), lambda both: both, carried)
+        """Apply `body` if a condition on which all nodes agree holds. An accelerator always computes it."""
+        draws = self._draws
+
+        def applied(carried: tuple[T, Any]) -> tuple[T, Any]:
+            self._draws = draws  # it may be traced for each kind of device
+            return self._counted(body, carried)
+
+        value, self._spent = _platforms.either(
+            (value, self._spent),
+            branching=lambda carried: lax.cond(condition, applied, lambda same: same, carried),
+            straight=lambda carried: _platforms.chosen(condition, applied(carried), carried),
+        )
         return value
 
     def _counted(self, body: Callable[[T], T], carried: tuple[T, Any]) -> tuple[T, Any]:

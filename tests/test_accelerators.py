@@ -1,0 +1,134 @@
+"""The programs for GPUs and TPUs: lowered for those, and run here on a CPU."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import cold_jax as cj
+from cold_jax._api import arguments
+from cold_jax._devices.placement import Placement
+from cold_jax.compressors import C1, RandomK, TopK, _selection
+from tests.problems import RING, Ridge, after, assert_identical, mostly_slow, relative_error
+from tests.programs import MESH, as_on_an_accelerator, drive, each_method, steps_of
+
+RIDGE, METHODS = Ridge(), each_method(230)
+
+
+def with_minibatches(dtype=np.float32):
+    features, shards = RIDGE.a.reshape(72, 8).astype(dtype), np.split(np.arange(72), 6)
+    return cj.objectives.least_squares(features, RIDGE.b.ravel(), shards, 0.5, batch_size=2, variance_reduction=True)
+
+
+def lowered(call, platform):
+    return call.traced().lower(lowering_platforms=(platform,))
+
+
+def operations(part, functions):
+    """All that are nested in `part` or called from it."""
+    for operation in (op.operation for region in part.regions for block in region.blocks for op in block.operations):
+        yield operation
+        callee = operation.name == "func.call" and functions[operation.attributes["callee"].value]
+        yield from operations(callee or operation, functions)
+
+
+def turns(loop):
+    """Of a loop that counts up by itself to a constant, as a scan does. None for any other."""
+    test = list(loop.regions[0].blocks[0].operations)
+    if [operation.operation.name for operation in test] != [
+        "stablehlo.constant",
+        "stablehlo.compare",
+        "stablehlo.return",
+    ]:
+        return None
+    return int(re.search(r"dense<(\d+)>", str(test[0].attributes["value"]))[1])
+
+
+def loops(program):
+    """For each, from the outside in, its turns and the names of the operations in it."""
+    module = program.compiler_ir()
+    functions = {function.name.value: function.operation for function in module.body if hasattr(function, "arguments")}
+    found = (operation for operation in operations(functions["main"], functions) if operation.name == "stablehlo.while")
+    return [(turns(loop), {operation.name for operation in operations(loop, functions)}) for loop in found]
+
+
+def assert_steps_are_one_straight_scan(program, length):
+    """Only the loops over readings and over scans are open."""
+    counts, insides = zip(*loops(program), strict=True)
+    assert counts[:3] == (None, None, length) and None not in counts[3:]
+    assert "stablehlo.subtract" in insides[2] and not {"stablehlo.case", "stablehlo.if"} & insides[2]
+
+
+@pytest.mark.parametrize("mesh", [None, MESH], ids=["one", "mesh"])
+@pytest.mark.parametrize("method", mostly_slow(METHODS, quick=METHODS[:2]), ids=lambda method: repr(method)[:30])
+def test_no_step_waits_for_the_host_or_changes_the_precision(x64, method, mesh):
+    with as_on_an_accelerator():
+        program = lowered(steps_of(drive, method, 230, mesh=mesh, record_every=19), "cuda")
+    assert_steps_are_one_straight_scan(program, 19)
+    text = program.as_text()
+    assert "callback" not in text
+    # With x64 on, a Python number enters as a float64 scalar and is narrowed at once.
+    assert not re.search(r"xf64>|stablehlo\.(?!constant|convert)\w+ [^\n]*(->|:) tensor<f64>", text)
+    assert all("HIGHEST, HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "every", "length"),
+    [(RIDGE.problem(), {}, 10, 10), (RIDGE.problem(), {"tol": 0}, 100, 25), (with_minibatches(), {}, 20, 6)],
+)
+def test_the_default_reads_less_often_and_renews_anchors_between_scans(problem, options, every, length):
+    with as_on_an_accelerator():
+        assert_steps_are_one_straight_scan(lowered(steps_of(cj.solve, problem, RING, **options), "tpu"), length)
+        method, placement = arguments.checked_method(None, problem, False), Placement(problem, RING, None)
+        assert arguments.record_interval(None, options.get("tol", -1), method) == every
+
+
+def test_the_user_may_ask_for_less_precision():
+    with jax.default_matmul_precision("bfloat16"):
+        assert "HIGHEST" not in lowered(steps_of(drive, cj.NIDS(0.1), 231), "tpu").as_text()
+
+
+def test_run_lowered_on_a_cpu_for_a_gpu_has_no_open_loop():
+    run = jax.jit(lambda problem: cj.run(problem, RING, cj.COLD(TopK(3), 0.1, 0.5), steps=9)).trace(RIDGE.problem())
+    for platform, is_open in (("cpu", True), ("cuda", False)):
+        assert (None in dict(loops(run.lower(lowering_platforms=(platform,))))) == is_open
+
+
+@pytest.mark.parametrize("dtype", [np.int32, np.int64])
+@pytest.mark.parametrize("k", [1, 7, 40])
+def test_selection_in_fixed_passes_equals_a_stable_sort(x64, dtype, k):
+    tops = np.array([1, 2, 5, 1000, np.iinfo(dtype).max]).repeat(20)
+    scores = np.random.default_rng(k).integers(0, tops[:, None], (100, 40)).astype(dtype)
+    expected = np.argsort(np.argsort(-scores, kind="stable"), kind="stable") < k
+    np.testing.assert_array_equal(jax.jit(jax.vmap(lambda row: _selection._bit_by_bit(row, k)))(scores), expected)
+
+
+RUNS = {
+    "default": lambda: (RIDGE.problem(np.float64), None, {}),
+    "minibatches": lambda: (with_minibatches(np.float64), cj.NIDS(0.05), {}),
+    "top-k on a mesh": lambda: (RIDGE.problem(np.float64), cj.COLD(TopK(3), 0.1, 0.5), {"mesh": MESH}),
+    "backing off": lambda: (RIDGE.problem(np.float64, smoothness=RIDGE.smoothness / 20), cj.LEAD(RandomK(6)), {}),
+}
+
+
+@pytest.mark.parametrize("name", mostly_slow(RUNS, quick=["default"]))
+def test_scans_give_the_run_that_single_steps_do(x64, name):
+    problem, method, options = RUNS[name]()
+    expected = after(45, problem, RING, method, record_every=11, **options)
+    with as_on_an_accelerator():
+        found = after(45, problem, RING, method, record_every=11, **options)
+    assert (found.steps, found.gradient_evaluations) == (45, expected.gradient_evaluations)
+    np.testing.assert_allclose(found.node_params, expected.node_params, rtol=1e-7)
+    for column, values in expected.history.items():
+        np.testing.assert_allclose(found.history[column], values, rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_scans_converge_and_resume_bit_for_bit(tmp_path):
+    problem, method = RIDGE.problem(), cj.COLD(C1)
+    with as_on_an_accelerator():
+        after(33, problem, RING, method, record_every=20, checkpoint=tmp_path)
+        resumed = cj.solve(problem, RING, method, checkpoint=tmp_path)
+        assert_identical(resumed, cj.solve(problem, RING, method))
+    assert set(np.diff(resumed.history["step"])) == {20} and relative_error(resumed.node_params, RIDGE.optimum) < 1e-5
