@@ -19,6 +19,10 @@ def ridge_loss(x, batch):
     return jnp.mean((batch[0] @ x - batch[1]) ** 2) / 2 + L2 / 2 * x @ x
 
 
+def distance(x, centre):
+    return jnp.sum((x - centre) ** 2) / 2
+
+
 class Ridge:
     """Each node fits another model, so their own minimisers differ."""
 

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
@@ -13,13 +12,10 @@ import cold_jax as cj
 from cold_jax import compressors as cc
 from cold_jax._devices import compilation
 from cold_jax._module import with_fields
+from tests.problems import distance
 
 NODES = 8
 RING, MESH = cj.networks.ring(NODES), Mesh(np.array(jax.devices()), ("nodes",))
-
-
-def distance(x, centre):
-    return jnp.sum((x - centre) ** 2) / 2
 
 
 def each_method(d):
@@ -51,8 +47,8 @@ def drive(method, d, dtype=np.float32, **options):
     return cj.solve(cj.Problem(distance, np.zeros(d, dtype), centres), RING, method, **options)
 
 
-def as_on_an_accelerator():
-    return mock.patch("jax.default_backend", lambda: "gpu")
+def as_on_an_accelerator(platform="gpu"):
+    return mock.patch("jax.default_backend", lambda: platform)
 
 
 class Call(NamedTuple):

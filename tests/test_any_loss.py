@@ -19,7 +19,7 @@ from cold_jax._module import with_fields
 from cold_jax._problem import oracle
 from cold_jax._problem.captured import without_originals
 from cold_jax._problem.flat import flatten
-from tests.problems import mostly_slow
+from tests.problems import distance, mostly_slow
 from tests.raw import assert_solved
 from tests.test_driver import counting_compilations
 
@@ -28,10 +28,6 @@ CENTRES = np.arange(12, dtype=np.float32).reshape(4, 3)
 MEAN, SHARDS = CENTRES.mean(axis=0), [[0], [1], [2], [3]]
 SHIFT = 0.0
 here = sys.modules[__name__]
-
-
-def distance(x, centre):
-    return jnp.sum((x - centre) ** 2) / 2
 
 
 def shrink(x, step):

@@ -15,7 +15,7 @@ import cold_jax as cj
 from cold_jax import compressors as cc
 from cold_jax.compressors._e8 import RotatedE8
 from cold_jax.compressors._rescaled import Rescaled
-from tests.problems import ROOT, after, relative_error
+from tests.problems import ROOT, after, distance, relative_error
 
 D, KEY = 7850, jax.random.key(0)
 RING, PAIR = cj.networks.ring(10), Mesh(np.array(jax.devices()[:2]), ("nodes",))
@@ -66,10 +66,6 @@ def test_a_payload_decodes_alike_in_every_row_and_without_fused_or_wide_instruct
     here, there = updated_copies(payloads), np.load(tmp_path / "there.npy")
     for compressor, *copies in zip(COMPRESSORS, here, there, strict=True):
         assert (np.concatenate(copies) == copies[0][0]).all(), compressor
-
-
-def distance(x, centre):
-    return jnp.sum((x - centre) ** 2) / 2
 
 
 class OwnFourier(cc.Compressor):

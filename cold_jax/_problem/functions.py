@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import operator
 from collections.abc import Mapping
 from typing import Any
 
@@ -82,7 +81,8 @@ def call_originals(loss: Any, params: PyTree, data: PyTree) -> None:
         return
     with jax.transfer_guard("allow"):
         for node in range(len(arrays[0])):
-            original(params, jax.tree.map(operator.itemgetter((node, 0) if of_sample else node), rows))
+            index = (node, 0) if of_sample else node
+            original(params, jax.tree.map(lambda leaf, index=index: jnp.asarray(leaf[index]), rows))
 
 
 def _value(prox: Any, params: PyTree, _: None) -> Any:

@@ -6,9 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, NamedSharding
 
 from cold_jax._module import PyTree
-from cold_jax._problem import tables
+from cold_jax._problem import host_arrays, tables
+from cold_jax._problem.leaves import is_key
 
 
 def as_array(leaf: Any, where: str = "the table", shards: Any = None) -> Any:
@@ -30,11 +32,19 @@ def is_readable(leaf: Any) -> bool:
     return not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "is_fully_addressable", True)
 
 
+def _float_dtypes(tree: PyTree) -> list[np.dtype]:
+    return [leaf.dtype for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype") and is_float(leaf)]
+
+
+def refuse_narrow_floats(name: str, tree: PyTree) -> None:
+    if narrow := [dtype for dtype in _float_dtypes(tree) if dtype.itemsize < 4]:
+        raise TypeError(f"{name} must be float32 or float64, found {narrow[0]}, whose round-off would move the answer.")
+
+
 def working_dtype(name: str, tree: PyTree, stacklevel: int = 4) -> np.dtype:
     """The widest float among the leaves, as far as JAX's x64 setting allows. Python floats follow the arrays."""
-    dtypes = [leaf.dtype for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype") and is_float(leaf)]
-    if any(dtype.itemsize < 4 for dtype in dtypes):
-        raise TypeError(f"{name} must be float32 or float64, found {min(dtypes, key=lambda t: t.itemsize)}.")
+    refuse_narrow_floats(name, tree)
+    dtypes = _float_dtypes(tree)
     widest = np.result_type(*dtypes) if dtypes else np.dtype(float)
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(widest))
     if dtypes and dtype != widest:
@@ -60,9 +70,9 @@ def leading_size(name: str, tree: PyTree, axis: str) -> int:
 
 def checked_data(name: str, data: PyTree, dtype: np.dtype) -> PyTree:
     data = as_arrays(name, data)
-    nodes = leading_size(name, data, "node")
+    leading_size(name, data, "node")
 
-    def checked(path: Any, leaf: Any) -> jax.Array:
+    def checked(path: Any, leaf: Any) -> Any:
         where = f"{name}{jax.tree_util.keystr(path)}"
         if leaf.dtype.kind in "OUSMm":
             raise TypeError(f"{where} must hold numbers, found dtype {leaf.dtype}.")
@@ -70,19 +80,48 @@ def checked_data(name: str, data: PyTree, dtype: np.dtype) -> PyTree:
             limits = np.iinfo(jax.dtypes.canonicalize_dtype(leaf.dtype))
             if leaf.min() < limits.min or leaf.max() > limits.max:
                 raise ValueError(f"{where} holds integers beyond {limits.dtype}; make them floats, or enable x64.")
-        array = on_device(leaf, dtype)
-        if is_float(array) and is_readable(array) and array.size:
-            rows = np.asarray(array).reshape(nodes, -1)
-            # Extremes show NaN and infinity without a mask as large as the data.
-            bad = np.flatnonzero(~(np.isfinite(rows.min(axis=1)) & np.isfinite(rows.max(axis=1))))
-            if len(bad):
-                others = f" (and at {len(bad) - 1} more nodes)" if len(bad) > 1 else ""
-                raise ValueError(
-                    f"{where} holds NaN or infinity, as {dtype}, at node {bad[0]}{others}; remove or fill those values."
-                )
+        if isinstance(leaf, jax.Array):
+            array = _with_automatic_axes(on_device(leaf, dtype))
+        else:
+            array = host_arrays.kept(leaf, dtype if is_float(leaf) else jax.dtypes.canonicalize_dtype(leaf.dtype))
+        if bad := _nodes_not_finite(array):
+            others = f" (and at {len(bad) - 1} more nodes)" if len(bad) > 1 else ""
+            raise ValueError(
+                f"{where} holds NaN or infinity, as {dtype}, at node {min(bad)}{others}; remove or fill those values."
+            )
         return array
 
     return jax.tree.map_with_path(checked, data)
+
+
+def _nodes_not_finite(array: Any) -> set[int]:
+    """Shard by shard, so that nothing is gathered."""
+    if not is_float(array) or isinstance(array, jax.core.Tracer) or not array.size:
+        return set()
+    blocks, bad = [(0, array)], set[int]()
+    if isinstance(array, jax.Array):
+        blocks = [(shard.index[0].start or 0, shard.data) for shard in array.addressable_shards]
+    for first, block in blocks:
+        rows = np.asarray(block).reshape(len(block), -1)
+        # Extremes show NaN and infinity without a mask as large as the data.
+        bad.update(first + np.flatnonzero(~(np.isfinite(rows.min(axis=1)) & np.isfinite(rows.max(axis=1)))))
+    return bad
+
+
+def mesh_of(leaf: Any) -> Mesh | None:
+    """The mesh over whose several devices an array lies, if any."""
+    if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
+        return None
+    mesh = getattr(leaf.sharding, "mesh", None)
+    return mesh if mesh is not None and mesh.size > 1 else None
+
+
+def _with_automatic_axes(array: Any) -> jax.Array:
+    """The same memory. Explicit axes would enter the type of all that is computed from it."""
+    if (mesh := mesh_of(array)) is None or is_key(array):
+        return array
+    sharding = NamedSharding(Mesh(mesh.devices, mesh.axis_names), array.sharding.spec)
+    return jax.make_array_from_single_device_arrays(array.shape, sharding, [s.data for s in array.addressable_shards])
 
 
 def on_device(leaf: Any, dtype: np.dtype) -> jax.Array:

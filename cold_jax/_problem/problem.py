@@ -23,7 +23,8 @@ class Problem(Module):
             the values of all that it closes over.
         params: The starting point of every node, any pytree. Its floats are optimised, and their dtype is the working
             precision. A model's other leaves are carried along.
-        data: A pytree whose leaves have a leading node axis. Floats are cast to the working precision.
+        data: A pytree whose leaves have a leading node axis. Floats are cast to the working precision. JAX arrays
+            stay where they are, sharded or not. Where there are several devices, others wait on the host for a run.
         smoothness: L, a bound on every node's curvature, if known. It replaces the estimate.
         strong_convexity: μ, if known. It lets automatic parameters start nearer their best values.
         prox: A regulariser added once to f: one of `cold_jax.prox`, or a function `(params, step) -> params`.

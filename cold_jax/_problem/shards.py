@@ -1,6 +1,5 @@
 """Samples dealt to nodes, padded to one length."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import jax
 import numpy as np
 
 from cold_jax._module import PyTree, Scalar
-from cold_jax._problem import inputs
+from cold_jax._problem import host_arrays, inputs
 
 
 class Shards(NamedTuple):
@@ -52,26 +51,23 @@ def deal(samples: PyTree, shards: list[np.ndarray], dtype: np.dtype, spare_colum
     def gather(leaf: Any) -> Any:
         if isinstance(leaf, jax.core.Tracer):
             return leaf[rows]
+        if not inputs.is_readable(leaf):
+            raise ValueError(
+                "Samples that are spread over processes cannot be dealt to shards. Pass each process the samples "
+                "of cj.local_nodes(n, mesh), or give cj.Problem data with a leading node axis."
+            )
         leaf = np.asarray(leaf)
         if not inputs.is_float(leaf) and not spare_columns:
             return leaf[rows]
         *lead, last = rows.shape + leaf.shape[1:]
-        dealt = _aligned_zeros((*lead, last + spare_columns), dtype)
+        dealt = host_arrays.zeros((*lead, last + spare_columns), dtype)
         batch = max(1, 2**20 // max(1, dealt[0].size))
         with np.errstate(over="ignore"):
             for first in range(0, len(rows), batch):
                 dealt[first : first + batch, ..., :last] = leaf[rows[first : first + batch]]
-        return jax.device_put(dealt)
+        return dealt
 
     return jax.tree.map(gather, samples)
-
-
-def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An array on a 64-byte boundary, which JAX's CPU backend takes over without a copy."""
-    size = math.prod(shape) * dtype.itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    start = -memory.ctypes.data % 64
-    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def weighted(samples: PyTree, shards: list[np.ndarray], l2: Scalar, dtype: np.dtype) -> Shards:
