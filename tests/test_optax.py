@@ -8,6 +8,7 @@ from jax.sharding import PartitionSpec
 import cold_jax as cj
 from cold_jax.compressors import C1, C4
 from tests.problems import Ridge, after, ridge_loss
+from tests.programs import as_on_an_accelerator
 
 RIDGE, NETWORK, KEY = Ridge(nodes=4), cj.networks.star(4), jax.random.key(3)
 each_method = pytest.mark.parametrize(
@@ -60,3 +61,43 @@ def test_bad_use():
     optimiser, x = cj.as_optax(cj.NIDS(0.1), NETWORK, axis_name="nodes"), jnp.zeros((3, 8))
     with pytest.raises(ValueError, match="size 3.*4 nodes"):
         jax.vmap(lambda x: optimiser.update(x, optimiser.init(x), x), axis_name="nodes")(x)
+
+
+def test_narrow_floats_are_refused():
+    optimiser, x = cj.as_optax(cj.NIDS(0.1), NETWORK), {"a": jnp.zeros(4), "b": jnp.zeros((4, 3))}
+    narrow = x | {"b": x["b"].astype(jnp.bfloat16)}
+    with pytest.raises(TypeError, match="params must be float32 or float64, found bfloat16"):
+        optimiser.init(narrow)
+    with pytest.raises(TypeError, match="gradients must be float32"):
+        optimiser.update(narrow, optimiser.init(x), x)
+
+
+def ridge_gradients(x):
+    return jax.vmap(jax.grad(ridge_loss))(x, (np.float32(RIDGE.a), np.float32(RIDGE.b)))
+
+
+@pytest.mark.parametrize("rate", [1.0, 1e-3, optax.linear_schedule(0, 0.1, 100)])
+def test_a_learning_rate_after_it_is_refused(rate):
+    def chained(**options):
+        return optax.chain(cj.as_optax(cj.NIDS(0.1), NETWORK, **options), optax.scale_by_learning_rate(rate))
+
+    def one_node(x, *batch):
+        return train(chained(axis_name="nodes"), x, lambda x: jax.grad(ridge_loss)(x, batch))
+
+    start, said = jnp.ones((4, 8)), "scale_by_learning_rate.*apply them as they are"
+    with jax.disable_jit(), pytest.raises(ValueError, match=said):
+        train(chained(), start, ridge_gradients)
+    with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match=said):
+        jax.vmap(one_node, axis_name="nodes")(start, RIDGE.a, RIDGE.b).block_until_ready()
+    with as_on_an_accelerator():
+        assert jnp.isnan(train(chained(), start, ridge_gradients)).all()
+
+
+@pytest.mark.parametrize("project", [lambda x: jnp.clip(x, -0.1, 0.1), lambda x: x / 3])
+def test_a_projection_after_it_is_not(project):
+    def projected(updates, state, params):
+        return project(params + updates) - params, state
+
+    last = optax.GradientTransformation(lambda params: (), projected)
+    found = train(optax.chain(cj.as_optax(cj.COLD(C1, 0.1, 1.5), NETWORK), last), jnp.ones((4, 8)), ridge_gradients)
+    assert abs(found).max() < 0.5

@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from cold_jax import _checks, _noise
+from cold_jax._api import reversal
 from cold_jax._exchange import tally
 from cold_jax._exchange.exchange import Exchange, whole_network
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._exchange.partition import partition
 from cold_jax._module import PyTree, cast_floats, with_fields
 from cold_jax._problem.flat import flatten, unflatten
+from cold_jax._problem.inputs import refuse_narrow_floats
 from cold_jax._problem.oracle import full_precision
 from cold_jax.methods._internal import Method, unset_parameters
 from cold_jax.methods.cold import COLD
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
 class TransformationState(NamedTuple):
     updates_made: jax.Array
     inner: Any
+    sketch: jax.Array | None = None  # of the last update; a state that has none is not watched
 
 
 def as_optax(
@@ -37,6 +40,9 @@ def as_optax(
 
     The first update is the method's initialisation and sends nothing of use, so K + 1 updates give the iterates
     of `solve` after K steps, to round-off.
+
+    It is a whole optimiser. Give it the exact gradients, in float32 or float64, and apply its updates as they are.
+    Clipping or rescaling the gradients before it moves the answer, and a learning rate after it is refused.
 
     Args:
         method: With all its parameters given, since no loss is known here.
@@ -56,7 +62,8 @@ def as_optax(
     root = _checks.random_key(key)
     lead = (network.size,) if axis_name is None else ()
 
-    def as_rows(tree: PyTree) -> jax.Array:
+    def as_rows(name: str, tree: PyTree) -> jax.Array:
+        refuse_narrow_floats(name, tree)
         if any(jnp.shape(leaf)[: len(lead)] != lead for leaf in jax.tree.leaves(tree)):
             raise ValueError(f"Without axis_name, every leaf needs a leading axis of {network.size} nodes.")
         return jnp.atleast_2d(flatten(tree, lead))
@@ -65,29 +72,39 @@ def as_optax(
         return Nodes(exchange, _noise.derive(root, counter), tally.tally(), lambda x, keys: gradient)
 
     def init(params: PyTree) -> TransformationState:
-        x = as_rows(params)
+        x = as_rows("params", params)
         exchange = with_fields(_exchange(network, axis_name, x.dtype, 0), axis=None)
         shapes = jax.eval_shape(lambda: cast_floats(method, x.dtype).init(x, nodes(exchange, jnp.int32(0), x)))
         zeros = jax.tree.map(
             lambda s: jnp.zeros_like(x, s.dtype, s.shape) if s.ndim else jnp.zeros((), s.dtype), shapes
         )
-        return TransformationState(jnp.int32(0), zeros._replace(x=None))
+        return TransformationState(jnp.int32(0), zeros._replace(x=None), reversal.sketch(x, 0 * x))
 
     def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, TransformationState]:
         if params is None:
             raise ValueError("This transformation needs the parameters: call update(gradients, state, params).")
         if axis_name is not None and (found := jax.lax.axis_size(axis_name)) != network.size:
             raise ValueError(f"The axis {axis_name!r} has size {found}, but the network has {network.size} nodes.")
-        x = as_rows(params)
+        x = as_rows("params", params)
         exchange = _exchange(network, axis_name, x.dtype, 0 if axis_name is None else jax.lax.axis_index(axis_name))
-        gradient, cast, step = as_rows(updates).astype(x.dtype), cast_floats(method, x.dtype), state.updates_made - 1
+        gradient, cast, step = (
+            as_rows("gradients", updates).astype(x.dtype),
+            cast_floats(method, x.dtype),
+            state.updates_made - 1,
+        )
         with full_precision():
             started = cast.init(x, nodes(exchange, step, gradient))
             stepped = cast.step(state.inner._replace(x=x), nodes(exchange, step, gradient))
         inner = jax.tree.map(lambda first, later: jnp.where(step < 0, first, later), started, stepped)
         one_node = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(jnp.shape(leaf)[len(lead) :], x.dtype), params)
-        moves = unflatten((inner.x - x).reshape(*lead, -1), one_node)
-        return moves, TransformationState(state.updates_made + 1, inner._replace(x=None))
+        moves, sketch = inner.x - x, None
+        if state.sketch is not None:
+            sketch = reversal.sketch(x, moves)
+            moves = jnp.where(
+                reversal.refuse_if_reversed(state.sketch, sketch, state.updates_made, exchange), jnp.nan, moves
+            )
+        state = TransformationState(state.updates_made + 1, inner._replace(x=None), sketch)
+        return unflatten(moves.reshape(*lead, -1), one_node), state
 
     return optax.GradientTransformation(init, update)
 
