@@ -73,7 +73,11 @@ class Exchange(Module):
     def maximum(self, values: jax.Array) -> jax.Array:
         """Over all nodes of the network, with NaN counted as infinite: devices differ in how they rank it."""
         largest = jnp.max(self._masked(jnp.where(jnp.isnan(values), jnp.inf, values), -jnp.inf), axis=0)
-        return largest if self.axis is None else lax.pmax(largest, self.axis)
+        if self.axis is None or largest.dtype != np.float64:
+            return largest if self.axis is None else lax.pmax(largest, self.axis)
+        # Between the chips of a TPU, float64 can only be summed.
+        each = jnp.zeros_like(largest, shape=(lax.axis_size(self.axis), *largest.shape))
+        return lax.psum(each.at[lax.axis_index(self.axis)].set(largest), self.axis).max(axis=0)
 
 
 def whole_network(network: Network, dtype: Any) -> Exchange:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cold_jax import _noise
+from cold_jax import _noise, _platforms
 from cold_jax._devices.compilation import compiled_for_one_call
 from cold_jax._devices.placement import Placement
 from cold_jax._problem import oracle
@@ -60,6 +60,7 @@ def _probe(simulation: Simulation, _: None, point: jax.Array, pattern: jax.Array
 def fingerprint(placement: Placement, network: Network, method: Any) -> dict[str, Any]:
     """`method` is as the user gave it, or None."""
     problem, edges = placement.problem, edge_weights(network).tocoo()
+    _platforms.refuse_float64_on_tpu(problem.dtype, "checkpoint=", "no checkpoint")
     point = flatten(problem.params)
     pattern = np.sin(np.arange(1, point.size + 1) ** 2 % 1009).astype(point.dtype)
     _, probed = _probe(placement.mesh, placement.simulation(None), None, point, pattern)

@@ -26,7 +26,7 @@ _MEMBERS = [np.flatnonzero(band == _BAND).astype(np.int32) for band in range(_BA
 def _along_first_axis(spectrum: jax.Array) -> jax.Array:
     """The inverse transform, whose axis becomes the second. A matrix product would add in the device's own order."""
 
-    def add_wave(total: jax.Array, wave: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+    def add_wave(total: jax.Array, wave: Any) -> tuple[jax.Array, None]:
         return total + _exact.product(wave[0][:, None], wave[1][:, None]), None
 
     return jax.lax.scan(add_wave, jnp.zeros_like(spectrum), (spectrum, _BASIS.astype(spectrum.dtype)))[0]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from cold_jax import _exact
+from cold_jax import _exact, _platforms
 from cold_jax._module import PyTree
 from cold_jax._norms import nonzero
 from cold_jax.compressors._base import Compressor
@@ -20,6 +20,9 @@ class Rescaled(Compressor):
     inner: Compressor
 
     def _scale_code(self, x: jax.Array) -> jax.Array:
+        _platforms.refuse_float64_on_tpu(
+            x.dtype, f"The adaptive scale of {self.inner!r}", "scale=geometric_scale(beta)"
+        )
         size = 8 * x.dtype.itemsize
         scale = jnp.max(jnp.abs(x)) / max(1.0, self.inner.reach or 1.0)
         pattern = lax.bitcast_convert_type(scale, f"uint{size}")

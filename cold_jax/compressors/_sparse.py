@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from cold_jax import _checks, _noise
+from cold_jax import _checks, _noise, _platforms
 from cold_jax._module import PyTree
 from cold_jax.compressors._base import Compressor, Guarantee
 from cold_jax.compressors._packing import pack, unpack, width_of
@@ -43,6 +43,7 @@ class TopK(_Sparsifier):
 
     def _kept(self, x: jax.Array) -> jax.Array:
         self._check(x.size)
+        _platforms.refuse_float64_on_tpu(x.dtype, repr(self), "Rotated or RandomK")
         # Non-negative floats sort as their bit patterns do.
         magnitude = jnp.abs(lax.stop_gradient(x))
         return largest(lax.bitcast_convert_type(magnitude, f"int{8 * magnitude.dtype.itemsize}"), self.k)
