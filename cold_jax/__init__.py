@@ -9,7 +9,7 @@ from cold_jax._api.compare import Comparison, compare
 from cold_jax._api.run import run
 from cold_jax._api.solve import average, solve
 from cold_jax._api.tune import Tuning, tune
-from cold_jax._devices.placement import local_nodes
+from cold_jax._devices.mesh_placement import local_nodes
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._problem.problem import Problem
 from cold_jax._solution import Solution, load_solution

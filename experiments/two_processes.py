@@ -20,8 +20,6 @@ def free_port() -> int:
 
 def join(rank: int, port: int, coordinator: str = "127.0.0.1") -> jax.sharding.Mesh:
     """Call this before any other use of JAX. The heartbeat bounds how long a process outlives a dead peer."""
-    # With JAX 0.12 on CPUs, processes that use a persistent compilation cache can wait on each other for ever.
-    jax.config.update("jax_enable_compilation_cache", False)
     address = f"{coordinator}:{port}"
     jax.distributed.initialize(
         address,

@@ -9,7 +9,7 @@ import pytest
 import cold_jax as cj
 from cold_jax._api import arguments
 from cold_jax._devices.placement import Placement
-from cold_jax.compressors import C1, RandomK, TopK, _selection
+from cold_jax.compressors import C1, C4, RandomK, TopK, _selection
 from tests.problems import RING, Ridge, after, assert_identical, mostly_slow, relative_error
 from tests.programs import MESH, as_on_an_accelerator, drive, each_method, steps_of
 
@@ -81,7 +81,7 @@ def test_the_default_reads_less_often_and_renews_anchors_between_scans(problem, 
     with as_on_an_accelerator():
         assert_steps_are_one_straight_scan(lowered(steps_of(cj.solve, problem, RING, **options), "tpu"), length)
         method, placement = arguments.checked_method(None, problem, False), Placement(problem, RING, None)
-        assert arguments.record_interval(None, options.get("tol", -1), method) == every
+        assert arguments.record_interval(None, options.get("tol", -1), method, placement) == every
 
 
 def test_the_user_may_ask_for_less_precision():
@@ -132,3 +132,14 @@ def test_scans_converge_and_resume_bit_for_bit(tmp_path):
         resumed = cj.solve(problem, RING, method, checkpoint=tmp_path)
         assert_identical(resumed, cj.solve(problem, RING, method))
     assert set(np.diff(resumed.history["step"])) == {20} and relative_error(resumed.node_params, RIDGE.optimum) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("method", "name"), [(cj.COLD(TopK(3), 0.1, 0.5), r"TopK\(k=3\)"), (cj.CCS(C4, 0.5), "adaptive scale of C4")]
+)
+def test_what_a_tpu_cannot_do_in_float64_is_refused_by_name(x64, method, name):
+    with as_on_an_accelerator("tpu"):
+        with pytest.raises(ValueError, match=f"{name} cannot run in float64 on a TPU"):
+            drive(method, 11, np.float64)
+        with jax.default_device("cpu"):
+            assert drive(method, 11, np.float64, steps=1, tol=0).steps == 1

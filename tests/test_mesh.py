@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 import cold_jax as cj
 from cold_jax._devices.compilation import compiled
-from cold_jax._devices.placement import place
+from cold_jax._devices.mesh_placement import placed
 from cold_jax._driver import compiled_loop
 from cold_jax._exchange import tally
 from cold_jax._exchange.partition import partition
@@ -90,8 +90,8 @@ def test_only_devices_that_hold_neighbours_are_linked():
 
 @pytest.mark.parametrize("compressor", mostly_slow([C1, C4, TopK(10), Cast(), Rotated(2)], quick=[C4]), ids=repr)
 def test_collectives_carry_the_packed_payload(compressor):
-    placement = place(Ridge(nodes=8, d=1000).problem(), cj.networks.ring(8), jax.random.key(0), AUTO)
-    simulation = placement.simulation(cj.COLD(compressor, 0.1, 1.0))
+    with placed(Ridge(nodes=8, d=1000).problem(), cj.networks.ring(8), jax.random.key(0), AUTO) as placement:
+        simulation = placement.simulation(cj.COLD(compressor, 0.1, 1.0))
     carry, _ = jax.eval_shape(
         lambda: compiled_loop.begin(placement.mesh, simulation, None, np.zeros(1000, np.float32), 0, tally.tally())
     )

@@ -1,6 +1,9 @@
 """Real processes: two over loopback, and kills."""
 
 import contextlib
+import json
+import os
+import platform
 import random
 import subprocess
 import sys
@@ -19,11 +22,13 @@ pytestmark = pytest.mark.slow
 
 
 @contextlib.contextmanager
-def started(task, folder, count=1):
+def started(task, folder, count=1, last_environment=()):
     port = free_port()
     ranks = [[]] if count == 1 else [[str(rank), str(port)] for rank in range(count)]
+    command = [sys.executable, "-m", "tests.worker", str(task), folder]
     processes = [
-        subprocess.Popen([sys.executable, "-m", "tests.worker", str(task), folder, *rank], cwd=ROOT) for rank in ranks
+        subprocess.Popen(command + rank, cwd=ROOT, env=os.environ | dict(last_environment if rank is ranks[-1] else ()))
+        for rank in ranks
     ]
     try:
         yield processes
@@ -46,14 +51,48 @@ def await_new(folder, pattern, processes):
 
 
 def test_two_processes_with_their_own_data_equal_one(tmp_path):
-    finish("own data", tmp_path, 2)
-    whole = worker.from_shards(range(6))
-    short, expected = cj.load_solution(tmp_path / "short"), after(8, whole, RING, worker.METHOD)
-    np.testing.assert_allclose(short.node_params, expected.node_params, atol=2e-5)
-    assert short.bits == expected.bits
-    long = cj.load_solution(tmp_path / "long")
-    assert long.status == "converged"
-    assert relative_error(long.node_params, cj.solve(whole, RING, cj.NIDS(0.1)).params) < 2e-5
+    """With the persistent compilation cache on, as it is for all tests."""
+    finish("with_own_data", tmp_path, 2)
+    found = {path.name: cj.load_solution(path) for path in tmp_path.iterdir() if path.is_file()}
+    expected = after(8, worker.from_shards(range(6)), RING, worker.METHOD)
+    np.testing.assert_allclose(found["short"].node_params, expected.node_params, atol=2e-5)
+    assert found["short"].bits == expected.bits
+
+    assert_identical(found["resumed"], found["unbroken"])
+    save = max((tmp_path / "part-way").glob("save-*"))
+    assert all(any((save / f"ocdbt.process_{process}").rglob("d/*")) for process in (0, 1))
+    whole = worker.raw_table(range(6))
+    alone, taken_over = cj.solve(whole, RING, record_every=10), cj.solve(whole, RING, checkpoint=save.parent)
+    assert found["unbroken"].history["bits"][0] == alone.history["bits"][0] > 0
+    for solution in (found["unbroken"], taken_over):
+        assert solution.status == "converged" and relative_error(solution.node_params, alone.params) < 1e-4
+    np.testing.assert_array_equal(taken_over.history["loss"][:3], found["unbroken"].history["loss"][:3])
+
+    for name, leaf in worker.uneven_leaves(np.arange(6)).items():
+        assert (
+            relative_error(found["leaves"].node_params[name], leaf.mean(axis=0))
+            < 1.5 * found["leaves"].estimated_error
+            < 1e-4
+        )
+    for name, nodes in (("sharded", 4), ("fewer nodes", 2)):
+        assert relative_error(found[name].node_params, worker.centres(9)[:nodes].mean(axis=0)) < 1e-5
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the instruction sets are x86's")
+def test_unlike_processors_do_not_drift_apart(tmp_path):
+    finish("on_unlike_processors", tmp_path, 2, {"XLA_FLAGS": "--xla_cpu_max_isa=SSE4_2"})
+    for name in ("default", "lead"):
+        assert relative_error(cj.load_solution(tmp_path / name).node_params, worker.centres(1009).mean(axis=0)) < 3e-6
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts a process's bytes")
+def test_readings_and_reviews_send_less_than_the_steps(tmp_path):
+    finish("counting_bytes", tmp_path, 2)
+    sent, solution = json.loads((tmp_path / "bytes.json").read_text()), cj.load_solution(tmp_path / "default")
+    # Each of a process's two devices sends a payload to either side.
+    assert sent["step"] == pytest.approx(4 * 50_000 / 8, rel=0.15)
+    assert sent["reading"] < solution.history["step"][1] * sent["step"]
+    assert solution.status == "converged" and sent["whole"] < sent["ends"] + 2 * solution.steps * sent["step"]
 
 
 def test_killed_at_random_moments_it_ends_as_an_unbroken_run(tmp_path):

@@ -4,12 +4,13 @@ import warnings
 from typing import Any
 
 from cold_jax import _checks
+from cold_jax._devices.placement import Placement
 from cold_jax._platforms import has_accelerator
 from cold_jax._problem import oracle
 from cold_jax._problem.problem import Problem
 from cold_jax._stopping.status import ConvergenceWarning
 from cold_jax.compressors import Rotated
-from cold_jax.methods._internal import Method, caveat, steps_between_readings
+from cold_jax.methods._internal import Method, caveat, round_bits, steps_between_readings
 from cold_jax.methods.auto_cold import AutoCOLD
 from cold_jax.methods.cold import COLD
 from cold_jax.methods.fast_gossip import FastGossip
@@ -57,13 +58,18 @@ def checked_tol(tol: Any) -> float:
     return -1.0 if tol is None else _checks.number("tol", tol, zero=True)
 
 
-def record_interval(record_every: Any, tol: float, method: Method, remote: bool = False) -> int:
+def record_interval(record_every: Any, tol: float, method: Method, placement: Placement) -> int:
     if record_every is not None:
         return min(_checks.count("record_every", record_every), MOST_STEPS)
-    if remote:
-        # A reading sends whole vectors between hosts: as many bits as 64 one-bit rounds.
-        return 1000 if tol == 0 else 100
+    if placement.spans_processes:
+        # A reading sums two whole vectors, and must not send more than the steps before it did.
+        rounds = rounds_worth(2, method, placement)
+        return max(1000 if tol == 0 else 100, rounds + -rounds % 25)
     if has_accelerator():
         # Steps are cheap there, and the host is waited for several times at each reading.
         return 100 if tol == 0 else max(10, 2 * steps_between_readings(method))
     return 20 if tol == 0 else steps_between_readings(method)
+
+
+def rounds_worth(vectors: int, method: Method, placement: Placement) -> int:
+    return placement.rounds_worth(vectors, round_bits(method, placement.problem.dimension, placement.problem.dtype))

@@ -6,14 +6,14 @@ import os
 import warnings
 
 import jax
-import numpy as np
 
 from cold_jax import _checks
 from cold_jax._api import arguments
 from cold_jax._api.entry import entry_point
 from cold_jax._defaults.measurements import first_choice
 from cold_jax._defaults.reviews import reviews_for
-from cold_jax._devices.placement import place
+from cold_jax._devices.mesh_placement import placed
+from cold_jax._devices.placement import Placement
 from cold_jax._driver.checkpointing import Checkpointing
 from cold_jax._driver.examination import Examination
 from cold_jax._driver.host_loop import HostLoop
@@ -36,6 +36,8 @@ from cold_jax.methods._internal import Method, takes_metric
 from cold_jax.networks import Network
 
 DEFAULT_STEPS = 200_000
+_USUAL_PRODUCTS = 50  # of an estimate; between processes each sums a whole vector
+_ESTIMATED_ANYWHERE = 4096  # parameters, for which that is a few megabytes
 
 
 @entry_point
@@ -64,9 +66,10 @@ def solve(
             (float64) of the minimiser, relative.
         key: For compressors and minibatches; by default `jax.random.key(0)`.
         record_every: Steps between rows of the history, which is also when the run may stop. Each row costs a
-            gradient. By default 10 (2 for the default method), and 20 with `tol=0`.
+            gradient. By default 10 (2 for the default method), and 20 with `tol=0`; more on accelerators and
+            over several processes.
         progress: Whether to show a bar; by default on long runs in a terminal or notebook.
-        mesh: Devices to spread the nodes over.
+        mesh: Devices to spread the nodes over; by default those that the data is sharded over, if it is.
         checkpoint: A folder to save to now and then. The same call resumes from it.
 
     Examples:
@@ -124,37 +127,44 @@ def _drive(problem: Problem, network: Network, given: Method | None, options: _O
     if is_traced((problem, given, options.key)):
         raise TypeError("solve and average decide on the host when to stop; under jit, vmap or grad use cj.run.")
     steps, tol = arguments.checked_steps(options.steps), arguments.checked_tol(options.tol)
-    placement = place(problem, network, _checks.random_key(options.key), options.mesh)
-    method = arguments.checked_method(given, problem, averages)
-    every = arguments.record_interval(options.record_every, tol, method, placement.spans_processes)
-    arguments.warn_of_caveat(method, problem)
-    with_metric = given is None or takes_metric(method)  # the default for minibatches is a plain COLD
-
-    with placement.active(), Progress(options.progress, steps if tol == 0 else None, type(method).__name__) as bar:
+    with placed(problem, network, _checks.random_key(options.key), options.mesh) as placement:
+        method = arguments.checked_method(given, problem, averages)
+        every = arguments.record_interval(options.record_every, tol, method, placement)
+        arguments.warn_of_caveat(method, problem)
+        with_metric = given is None or takes_metric(method)  # the default for minibatches is a plain COLD
         checkpoints = None
         if options.checkpoint is not None:
-            store = CheckpointStore(options.checkpoint, fingerprint(placement, network, given))
+            store = CheckpointStore(options.checkpoint, fingerprint(placement, network, given), placement)
             checkpoints = Checkpointing(store, placement)
-        loop = HostLoop(
-            placement=placement,
-            network=network,
-            limits=Limits(steps, tol, every),
-            reviewer=reviews_for(method, placement, network, with_metric=with_metric),
-            checkpoints=checkpoints,
-            progress=bar,
-        )
-        outcome = loop.drive(first_choice(method, placement, network, with_metric=with_metric))
-        solution = _solution(placement.problem, method, tol, *outcome)
+        with Progress(options.progress, steps if tol == 0 else None, type(method).__name__) as bar:
+            loop = HostLoop(
+                placement=placement,
+                network=network,
+                limits=Limits(steps, tol, every),
+                reviewer=reviews_for(method, placement, network, with_metric=with_metric),
+                checkpoints=checkpoints,
+                progress=bar,
+            )
+            outcome = loop.drive(first_choice(method, placement, network, with_metric=with_metric))
+            solution = _solution(placement, method, tol, *outcome)
     if solution.status != "converged" and not (tol == 0 and solution.status == "max_steps"):
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=4)
     return solution
 
 
+def _wants_estimate(placement: Placement, tol: float, run: RunState, ending: Ending) -> bool:
+    """It takes tens of Hessian products, which a run that did as it was told has not asked for."""
+    if tol <= 0 or ending is not Ending.CONVERGED or run.choice.method.averages:
+        return tol != 0
+    is_small = placement.problem.dimension <= _ESTIMATED_ANYWHERE
+    return is_small or arguments.rounds_worth(_USUAL_PRODUCTS, run.choice.method, placement) <= run.step
+
+
 def _solution(
-    problem: Problem, method: Method, tol: float, run: RunState, ending: Ending, found: Examination
+    placement: Placement, method: Method, tol: float, run: RunState, ending: Ending, found: Examination
 ) -> Solution:
-    # An estimate costs about a hundred gradients, which a run of a fixed length has not asked for.
-    choice, estimate = run.choice, found.estimate() if tol else Estimate(math.inf)
+    choice, problem = run.choice, placement.problem
+    estimate = found.estimate() if _wants_estimate(placement, tol, run, ending) else Estimate(math.inf)
     message = Advice(
         reading=run.history.latest,
         estimate=estimate,
@@ -170,12 +180,10 @@ def _solution(
         message += f" Automatic parameters were backed off {choice.back_offs} time{'s' * (choice.back_offs > 1)}."
     bits, gradients = tally.read(run.carry.spent).tolist()
 
-    def as_params(flat: np.ndarray) -> PyTree:
-        return refilled(problem.params, jax.device_put(unflatten(flat, parameters(problem.params))))
-
+    floats, rows = parameters(problem.params), placement.everyones(found.rows)
     return Solution(
-        params=as_params(found.answer),
-        node_params=as_params(found.rows),
+        params=refilled(problem.params, jax.device_put(unflatten(found.answer, floats))),
+        node_params=refilled(problem.params, placement.for_the_user(unflatten(rows, floats))),
         status=ending.status,
         message=message,
         steps=run.step,

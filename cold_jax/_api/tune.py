@@ -94,7 +94,7 @@ def tune(
     method = arguments.checked_method(method, problem, averages)
     _checks.choice("objective", objective, ("bits", "steps"))
     tol, steps = _checks.number("tol", tol, zero=True), _checks.count("steps", steps)
-    every = min(steps, arguments.record_interval(record_every, tol, method))
+    every = min(steps, arguments.record_interval(record_every, tol, method, placement))
     # All slots move in step, so checks must divide `steps` for a setting to end exactly there.
     limits = Limits(steps, tol, max(divisor for divisor in range(1, every + 1) if steps % divisor == 0))
     settings = _combinations(method, grid)
@@ -115,7 +115,7 @@ def tune(
     with Progress(progress, len(trials), "tune", "setting") as bar:
         for group in groups.values():
             width = _width(slot_bytes(problem, group[0], placement.key), _checks.number("memory_limit", memory_limit))
-            for trial in sweep(problem, group, limits, placement.key, width, hopeless):
+            for trial in sweep(placement.problem, group, limits, placement.key, width, hopeless):
                 if trial.ending is Ending.CONVERGED:
                     least = min(least, getattr(trial, objective))
                 bar.show(done := done + 1)

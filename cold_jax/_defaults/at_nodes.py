@@ -52,7 +52,7 @@ class OwnLoss:
 def at_each_node(function: Callable[..., Any]) -> Callable[..., Any]:
     """Turn `function(own_loss, *private, *shared)` into `f(placement, metric, rows, *shared, private=())`.
 
-    `rows`, each private array and the results have a row for each node.
+    `rows`, each private array and the results have a row for each node of this process.
     """
 
     def program(simulation: Simulation, carry: Carry, *shared: Any) -> tuple[Carry, None]:
@@ -69,9 +69,9 @@ def at_each_node(function: Callable[..., Any]) -> Callable[..., Any]:
     compiled = compiled_for_one_call(program)
 
     def call(placement: Placement, metric: Metric, rows: Any, *shared: Any, private: tuple[Any, ...] = ()) -> Any:
-        placed = [placement.scatter(array, jax.tree.leaves(placement.problem.data)[0]) for array in (rows, *private)]
+        placed = [placement.scatter(array) for array in (rows, *private)]
         simulation = with_fields(placement.simulation(None), metric=as_matrix_if_small(metric, placement.problem))
         _, found = compiled(placement.mesh, simulation, Carry(placed, None, None, None), *shared)[0].state
-        return found if is_traced(found) else jax.tree.map(placement.gather, found)
+        return found if is_traced(found) else jax.tree.map(placement.own_rows, found)
 
     return call

@@ -22,10 +22,10 @@ _own_loss = at_each_node(OwnLoss.value)
 
 
 class Conference:
-    """Arrays have a row for each node, and are in the coordinates of the metric that comes with them."""
+    """Arrays have a row for each node of this process, in the coordinates of the metric that comes with them."""
 
-    def __init__(self, placement: Placement, size: int) -> None:
-        self.placement, self.size = placement, size
+    def __init__(self, placement: Placement) -> None:
+        self.placement, self.size = placement, placement.size
         self.problem, self.dtype = placement.problem, placement.problem.dtype
         self.bits = self.gradients = 0
 
@@ -44,32 +44,37 @@ class Conference:
         return spent
 
     def everyone_at(self, metric: Metric, point: Any) -> Any:
-        return (jnp if is_traced(point) else np).broadcast_to(metric.from_params(point), (self.size, len(point)))
+        shape = (len(self.placement.nodes), len(point))
+        return (jnp if is_traced(point) else np).broadcast_to(metric.from_params(point), shape)
 
     def mean(self, rows: np.ndarray) -> np.ndarray:
         self.bits += agreement_bits(rows[0].size, self.dtype)
-        return rows.mean(axis=0, dtype=float).astype(self.dtype)
+        return self.placement.mean(rows).astype(self.dtype)
 
     def maximum(self, rows: Any) -> Any:
         self.bits += agreement_bits(rows[0].size, self.dtype)
-        return rows.max(axis=0)
+        return self.placement.maximum(rows)
 
     def rough_maximum(self, rows: np.ndarray) -> np.ndarray:
         """To the nearest power of √2, which takes a float's exponent and one more bit."""
         self.bits += 2 * rows[0].size * (np.finfo(self.dtype).nexp + 1)
         with np.errstate(divide="ignore"):
-            return 2 ** (np.round(2 * np.log2(rows.max(axis=0).astype(float))) / 2)
+            return 2 ** (np.round(2 * np.log2(self.placement.maximum(rows).astype(float))) / 2)
 
     def rough_mean(self, rows: np.ndarray) -> np.ndarray:
         """From sums of small whole numbers. Each node rounds at its own threshold, so that equal rows cancel errors."""
         unit = float(self.maximum(abs(rows).max(axis=1))) / _ROUGH_LEVELS or 1.0
         self.bits += 2 * rows[0].size * (2 * _ROUGH_LEVELS * self.size).bit_length()
-        thresholds = (np.arange(self.size)[:, None] + 0.5) / self.size
-        return unit * np.floor(rows.astype(float) / unit + thresholds).mean(axis=0)
+        thresholds = (self.placement.nodes[:, None] + 0.5) / self.size
+        return unit * self.placement.mean(np.floor(rows.astype(float) / unit + thresholds))
+
+    def anyone(self, votes: np.ndarray) -> bool:
+        """Any node that votes yes calls the others, so silence costs nothing."""
+        return self.placement.anyone(votes)
 
     def share(self, votes: np.ndarray) -> float:
-        """Of the nodes that vote yes. Any of them calls for the count, so silence costs nothing."""
-        return float(self.mean(votes)) if votes.any() else 0.0
+        """Of the nodes that vote yes."""
+        return float(self.mean(votes)) if self.anyone(votes) else 0.0
 
     def majority(self, votes: np.ndarray) -> bool:
         return self.share(votes) > 0.5

@@ -131,7 +131,7 @@ def first_choice(
     method: Method, placement: Placement, network: Network, *, with_metric: bool, conference: Conference | None = None
 ) -> ParameterChoice:
     """The parameters that a run starts with, and the whole cost of setting it up."""
-    conference, problem = conference or Conference(placement, network.size), placement.problem
+    conference, problem = conference or Conference(placement), placement.problem
     point, metric = flatten(problem.params), Metric()
     if isinstance(problem.data, Shards):
         conference.bits += agreement_bits(1, np.int32)  # a sample's weight follows from the number of all samples
@@ -150,14 +150,14 @@ class _AtTheStart(Conference):
 
     def largest_curvature(self, metric: Metric, rows: Any) -> Scalar:
         if self._found is None:
-            once = Conference(self.placement, self.size)
+            once = Conference(self.placement)
             self._found = (once.largest_curvature(metric, rows), *once.settle())
         self.bits, self.gradients = self.bits + self._found[1], self.gradients + self._found[2]
         return self._found[0]
 
 
 def first_choices(methods: Sequence[Method], placement: Placement, network: Network) -> list[ParameterChoice]:
-    conference = _AtTheStart(placement, network.size)
+    conference = _AtTheStart(placement)
     return [first_choice(method, placement, network, with_metric=False, conference=conference) for method in methods]
 
 

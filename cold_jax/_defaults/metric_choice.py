@@ -47,9 +47,9 @@ def for_leaves(conference: Conference) -> Metric:
     leaves = [leaf for leaf in jax.tree.leaves(placement.problem.data) if leaf.size]
     if len(leaves) == 1:
         return Metric()
-    sizes = np.stack([abs(placement.gather(leaf)).reshape(conference.size, -1).max(axis=1) for leaf in leaves], axis=1)
+    sizes = np.stack([abs(own).reshape(len(own), -1).max(axis=1) for own in map(placement.own_rows, leaves)], axis=1)
     # A node that holds zeros cannot tell, so it asks too.
-    if not ((_spread(sizes) > _UNEVEN_LEAVES) | (sizes == 0).any(axis=1)).any():
+    if not conference.anyone((_spread(sizes) > _UNEVEN_LEAVES) | (sizes == 0).any(axis=1)):
         return Metric()
     sizes = conference.rough_maximum(sizes)
     if not sizes.any() or (sizes.all() and _spread(sizes[None]) <= _UNEVEN_LEAVES):
@@ -100,7 +100,8 @@ class MetricChoice:
             scale_if_it_pays()
         if takes_hessian:
             rows = conference.everyone_at(self.metric, point)
-            typical = float(np.median(conference.own_curvatures(self.metric, rows, 1))) or 1.0
+            found = conference.placement.everyones(conference.own_curvatures(self.metric, rows, 1))
+            typical = float(np.median(found)) or 1.0
             if self.wants_hessian(rows, typical):
                 self.agree_on_hessian(point, typical)
 
@@ -113,12 +114,12 @@ class MetricChoice:
             ratio = largest / np.maximum(least, largest / curvature.RESOLVED)
             return np.where(_is_convex(least, largest), ratio, np.nan)
 
-        if not (_spread(conference.own_curvatures(self.metric, rows, 1)) > _WORTH_A_LOOK).any():
+        if not conference.anyone(_spread(conference.own_curvatures(self.metric, rows, 1)) > _WORTH_A_LOOK):
             return False
         found = conference.own_curvatures(self.metric, rows, _SWEEPS)
         spread, steepest = _spread(found), found.max(axis=1, keepdims=True)
         votes = spread > _UNEVEN
-        if (votes & (spread < _BEYOND_DOUBT)).any():
+        if conference.anyone(votes & (spread < _BEYOND_DOUBT)):
             gain = condition(steepest) / condition(np.where(found > 0, found, steepest))
             votes &= (gain > least_gain) | (spread >= _BEYOND_DOUBT)
         return self._conference.majority(votes)

@@ -85,10 +85,10 @@ class Reviews:
     def __init__(self, method: Method, placement: Placement, network: Network, renews_metric: bool) -> None:
         self._method, self._placement, self._network, self._problem = method, placement, network, placement.problem
         self._renews_metric = renews_metric
-        self._conference, self._window = Conference(placement, network.size), shortest_window(network.spectral_gap)
+        self._conference, self._window = Conference(placement), shortest_window(network.spectral_gap)
 
     def first_recollection(self, run: RunState) -> dict[str, np.ndarray]:
-        rows = self._placement.gather(run.carry.state.x)
+        rows = self._placement.own_rows(run.carry.state.x)
         return {
             "step": np.array(run.step),
             "rows": rows,
@@ -117,10 +117,14 @@ class Reviews:
         """Reads the trail, and starts it anew."""
         placement, known, trail = self._placement, run.recollection, run.carry.trail
         assert trail is not None
-        rows, way, span = placement.gather(trail.mark), placement.gather(trail.length), run.step - int(known["step"])
+        rows, way, span = (
+            placement.own_rows(trail.mark),
+            placement.own_rows(trail.length),
+            run.step - int(known["step"]),
+        )
         speeds = np.vstack([known["speeds"][1:], way.astype(float) * STEPS_PER_MARK / span])
         spans = np.append(known["spans"][1:], span)
-        run.carry = run.carry._replace(trail=trail._replace(length=placement.scatter(np.zeros_like(way), trail.length)))
+        run.carry = run.carry._replace(trail=trail._replace(length=placement.scatter(np.zeros_like(way))))
         fastest = np.fmax(known["fastest"], speeds[-1])
         run.recollection = {
             "step": np.array(run.step),
@@ -139,7 +143,7 @@ class Reviews:
         if conference.share(~np.isfinite(motion.rows).all(axis=1)) > 0:
             return self._backed_off(run, run.initial.point)
         votes = motion.speeds[-1] > _SURGE * motion.fastest
-        if votes.any() and not self._method.averages:
+        if not self._method.averages and conference.anyone(votes):
             began = conference.everyone_at(metric, run.initial.point)
             votes &= ~(conference.own_losses(metric, motion.rows) <= conference.own_losses(metric, began))
         if conference.majority(votes) or self._wanders(motion):
@@ -157,7 +161,7 @@ class Reviews:
             return speeds[1:].min(axis=0) > (1 - LEAST_FALL) * speeds[0]
 
         astray = ~motion.straight & ~motion.at_rest
-        if not (astray & no_slower(motion.speeds)).any():
+        if not self._conference.anyone(astray & no_slower(motion.speeds)):
             return False
         # One node's speed swings with the slow modes of the network, so their mean decides.
         share, *speeds = self._conference.mean(np.vstack([astray, motion.speeds]).T)
@@ -170,7 +174,7 @@ class Reviews:
             return None
         moves = motion.speeds[-1] > round_off(self._problem.dtype) * motion.size
         slow = moves & (_TOO_TIMID * motion.speeds[-1] > np.minimum(motion.speeds[-2], motion.fastest))
-        if not slow.any():
+        if not conference.anyone(slow):
             return None
         _, own = conference.own_extremes(choice.metric, motion.rows, choice.smoothness)
         # Twice the curvature that a step of 1/L was meant for is the limit of its stability.
@@ -188,7 +192,7 @@ class Reviews:
 
     def _for_metric(self, run: RunState, motion: Motion) -> Restart | None:
         choice, problem = run.choice, self._problem
-        if not self._renews_metric or not np.isfinite(motion.rows).all():
+        if not self._renews_metric or self._conference.anyone(~np.isfinite(motion.rows)):
             return None
         options, typical = MetricChoice(self._conference, choice.metric), choice.smoothness or 1.0
         per_round = round_bits(self._method, problem.dimension, problem.dtype)

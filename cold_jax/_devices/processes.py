@@ -1,6 +1,8 @@
 """What several processes must tell each other on the host."""
 
+import contextlib
 import zlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -13,18 +15,30 @@ from cold_jax._problem.problem import Problem
 from cold_jax._problem.shards import Shards
 
 
-def from_each(values: np.ndarray) -> np.ndarray:
-    """One row for each process."""
+def from_each(values: Any) -> np.ndarray:
+    """One row for each process. They travel as bytes, since JAX would narrow 64-bit numbers."""
     from jax.experimental import multihost_utils
 
-    return multihost_utils.process_allgather(values)
+    values = np.asarray(values)
+    rows = multihost_utils.process_allgather(np.frombuffer(values.tobytes(), np.uint8))
+    return np.frombuffer(rows.tobytes(), values.dtype).reshape(len(rows), *values.shape)
 
 
-def everywhere(array: jax.Array) -> np.ndarray:
-    """A host copy of an array that may be spread over processes."""
-    from jax.experimental import multihost_utils
+@contextlib.contextmanager
+def without_persistent_cache() -> Iterator[None]:
+    """CPU processes of which some load a program and others compile it can wait on each other for ever."""
+    from jax.experimental.compilation_cache import compilation_cache
 
-    return np.array(array) if array.is_fully_addressable else multihost_utils.process_allgather(array, tiled=True)
+    def switch(on: bool) -> None:
+        jax.config.update("jax_enable_compilation_cache", on)
+        compilation_cache.reset_cache()  # JAX reads the setting only once
+
+    was_on = jax.config.jax_enable_compilation_cache  # type: ignore[attr-defined]
+    switch(False)
+    try:
+        yield
+    finally:
+        switch(was_on)
 
 
 def harmonise(problem: Problem, is_part: bool) -> Problem:

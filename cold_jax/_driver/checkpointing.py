@@ -38,15 +38,13 @@ class Checkpointing:
         return time.monotonic() >= self._due
 
     def save(self, run: RunState) -> None:
-        began, choice, placement = time.monotonic(), run.choice, self._placement
+        began, choice = time.monotonic(), run.choice
         if self._saved == (run.attempt_began, run.step):
             return
-        leaves, _ = _by_path(run.carry)
-        # Every process takes part in gathering, though only one writes.
         checkpoint = Checkpoint(
             step=run.step,
             spent=np.array(run.carry.spent),
-            state={path: placement.gather(leaf) if leaf.ndim else np.array(leaf) for path, leaf in leaves.items()},
+            state=_by_path(run.carry)[0],
             history=run.history.columns,
             recollection=run.recollection,
             metric=metric.as_arrays(choice.metric),
@@ -57,8 +55,7 @@ class Checkpointing:
             smoothness=choice.smoothness,
             boldness=choice.boldness,
         )
-        if not placement.spans_processes or jax.process_index() == 0:
-            self._store.save(checkpoint)
+        self._store.save(checkpoint)
         self._saved = (run.attempt_began, run.step)
         self._due = time.monotonic() + max(_LEAST_SECONDS_APART, _WORK_PER_SAVE * (time.monotonic() - began))
 
@@ -68,7 +65,7 @@ class Checkpointing:
         """The stored run, if any. `begin` starts an attempt, which gives the shapes to fill."""
         stored, folder = self._store.latest(), self._store.path
         step = -1 if stored is None else stored.step
-        if self._placement.agree(step) != [step]:
+        if (self._placement.from_each(step) != step).any():
             raise ValueError(
                 f"The processes see different checkpoints in {folder}; it must be a folder that all share."
             )
@@ -101,7 +98,7 @@ class Checkpointing:
 
         wanted, structure = _by_path(fresh)
         found = {
-            path: self._placement.scatter(stored.state[path], like) if like.ndim else stored.state[path][()]
+            path: self._placement.scatter_heard(stored.state[path], like) if like.ndim else stored.state[path][()]
             for path, like in wanted.items()
             if path in stored.state
         }

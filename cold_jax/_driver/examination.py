@@ -1,5 +1,6 @@
 """The observer's closer look at a run: the mean objective brought to the host, and the estimate made from it."""
 
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -28,16 +29,26 @@ _FREE_PRODUCTS = 100
 _SMALL_DIMENSION = 128  # up to here, enough more to explore every direction a few times
 
 
-@compiled_for_one_call
-def _sample(simulation: Simulation, _: None, x: jax.Array, direction: jax.Array) -> tuple[None, Any]:
-    problem, exchange = simulation.problem, simulation.exchange
+def _at_nodes(simulation: Simulation, x: jax.Array, direction: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Each node's gradient, and its Hessian's product."""
+    problem = simulation.problem
 
-    def at_node(x: jax.Array, direction: jax.Array, data: PyTree) -> tuple[jax.Array, jax.Array]:
+    def at_node(data: PyTree) -> tuple[jax.Array, jax.Array]:
         gradient, product = derivatives.linearised(lambda x: oracle.node_gradient(problem, x, data), x)
         return gradient, product(direction)
 
-    gradients, products = oracle.over_nodes(problem, functools.partial(at_node, x, direction), problem.data)
-    return None, jnp.stack([exchange.mean(gradients), exchange.mean(abs(gradients)), exchange.mean(products)])
+    return oracle.over_nodes(problem, at_node, problem.data)
+
+
+@compiled_for_one_call
+def _sample(simulation: Simulation, _: None, x: jax.Array, direction: jax.Array) -> tuple[None, Any]:
+    gradients, products = _at_nodes(simulation, x, direction)
+    return None, jnp.stack([simulation.exchange.mean(rows) for rows in (gradients, abs(gradients), products)])
+
+
+@compiled_for_one_call
+def _product(simulation: Simulation, _: None, x: jax.Array, direction: jax.Array) -> tuple[None, Any]:
+    return None, simulation.exchange.mean(_at_nodes(simulation, x, direction)[1])[None]
 
 
 @compiled_for_one_call
@@ -54,8 +65,10 @@ class MeanObjective:
         self.dtype, self.has_prox = problem.dtype, problem.prox is not None
         self.takes_entry_steps = metric.takes_entry_steps(problem)
         is_softmax = isinstance(problem.loss, LinearLoss) and problem.params.ndim == 2
-        unheld = is_softmax and problem.prox is None and not placement.gather(problem.data.l2).any()
+        unheld = is_softmax and problem.prox is None and not placement.anyone(placement.own_rows(problem.data.l2))
         self.free_shifts = problem.params.shape[1] if unheld else 0
+        # One more program takes time to compile, and saves two thirds of what a product sends.
+        self._product = _product if placement.spans_processes else _sample
 
     def _call(self, program: Any, *vectors: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
@@ -63,8 +76,11 @@ class MeanObjective:
                 program(self._mesh, self._simulation, None, *(v.astype(self.dtype) for v in vectors))[1], float
             )
 
-    def sample(self, x: np.ndarray, direction: np.ndarray | None = None) -> Sample:
-        return Sample(*self._call(_sample, x, np.zeros_like(x) if direction is None else direction))
+    def sample(self, x: np.ndarray) -> Sample:
+        return Sample(*self._call(_sample, x, np.zeros_like(x))[:2])
+
+    def product(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        return self._call(self._product, x, direction)[-1]
 
     def prox(self, x: np.ndarray, steps: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value, product = self._call(_prox, x, steps, direction)
@@ -80,9 +96,9 @@ class Examination:
 
     @functools.cached_property
     def rows(self) -> np.ndarray:
-        """Each node's iterate, in the user's coordinates."""
+        """The iterates of this process's nodes, in the user's coordinates."""
         with np.errstate(all="ignore"):
-            return self._run.choice.metric.to_params(self._placement.gather(self._run.carry.state.x))
+            return self._run.choice.metric.to_params(self._placement.own_rows(self._run.carry.state.x))
 
     @functools.cached_property
     def _start(self) -> np.ndarray:
@@ -97,15 +113,17 @@ class Examination:
 
     def _estimated(self) -> Estimate:
         placement, run, d = self._placement, self._run, self.answer.size
-        if not (np.isfinite(self.rows).all() and np.isfinite(self.answer).all()):
+        if placement.anyone(~np.isfinite(self.rows)) or not np.isfinite(self.answer).all():
             return Estimate(math.inf)
         if run.choice.method.averages:
-            given = map(placement.gather, jax.tree.leaves(placement.problem.data))
+            given = map(placement.own_rows, jax.tree.leaves(placement.problem.data))
             pairs = zip(given, jax.tree.leaves(unflatten(self.rows, placement.problem.params)), strict=True)
-            return distance.from_mean([(a.reshape(len(a), -1), b.reshape(len(b), -1)) for a, b in pairs if a.size])
+            leaves = [(a.reshape(len(a), -1), b.reshape(len(b), -1)) for a, b in pairs if a.size]
+            return distance.from_mean(leaves, placement)
         budget = _FREE_PRODUCTS + 4 * d * (d <= _SMALL_DIMENSION) + int(tally.read(run.carry.spent)[1]) // 2
         objective, x = MeanObjective(placement), self.answer.astype(float)
-        return distance.from_minimiser(objective, x, self.rows, self._start, run.choice.metric, budget)
+        found = distance.from_minimiser(objective, x, self.rows, self._start, run.choice.metric, budget)
+        return dataclasses.replace(found, error=float(placement.maximum(np.array([found.error]))))
 
     def endless_descent(self) -> Ending | None:
         if self._run.choice.method.averages or self._placement.problem.prox is not None:

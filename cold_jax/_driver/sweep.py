@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from cold_jax._devices.placement import with_data_on_device
 from cold_jax._driver.history import History
 from cold_jax._exchange import tally
 from cold_jax._exchange.exchange import whole_network
@@ -89,7 +90,7 @@ def sweep(
 
     With `narrow`, the batch is compiled again whenever half of it stands idle, which pays for costly steps.
     """
-    waiting, slots = list(reversed(trials)), None
+    problem, waiting, slots = with_data_on_device(problem), list(reversed(trials)), None
     seated: dict[int, Trial] = {}
     width = min(width, len(trials))
     while waiting or seated:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -27,15 +28,24 @@ class Estimate:
         return self.error <= NOISE_REACH * self.noise < math.inf
 
 
-def from_mean(leaves: Sequence[tuple[np.ndarray, np.ndarray]]) -> Estimate:
+class Everyone(Protocol):
+    """Over all nodes, from the rows of some."""
+
+    def mean(self, rows: np.ndarray) -> np.ndarray: ...
+
+    def maximum(self, rows: np.ndarray) -> np.ndarray: ...
+
+
+def from_mean(leaves: Sequence[tuple[np.ndarray, np.ndarray]], everyone: Everyone) -> Estimate:
     """For averaging, from each leaf's rows as they were given and as they are. Here the distance is known exactly."""
     worst = Estimate(0.0)
     for given, found in leaves:
-        mean, size = given.mean(axis=0, dtype=float), longest(given)
+        mean = everyone.mean(given)
+        size, farthest = everyone.maximum(np.array([[longest(given), longest(found - mean)]])).tolist()
         rounding = float(np.finfo(given.dtype).eps) * size
         # A mean that is zero to round-off has no size of its own.
         scale = longest(mean) if longest(mean) > 16 * rounding else size or 1
-        error = float(np.nan_to_num((longest(found - mean) + rounding) / scale, nan=math.inf, posinf=math.inf))
+        error = float(np.nan_to_num((farthest + rounding) / scale, nan=math.inf, posinf=math.inf))
         worst = Estimate(error, rounding / scale) if error > worst.error else worst
     return worst
 

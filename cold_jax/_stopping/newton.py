@@ -25,7 +25,6 @@ _SOLVED_TO = 0.2  # no more of a step than this is left undone
 class Sample(NamedTuple):
     gradient: np.ndarray
     local_gradient: np.ndarray  # the mean size of the nodes' own, entry by entry
-    product: np.ndarray  # of the Hessian
 
 
 class Objective(Protocol):
@@ -36,7 +35,10 @@ class Objective(Protocol):
     takes_entry_steps: bool
     free_shifts: int  # if not zero, each run of so many entries can shift together at no cost, as classes do
 
-    def sample(self, x: np.ndarray, direction: np.ndarray | None = None) -> Sample: ...
+    def sample(self, x: np.ndarray) -> Sample: ...
+
+    def product(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """Of the Hessian."""
 
     def prox(self, x: np.ndarray, steps: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Its value, and the product of its Jacobian."""
@@ -57,7 +59,7 @@ def hessian_product(
     def product(direction: np.ndarray) -> np.ndarray:
         length = nudge(objective.dtype) * reach / (np.linalg.norm(direction) or 1)
         for shorter in length / 16.0 ** np.arange(4):  # where a difference left the loss's domain
-            found = basis.pull_gradient(objective.sample(x, basis.to_params(shorter * direction)).product) / shorter
+            found = basis.pull_gradient(objective.product(x, basis.to_params(shorter * direction))) / shorter
             if np.isfinite(found).all():
                 break
         return found
@@ -153,7 +155,7 @@ class Newton:
     def is_minimised_at_zero(self) -> bool:
         """Whether the nodes' gradients cancel there to round-off, or the regulariser holds what is left."""
         zero = np.zeros_like(self.x)
-        gradient, local, _ = self.objective.sample(zero)
+        gradient, local = self.objective.sample(zero)
         return not self._residual(zero, np.where(abs(gradient) <= 16 * self.eps * local, 0 * local, gradient)).any()
 
     def _residual(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:

@@ -4,12 +4,16 @@ import hashlib
 import json
 import os
 import re
+import secrets
 import shutil
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+
+from cold_jax._devices.placement import Placement
 
 _FINISHED = re.compile(r"save-(\d+)")
 _OURS = re.compile(r"save-\d+(\.draft.*|\.old)?")
@@ -32,7 +36,7 @@ def _checksum(path: Path) -> str:
 
 
 class CheckpointFolder:
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
+    def __init__(self, folder: str | os.PathLike[str], placement: Placement) -> None:
         if not isinstance(folder, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a folder, found {folder!r}.")
         if "://" in str(folder):
@@ -41,34 +45,62 @@ class CheckpointFolder:
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"checkpoint must be a folder, but {self.path} is a file.")
         ocp, me = _orbax(), jax.process_index()
+        if me and not placement.spans_processes:  # Orbax would leave this process's arrays out
+            raise ValueError(f"checkpoint= on process {me} needs a mesh that spans all processes.")
         self.path.mkdir(parents=True, exist_ok=True)
-        # Each process reads and writes on its own; the arrays are already gathered.
         alone = ocp.options.MultiprocessingOptions(me, {me}, f"cold-jax-{me}")
         handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
-        self._checkpointer = ocp.Checkpointer(handler, multiprocessing_options=alone)
+        self._reader = self._writer = ocp.Checkpointer(handler, multiprocessing_options=alone)
+        self._placement = placement
         self._trusted: Path | None = None
+        if placement.spans_processes:
+            self._check_shared()
+            self._writer = ocp.Checkpointer(ocp.PyTreeCheckpointHandler())
+
+    def _check_shared(self) -> None:
+        """Or each save would lack the other processes' shards."""
+        token, is_first = (
+            self.path / f".token-{self._placement.agree(secrets.randbits(62))[0]}",
+            not jax.process_index(),
+        )
+        if is_first:
+            token.touch()
+        self._placement.agree(0)
+        seen = self._placement.from_each(token.exists())
+        if is_first:
+            token.unlink()
+        if not seen.all():
+            raise ValueError(f"Process {seen.argmin()} sees another {self.path}; it must be a folder that all share.")
 
     def newest_first(self) -> list[Path]:
         return sorted((path for path in self.path.iterdir() if _FINISHED.fullmatch(path.name)), reverse=True)
 
-    def read(self, entry: Path) -> tuple[str, dict[str, np.ndarray]]:
+    def open(self, entry: Path) -> tuple[list[str], Callable[[list[str]], dict[str, np.ndarray]]]:
+        """The names of its arrays, and a function that reads some of them."""
         # Checked first: a read that fails inside Orbax leaves its other reads to fail noisily in the background.
         for name, expected in json.loads((entry / _CHECKSUMS).read_text()).items():
             if _checksum(entry / name) != expected:
                 raise ValueError(f"{entry / name} does not match its checksum.")
-        arrays = {name: np.asarray(array) for name, array in self._checkpointer.restore(entry).items()}
-        return arrays.pop("notes").tobytes().decode(), arrays
+
+        def read(names: list[str]) -> dict[str, np.ndarray]:
+            on_the_host = dict.fromkeys(names, _orbax().RestoreArgs(restore_type=np.ndarray))
+            wanted = _orbax().args.PyTreeRestore(dict.fromkeys(names, 0), on_the_host, partial_restore=True)
+            return {name: np.asarray(array) for name, array in self._reader.restore(entry, args=wanted).items()}
+
+        return list(self._reader.metadata(entry).item_metadata.tree), read
 
     def trust(self, entry: Path) -> None:
         """Keep `entry` as the fallback of the next save."""
         self._trusted = entry
 
-    def write(self, notes: str, arrays: dict[str, np.ndarray]) -> None:
-        arrays = {**arrays, "notes": np.frombuffer(notes.encode(), np.uint8)}
+    def write(self, arrays: dict[str, Any]) -> None:
+        """Every process calls this. Each writes its own shards, and the first also what is on the host."""
         serial = max((int(path.name.removeprefix("save-")) for path in self.newest_first()), default=0) + 1
-        entry = self.path / f"save-{serial:08d}"
+        entry = self.path / f"save-{self._placement.agree(serial)[0]:08d}"
         draft = entry.with_suffix(".draft")
-        self._checkpointer.save(draft, arrays, force=True)
+        self._writer.save(draft, arrays, force=True)
+        if jax.process_index():
+            return
         sums = {path.relative_to(draft).as_posix(): _checksum(path) for path in draft.rglob("*") if path.is_file()}
         (draft / _CHECKSUMS).write_text(json.dumps(sums))
         draft.rename(entry)

@@ -1,28 +1,36 @@
-"""What a checkpoint holds, and its names on disk. It has one row a node, so that any mesh can resume it."""
+"""What a checkpoint holds, and its names on disk. It says which row is which node's, so any mesh can resume it."""
 
 import dataclasses
 import json
 import os
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from cold_jax._devices.placement import Placement
 from cold_jax._storage import fingerprint
 from cold_jax._storage.checkpoint_folder import CheckpointFolder
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_STATE = ("state-", "anchor-", "trail-")
+_REVIEWED_ROWS = "review-rows"
+_BY_NODE = ("review-speeds", "review-fastest")  # small, and stored whole with the node as their last axis
 
 Arrays = dict[str, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Checkpoint:
-    """A run between two steps, as plain host values. The keys of its dicts are part of the format."""
+    """A run between two steps, as this process knows it. The keys of its dicts are part of the format.
+
+    `state` is saved from the devices, and read back with a row for each node that this process holds or hears.
+    """
 
     step: int
     spent: np.ndarray
-    state: Arrays  # by path, such as "state-psi-value" or "anchor-x"
+    state: dict[str, Any]  # by path, such as "state-psi-value" or "anchor-x"
     history: Arrays
     recollection: Arrays  # of the nodes' reviews; empty if they have yet to begin
     metric: Arrays  # empty for the user's own coordinates
@@ -32,6 +40,10 @@ class Checkpoint:
     attempt_began: int
     smoothness: float
     boldness: float
+
+
+def _has_rows(name: str) -> bool:
+    return name.startswith((*_STATE, _REVIEWED_ROWS))
 
 
 def _encoded(checkpoint: Checkpoint, identity: dict[str, Any]) -> tuple[dict[str, Any], Arrays]:
@@ -75,7 +87,7 @@ def _decoded(notes: dict[str, Any], arrays: Arrays) -> Checkpoint:
     return Checkpoint(
         step=notes["step"],
         spent=arrays["spent"],
-        state={name: array for name, array in arrays.items() if name.startswith(("state-", "anchor-", "trail-"))},
+        state={name: array for name, array in arrays.items() if name.startswith(_STATE)},
         history=section("history-"),
         recollection=section("review-"),
         metric=section("metric-"),
@@ -91,24 +103,49 @@ def _decoded(notes: dict[str, Any], arrays: Arrays) -> Checkpoint:
 class CheckpointStore:
     """The checkpoints of the one run whose fingerprint is `identity`."""
 
-    def __init__(self, folder: str | os.PathLike[str], identity: dict[str, Any]) -> None:
-        self._folder, self._identity = CheckpointFolder(folder), identity
+    def __init__(self, folder: str | os.PathLike[str], identity: dict[str, Any], placement: Placement) -> None:
+        self._folder, self._identity, self._placement = CheckpointFolder(folder, placement), identity, placement
         self.path = self._folder.path
 
     def save(self, checkpoint: Checkpoint) -> None:
         notes, arrays = _encoded(checkpoint, self._identity)
-        self._folder.write(json.dumps(notes), arrays)
+        arrays = {name: self._for_storage(name, array) for name, array in arrays.items()}
+        text = np.frombuffer(json.dumps(notes).encode(), np.uint8)
+        self._folder.write({**arrays, "notes": text, "nodes": self._placement.stored_nodes})
+
+    def _for_storage(self, name: str, array: Any) -> Any:
+        if name in _BY_NODE:
+            return np.ascontiguousarray(self._placement.everyones(array.T).T)
+        return self._placement.for_storage(array) if _has_rows(name) and array.ndim else np.array(array)
+
+    def _own_share(self, arrays: Arrays, large: list[str], read: Callable[[list[str]], Arrays]) -> Arrays:
+        """With the `large` arrays read one by one, so that no process holds everyone's whole state."""
+        placement = self._placement
+        stored = arrays.get("nodes", np.arange(placement.size))  # versions 1 and 2 have the rows in order
+        row_of = np.argsort(stored)[-placement.size :]
+
+        def mine(name: str, array: np.ndarray) -> np.ndarray:
+            if name in _BY_NODE:
+                return array[..., placement.nodes]
+            if not _has_rows(name) or array.shape[:1] != stored.shape:
+                return array
+            return array[row_of[placement.nodes if name == _REVIEWED_ROWS else placement.heard]]
+
+        share = {name: mine(name, array) for name, array in arrays.items()}
+        return share | {name: mine(name, read([name])[name]) for name in large}
 
     def latest(self) -> Checkpoint | None:
         """The newest that is whole, or None in an empty folder. Another run's is refused."""
         folder, damaged = self.path, []
         for entry in self._folder.newest_first():
             try:
-                text, arrays = self._folder.read(entry)
+                names, read = self._folder.open(entry)
+                large = [name for name in names if self._placement.spans_processes and _has_rows(name)]
+                arrays = read([name for name in names if name not in large])
             except (OSError, ValueError) as error:
                 damaged.append(f"{entry.name} ({type(error).__name__})")
                 continue
-            notes = json.loads(text)
+            notes = json.loads(arrays["notes"].tobytes())
             if notes["version"] > FORMAT_VERSION:
                 raise ValueError(f"The checkpoint in {folder} has format version {notes['version']}; upgrade cold-jax.")
             if found := fingerprint.differences(notes["identity"], self._identity):
@@ -124,7 +161,7 @@ class CheckpointStore:
                     stacklevel=6,
                 )
             self._folder.trust(entry)
-            return _decoded(notes, arrays)
+            return _decoded(notes, self._own_share(arrays, large, read))
         if damaged:
             raise ValueError(
                 f"Every checkpoint in {folder} is damaged: {', '.join(damaged)}. Nothing was changed; "

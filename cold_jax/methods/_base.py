@@ -115,7 +115,7 @@ class Method(Module):
         return self
 
     def _round_bits(self, d: int, dtype: Any) -> int:
-        """What the cost of a metric is weighed against."""
+        """What the costs of a metric and of a reading are weighed against."""
         return message_bits(getattr(self, "compressor", Identity()), d, dtype)
 
     def _go_on(self, x: jax.Array, nodes: Nodes) -> Any:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from cold_jax import _checks
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Scalar, static
+from cold_jax.compressors._internal import message_bits
 from cold_jax.methods._base import Facts, Method, positive
 from cold_jax.methods._default.rotated_link import best_width, checked_width, fastest_link
 
@@ -50,6 +51,9 @@ class FastGossip(Method):
     @property
     def _takes_metric(self) -> bool:
         return True
+
+    def _round_bits(self, d: int, dtype: Any) -> int:
+        return message_bits(fastest_link(self.width or best_width(d)).compressor, d, dtype)
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
         return State(x, jnp.zeros_like(x), nodes.zero_view(x))
