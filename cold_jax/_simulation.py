@@ -61,8 +61,12 @@ class Simulation(Module):
     def start(self, point: jax.Array, step: Any, spent: Any, init: Init | None = None) -> Carry:
         """Initialise from a point that all nodes share; `step` and `spent` go on from any earlier attempt."""
         rows = self.exchange.rows
-        x = flatten(self.problem.data, (rows,)) if self.method.averages else jnp.tile(point, (rows, 1))
-        x = self.metric.from_params(jnp.asarray(x))
+        if self.method.averages:
+            x = self.metric.from_params(jnp.asarray(flatten(self.problem.data, (rows,))))
+        else:
+            u = self.metric.from_params(jnp.asarray(point))
+            # Estimates may start here, and their copies must agree to the last bit.
+            x = jnp.tile(u if type(self.metric) is Metric else self.exchange.first_devices(u), (rows, 1))
         anchor, spent = (None, spent) if self.anchor_period is None else self._anchored(x, spent)
         nodes = self._nodes(~jnp.asarray(step, jnp.uint32), spent, anchor)
         state = self.method.init(x, nodes) if init is None else init(self.method, x, nodes)

@@ -32,8 +32,8 @@ class Solution:
         history: Equally long arrays "step", "bits", "loss", "grad_norm" and "consensus_error": a row at
             step 0, one every `record_every` steps and one at the end.
         estimated_error: The largest distance of `params` or a node from the minimiser, relative to its size, as the
-            observer estimates it. For `average`, that of the worst leaf. It is infinite if it cannot be told or
-            `tol` is 0, and NaN in a file from release 0.1.
+            observer estimates it. For `average`, that of the worst leaf. It is infinite if it cannot be told, if
+            `tol` is 0 or if it would send too much between processes, and NaN in a file from release 0.1.
     """
 
     params: PyTree

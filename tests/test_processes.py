@@ -80,9 +80,16 @@ def test_two_processes_with_their_own_data_equal_one(tmp_path):
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="the instruction sets are x86's")
 def test_unlike_processors_do_not_drift_apart(tmp_path):
-    finish("on_unlike_processors", tmp_path, 2, {"XLA_FLAGS": "--xla_cpu_max_isa=SSE4_2"})
+    finish(
+        "on_unlike_processors", tmp_path, 2, {"XLA_FLAGS": "--xla_cpu_max_isa=SSE4_2", "OPENBLAS_CORETYPE": "Nehalem"}
+    )
     for name in ("default", "lead"):
         assert relative_error(cj.load_solution(tmp_path / name).node_params, worker.centres(1009).mean(axis=0)) < 3e-6
+    in_metric, expected = (
+        cj.load_solution(tmp_path / "metric"),
+        cj.solve(worker.raw_table(range(6)), RING, record_every=10),
+    )
+    assert "Hessian" in in_metric.message and relative_error(in_metric.node_params, expected.params) < 2e-5
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts a process's bytes")

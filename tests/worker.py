@@ -67,7 +67,8 @@ def with_own_data(mesh, folder):
 def on_unlike_processors(mesh, folder):
     problem = cj.Problem(distance, np.zeros(1009, np.float32), centres(1009))
     methods = {"default": None, "lead": cj.LEAD(cj.compressors.C1, 0.5, 0.3, 0.3)}
-    return {name: after(2000, problem, RING, method, mesh=mesh) for name, method in methods.items()}
+    solutions = {name: after(2000, problem, RING, method, mesh=mesh) for name, method in methods.items()}
+    return solutions | {"metric": after(4000, raw_table(range(6)), RING, mesh=mesh)}
 
 
 def bytes_written():

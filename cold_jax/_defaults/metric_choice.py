@@ -163,7 +163,7 @@ class MetricChoice:
             values, vectors = self._mean_hessian(point, matrix)
             # Magnifying a direction that is flat even so would only magnify round-off.
             matrix = matrix @ vectors / np.sqrt(np.where(values < resolution, 1 / resolution, values))
-        axes, lengths, _ = np.linalg.svd(np.linalg.solve(first, matrix))
+        axes, lengths = self._alike(*np.linalg.svd(np.linalg.solve(first, matrix))[:2])
 
         def with_values(values: np.ndarray) -> Metric:
             rounded = (first @ axes / np.sqrt(values)).astype(dtype)
@@ -200,5 +200,10 @@ class MetricChoice:
             objective, x, objective.sample(x).local_gradient, FullMetric(basis, np.linalg.inv(basis))
         )
         hessian = np.nan_to_num([product(column) for column in np.eye(len(x))], posinf=0, neginf=0)
-        values, vectors = np.linalg.eigh(((hessian + hessian.T) / 2).astype(conference.dtype).astype(float))
+        symmetric = ((hessian + hessian.T) / 2).astype(conference.dtype).astype(float)
+        values, vectors = self._alike(*np.linalg.eigh(symmetric))
         return (abs(values) if values.any() else np.ones(len(x))), vectors
+
+    def _alike(self, *factors: np.ndarray) -> list[np.ndarray]:
+        """The first process's: the libraries of unlike hosts may choose other vectors for nearly equal values."""
+        return [self._conference.placement.from_each(factor)[0] for factor in factors]

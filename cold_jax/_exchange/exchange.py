@@ -70,6 +70,12 @@ class Exchange(Module):
         count = jnp.sum(self._masked(jnp.ones(self.rows, x.dtype), 0))
         return lax.psum(x[0] * (count / self.size) + offset / self.size, self.axis)
 
+    def first_devices(self, vector: jax.Array) -> jax.Array:
+        """For what every device computes alike but for round-off."""
+        return (
+            vector if self.axis is None else lax.psum(jnp.where(lax.axis_index(self.axis) == 0, vector, 0), self.axis)
+        )
+
     def maximum(self, values: jax.Array) -> jax.Array:
         """Over all nodes of the network, with NaN counted as infinite: devices differ in how they rank it."""
         largest = jnp.max(self._masked(jnp.where(jnp.isnan(values), jnp.inf, values), -jnp.inf), axis=0)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding
+from jax.sharding import Mesh
 
 from cold_jax._module import PyTree
 from cold_jax._problem import host_arrays, tables
@@ -120,7 +120,7 @@ def _with_automatic_axes(array: Any) -> jax.Array:
     """The same memory. Explicit axes would enter the type of all that is computed from it."""
     if (mesh := mesh_of(array)) is None or is_key(array):
         return array
-    sharding = NamedSharding(Mesh(mesh.devices, mesh.axis_names), array.sharding.spec)
+    sharding = array.sharding.update(mesh=Mesh(mesh.devices, mesh.axis_names))
     return jax.make_array_from_single_device_arrays(array.shape, sharding, [s.data for s in array.addressable_shards])
 
 
