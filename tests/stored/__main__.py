@@ -6,6 +6,8 @@ import shutil
 import warnings
 from pathlib import Path
 
+import jax
+
 import cold_jax as cj
 from tests.stored.calls import CALLS
 
@@ -23,6 +25,7 @@ def tidy(checkpoint):
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 4)
     warnings.simplefilter("ignore", cj.ConvergenceWarning)
     for name, call in CALLS.items():
         if not (folder := Path(__file__).parent / name).exists():

@@ -7,6 +7,7 @@ comes from no random generator, so that it is the same on every machine.
 import dataclasses
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, sparse, special
@@ -139,12 +140,14 @@ class Call:
     stopped_at: int
     method: Callable = lambda: None
     x64: bool = False
+    devices: int = 0  # of its mesh
 
     def __call__(self, checkpoint, **options):
         with enable_x64(self.x64):
             task, _ = self.task()
             drive = cj.solve if isinstance(task, cj.Problem) else cj.average
-            return drive(task, cj.networks.ring(4), self.method(), checkpoint=checkpoint, **options)
+            mesh = jax.sharding.Mesh(jax.devices()[: self.devices], ("nodes",)) if self.devices else None
+            return drive(task, cj.networks.ring(4), self.method(), checkpoint=checkpoint, mesh=mesh, **options)
 
     def as_stored(self, checkpoint):
         """No default reads every third step, so a history that does cannot come from a fresh start."""
@@ -172,4 +175,6 @@ CALLS = {
     "format-2/hessian": Call(correlated_columns, 8),
     "format-2/uneven-leaves": Call(uneven_leaves, 5),
     "format-2/backed-off": Call(lambda: least_squares(smoothness=0.25), 26, cj.NIDS),
+    "format-3/mesh": Call(lambda: raw_columns(20, intercept=True), 26, devices=3),
+    "format-3/average": Call(uneven_leaves, 5),
 }
