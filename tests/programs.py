@@ -6,7 +6,7 @@ from unittest import mock
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import cold_jax as cj
 from cold_jax import compressors as cc
@@ -60,7 +60,7 @@ class Call(NamedTuple):
         """For the first of `devices`, or for all if the call had a mesh."""
         mesh, arguments = self.mesh, self.arguments
         if devices is not None and mesh is None:
-            arguments = _placed(arguments, SingleDeviceSharding(devices[0]))
+            arguments = _placed(arguments, NamedSharding(Mesh(np.array(devices[:1]), ("chip",)), PartitionSpec()))
         elif devices is not None:
             mesh = Mesh(np.array(devices), mesh.axis_names)
             split, whole = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in (mesh.axis_names, ()))

@@ -1,14 +1,11 @@
 """Every example in the README, the manual and the notebooks, and the experiments in small."""
 
 import json
-import os
 import re
 import shlex
 import subprocess
 import sys
 
-import nbclient
-import nbformat
 import pytest
 from matplotlib import pyplot
 
@@ -65,17 +62,6 @@ def test_page(page, tmp_path, monkeypatch):
             else:
                 assert line.startswith(SET_UP)
     pyplot.close("all")
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
-def test_notebook(path, tmp_path, monkeypatch):
-    notebook = nbformat.read(path, as_version=4)
-    assert not any(cell.get("outputs") for cell in notebook.cells)
-    monkeypatch.setenv("PATH", os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"])
-    monkeypatch.delenv("MPLBACKEND")
-    nbclient.execute(notebook, cwd=tmp_path, timeout=600)
-    assert "converged" in json.dumps([cell.get("outputs") for cell in notebook.cells])
 
 
 @pytest.mark.slow

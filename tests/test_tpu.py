@@ -1,0 +1,75 @@
+"""The real compiler of a TPU v5e, which needs libtpu but no TPU. One process at a time may load it."""
+
+import importlib.util
+import os
+from unittest import mock
+
+import numpy as np
+import pytest
+from jax.experimental import topologies
+
+import cold_jax as cj
+from cold_jax._devices.processes import without_persistent_cache
+from tests.programs import MESH, NODES, RING, as_on_an_accelerator, drive, each_method, recording, steps_of
+
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not importlib.util.find_spec("libtpu"), reason="needs jax[tpu]")]
+# So that libtpu looks for no host and no metadata server.
+WITHOUT_A_TPU = {
+    "TPU_SKIP_MDS_QUERY": "1",
+    "TPU_ACCELERATOR_TYPE": "v5litepod-4",
+    "TPU_WORKER_HOSTNAMES": "localhost",
+    "TPU_WORKER_ID": "0",
+    "TPU_LOG_DIR": "disabled",
+    "ENABLE_RUNTIME_UPTIME_TELEMETRY": "0",
+}
+
+
+@pytest.fixture(scope="module")
+def chips():
+    with mock.patch.dict(os.environ, WITHOUT_A_TPU), as_on_an_accelerator("tpu"), without_persistent_cache():
+        yield topologies.get_topology_desc("v5e:2x2", "tpu").devices
+
+
+def for_each_entry(call, chips, d):
+    """The operations and bytes of one device, over the entries of its nodes. A loop's body counts once."""
+    program = call.traced(chips).lower().compile()
+    entries, memory = NODES * d / (1 if call.mesh is None else len(chips)), program.memory_analysis()
+    held = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
+    return program.cost_analysis()["flops"] / entries, (held + memory.temp_size_in_bytes) / entries
+
+
+@pytest.mark.parametrize("number", range(len(each_method(10))))
+def test_every_method_and_compressor_in_linear_work_and_memory(chips, number):
+    d, mesh = (7850, 7919)[number // 2 % 2], (MESH, None)[number % 2]
+    operations, memory = for_each_entry(steps_of(drive, each_method(d)[number], d, mesh=mesh), chips, d)
+    assert operations < 3000 and memory < 300
+
+
+def test_the_rotation_costs_alike_at_any_d(chips):
+    method, lengths = cj.FastGossip(1, 0.3, 0.5), (7840, 7850, 10_007, 101_770)
+    operations, memory = np.transpose([for_each_entry(steps_of(drive, method, d), chips, d) for d in lengths])
+    assert operations[1] < 1.02 * operations[0] and operations.max() < 1.6 * operations.min() and memory.max() < 100
+
+
+@pytest.mark.parametrize(
+    "method", [each_method(10)[0], cj.ChocoGossip(cj.compressors.Rotated(5), 0.5)], ids=["default", "5 bits"]
+)
+def test_a_mesh_at_a_large_d(chips, method):
+    operations, memory = for_each_entry(steps_of(drive, method, 101_770, mesh=MESH), chips, 101_770)
+    assert operations < 1500 and memory < 150
+
+
+def test_float64_on_a_mesh(chips, x64):
+    assert for_each_entry(steps_of(drive, cj.Gossip(), 7919, np.float64, mesh=MESH), chips, 7919)[1] < 600
+
+
+@pytest.mark.parametrize("mesh", [None, MESH], ids=["chip", "mesh"])
+def test_all_that_the_defaults_run(chips, mesh, tmp_path):
+    features = np.random.default_rng(0).normal(3, np.geomspace(1, 50, 67), (80, 67)).astype(np.float32)
+    problem = cj.objectives.softmax(features, np.arange(80) % 3, np.split(np.arange(80), NODES), 1.0, intercept=True)
+    with recording() as calls:
+        assert cj.solve(problem, RING, mesh=mesh, tol=1e-2, checkpoint=tmp_path).status == "converged"
+        assert cj.average(features[:NODES], RING, mesh=mesh).status == "converged"
+    assert {"_probe", "by_parameter", "largest", "begin", "run_chunk", "_sample"} <= {c.program.__name__ for c in calls}
+    for call in calls:
+        assert call.traced(chips).lower().compile().memory_analysis().temp_size_in_bytes < 2**23
