@@ -12,6 +12,7 @@ import numpy as np
 from experiments.benchmarks import cases
 from experiments.benchmarks.cases import Case
 from experiments.benchmarks.fresh import in_fresh_process
+from experiments.benchmarks.rotation import report_rotation
 
 _CHECKED_STEPS = 3
 _SIZES = [
@@ -60,7 +61,7 @@ def main() -> None:
     parser.add_argument("--mnist", metavar="FOLDER", help="MNIST's IDX files; without them those cases are left out")
     parser.add_argument("--decent-bench", metavar="PYTHON", help="the interpreter of an environment with decent-bench")
     parser.add_argument(
-        "--only", default="", metavar="TEXT", help="cases whose name contains this, 'fresh' or 'growth'"
+        "--only", default="", metavar="TEXT", help="cases whose name contains this, 'fresh', 'growth' or 'rotation'"
     )
     parser.add_argument("--rounds", type=int, default=5)
     arguments = parser.parse_args()
@@ -81,6 +82,8 @@ def main() -> None:
         print(in_fresh_process("first_call"))
         if arguments.mnist:
             print(in_fresh_process("mnist_memory", arguments.mnist))
+    if arguments.only == "rotation":
+        report_rotation(arguments.rounds)
     if arguments.only == "growth":
         for size in _SIZES:
             print(in_fresh_process("growth", *size), flush=True)

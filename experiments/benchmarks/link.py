@@ -77,7 +77,7 @@ def _work(task: str, rank: int, d: int) -> None:
     data = (generator.uniform(0.05, 1, (2, d)), generator.normal(size=(2, d)) / d**0.5)
     problem = cj.Problem(lambda x, own: jnp.sum(own[0] * (x - own[1]) ** 2) / 2, jnp.zeros(d), data, smoothness=1.0)
     for name, automatic in {"NIDS": cj.NIDS(), "1-bit Dyna-COLD": cj.DynaCOLD(cj.compressors.C4)}.items():
-        # With its parameters given a run has no reviews, which gather whole iterates.
+        # With its parameters given a run has no set-up and no reviews, so only its steps are counted.
         method = cj.solve(problem, cj.networks.path(2), automatic, steps=0, tol=0).method
 
         def cost(**options: float) -> tuple[cj.Solution, int, float]:
