@@ -11,6 +11,7 @@ nav:
   - Data files and the command line: data.md
   - What to do for each status: status.md
   - Scale: scale.md
+  - Colab, GPUs and TPUs: devices.md
   - Checkpoints and saved solutions: saving.md
   - Extending: extending.md
   - The theorems: theory.md
