@@ -13,7 +13,7 @@ from experiments.paper.plan import L2, NODES, TOL
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.headline", description=__doc__)
-    parser.add_argument("--mnist", metavar="FOLDER", help="MNIST's IDX files (default: through tensorflow-datasets)")
+    parser.add_argument("--mnist", metavar="FOLDER", help="MNIST's IDX files (default: download them)")
     parser.add_argument("--edges", type=Path, metavar="FILE", help="a 20-node graph to run besides five random ones")
     parser.add_argument("--plot", type=Path, help="also draw the first graph's run beside NIDS and 1-bit Dyna-COLD")
     arguments = parser.parse_args()

@@ -26,7 +26,7 @@ def _images(arguments: argparse.Namespace) -> tuple[np.ndarray, np.ndarray]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.paper", description="Check the paper's experiments.")
-    parser.add_argument("--mnist", metavar="FOLDER", help="MNIST's IDX files (default: through tensorflow-datasets)")
+    parser.add_argument("--mnist", metavar="FOLDER", help="MNIST's IDX files (default: download them)")
     parser.add_argument("--quick", action="store_true", help="a small likeness on scikit-learn's digits")
     parser.add_argument("--out", type=Path, help="for figures, results and finished runs (default: under runs/)")
     arguments = parser.parse_args()
