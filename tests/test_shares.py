@@ -43,6 +43,23 @@ def test_data_may_be_sharded_in_any_way(axes):
     assert relative_error(after(200, data, RING, cj.Gossip(), drive=cj.average, mesh=MESH).node_params, mean) < 1e-5
 
 
+@pytest.mark.parametrize("axes", [(("a", "b"),), ()])
+def test_run_takes_data_under_the_callers_mesh(axes):
+    def run(problem):
+        return cj.run(problem, RING, NIDS, steps=200).node_params
+
+    with jax.set_mesh(GRID):
+        problem = cj.Problem(distance, jnp.zeros(12), sharded(CENTRES, GRID, *axes))
+        for found in (run(problem), jax.jit(run)(problem)):
+            assert relative_error(found, CENTRES.mean(axis=0)) < 1e-5
+
+
+def test_data_in_the_other_byte_order_is_read_and_keys_are_refused():
+    assert cj.Problem(distance, START, np.arange(8, dtype=">u2")).data.dtype == np.uint16
+    with pytest.raises(TypeError, match="key_data"):
+        cj.Problem(distance, START, jax.random.split(jax.random.key(0), 8))
+
+
 def test_a_gap_in_sharded_data_is_found_at_its_node():
     with pytest.raises(ValueError, match="NaN.*at node 5;"):
         cj.Problem(distance, START, sharded(np.where(np.arange(8)[:, None] == 5, np.nan, CENTRES), GRID, "a", "b"))

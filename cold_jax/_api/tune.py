@@ -114,7 +114,9 @@ def tune(
 
     with Progress(progress, len(trials), "tune", "setting") as bar:
         for group in groups.values():
-            width = _width(slot_bytes(problem, group[0], placement.key), _checks.number("memory_limit", memory_limit))
+            width = _width(
+                slot_bytes(placement.problem, group[0], placement.key), _checks.number("memory_limit", memory_limit)
+            )
             for trial in sweep(placement.problem, group, limits, placement.key, width, hopeless):
                 if trial.ending is Ending.CONVERGED:
                     least = min(least, getattr(trial, objective))

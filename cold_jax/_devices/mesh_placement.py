@@ -17,7 +17,6 @@ from cold_jax._exchange.nodes import agreement_bits
 from cold_jax._exchange.partition import boundaries, partition
 from cold_jax._jax_versions import unset_mesh
 from cold_jax._module import PyTree, with_fields
-from cold_jax._problem.inputs import mesh_of
 from cold_jax._problem.leaves import is_key
 from cold_jax._problem.problem import Problem
 from cold_jax.networks import Network
@@ -37,6 +36,19 @@ def _uncommitted(leaf: Any) -> Any:
     if is_key(leaf):
         return jax.random.wrap_key_data(jax.device_get(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf))
     return np.asarray(leaf)
+
+
+def _mesh_of(leaf: Any) -> Mesh | None:
+    """The mesh over whose several devices an array lies, if any."""
+    mesh = getattr(getattr(leaf, "sharding", None), "mesh", None)
+    return mesh if mesh is not None and mesh.size > 1 else None
+
+
+def _with_automatic_axes(array: Any) -> jax.Array:
+    """The same memory. Some versions of JAX cannot move an array from explicit axes to another mesh."""
+    mesh, blocks = array.sharding.mesh, [shard.data for shard in array.addressable_shards]
+    sharding = array.sharding.update(mesh=Mesh(mesh.devices, mesh.axis_names))
+    return jax.make_array_from_single_device_arrays(array.shape, sharding, blocks)
 
 
 def local_nodes(n: int, mesh: Mesh) -> np.ndarray:
@@ -90,8 +102,8 @@ class MeshPlacement(Placement):
 
     def _place_data(self, leaf: Any) -> jax.Array:
         is_local = getattr(leaf, "is_fully_addressable", True)
-        if mesh_of(leaf) is not None and len(leaf) == self._real.size and is_local != self.spans_processes:
-            return jax.device_put(leaf, self._sharding)  # which moves nothing that is already in its place
+        if _mesh_of(leaf) is not None and len(leaf) == self._real.size and is_local != self.spans_processes:
+            return jax.device_put(_with_automatic_axes(leaf), self._sharding)  # what is in its place stays there
         if not is_local:
             raise ValueError(
                 f"Data spread over processes must divide evenly among the {self.mesh.size} devices, found {len(leaf)} "
@@ -140,7 +152,7 @@ class MeshPlacement(Placement):
         if leaf.nbytes // math.prod(parts) > leaf.nbytes // len(devices) + _SPARE_BYTES:
             return leaf
         names = tuple(f"{AXIS}_{axis}" for axis in range(len(parts)))
-        # Every leaf gets the same mesh's devices in the same order, so that one computation may take them all.
+        # Every leaf gets the same devices in the same order, so that one computation may take them all.
         sharding = NamedSharding(Mesh(devices.reshape(*parts[1:], -1), names), PartitionSpec(*names[:-1]))
         return jax.make_array_from_callback(leaf.shape, sharding, lambda index: leaf[index], leaf.dtype)
 
@@ -179,7 +191,8 @@ class MeshPlacement(Placement):
 def placed(problem: Problem, network: Network, key: jax.Array, mesh: Any) -> Iterator[Placement]:
     """On `mesh`, or else on that of the data, or else on one device."""
     if mesh is None:
-        mesh = next(filter(None, map(mesh_of, jax.tree.leaves(getattr(problem, "data", None)))), None)
+        spread = filter(_mesh_of, jax.tree.leaves(getattr(problem, "data", None)))
+        mesh = next((leaf.sharding.mesh for leaf in spread if not leaf.is_fully_replicated), None)
     if mesh is None:
         yield Placement(problem, network, key)
         return

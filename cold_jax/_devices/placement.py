@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import Mesh, PartitionSpec
 
 from cold_jax._exchange.exchange import whole_network
 from cold_jax._module import PyTree, cast_floats, with_fields
@@ -34,8 +34,14 @@ def check_sizes(problem: Any, network: Any, held: int | None = None) -> None:
 
 def with_data_on_device(problem: Problem) -> Problem:
     """Once, and not with every call of a program."""
-    data = jax.tree.map(lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf, problem.data)
-    return with_fields(problem, data=data)
+
+    def whole(leaf: Any) -> jax.Array:
+        if isinstance(leaf, np.ndarray):
+            return jax.device_put(leaf)
+        sharding = jax.typeof(leaf).sharding  # which names explicit axes only; the iterates have none
+        return jax.sharding.reshard(leaf, sharding.update(spec=PartitionSpec())) if any(sharding.spec) else leaf
+
+    return with_fields(problem, data=jax.tree.map(whole, problem.data))
 
 
 class Placement:

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 
 from cold_jax._module import PyTree
 from cold_jax._problem import host_arrays, tables
@@ -74,6 +73,8 @@ def checked_data(name: str, data: PyTree, dtype: np.dtype) -> PyTree:
 
     def checked(path: Any, leaf: Any) -> Any:
         where = f"{name}{jax.tree_util.keystr(path)}"
+        if is_key(leaf):
+            raise TypeError(f"{where} must hold numbers, found PRNG keys; pass jax.random.key_data of them.")
         if leaf.dtype.kind in "OUSMm":
             raise TypeError(f"{where} must hold numbers, found dtype {leaf.dtype}.")
         if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "iu" and leaf.size:
@@ -81,9 +82,10 @@ def checked_data(name: str, data: PyTree, dtype: np.dtype) -> PyTree:
             if leaf.min() < limits.min or leaf.max() > limits.max:
                 raise ValueError(f"{where} holds integers beyond {limits.dtype}; make them floats, or enable x64.")
         if isinstance(leaf, jax.Array):
-            array = _with_automatic_axes(on_device(leaf, dtype))
+            array = on_device(leaf, dtype)
         else:
-            array = host_arrays.kept(leaf, dtype if is_float(leaf) else jax.dtypes.canonicalize_dtype(leaf.dtype))
+            native = jax.dtypes.canonicalize_dtype(leaf.dtype.newbyteorder("="))
+            array = host_arrays.kept(leaf, dtype if is_float(leaf) else native)
         if bad := _nodes_not_finite(array):
             others = f" (and at {len(bad) - 1} more nodes)" if len(bad) > 1 else ""
             raise ValueError(
@@ -106,22 +108,6 @@ def _nodes_not_finite(array: Any) -> set[int]:
         # Extremes show NaN and infinity without a mask as large as the data.
         bad.update(first + np.flatnonzero(~(np.isfinite(rows.min(axis=1)) & np.isfinite(rows.max(axis=1)))))
     return bad
-
-
-def mesh_of(leaf: Any) -> Mesh | None:
-    """The mesh over whose several devices an array lies, if any."""
-    if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
-        return None
-    mesh = getattr(leaf.sharding, "mesh", None)
-    return mesh if mesh is not None and mesh.size > 1 else None
-
-
-def _with_automatic_axes(array: Any) -> jax.Array:
-    """The same memory. Explicit axes would enter the type of all that is computed from it."""
-    if (mesh := mesh_of(array)) is None or is_key(array):
-        return array
-    sharding = array.sharding.update(mesh=Mesh(mesh.devices, mesh.axis_names))
-    return jax.make_array_from_single_device_arrays(array.shape, sharding, [s.data for s in array.addressable_shards])
 
 
 def on_device(leaf: Any, dtype: np.dtype) -> jax.Array:
