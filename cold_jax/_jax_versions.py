@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -9,8 +10,6 @@ import numpy as np
 from jax.extend import core
 
 _VERSION = tuple(jax.version.__version_info__[:2])
-
-subjaxprs = getattr(core, "subjaxprs", None) or jax.core.subjaxprs  # type: ignore[attr-defined]
 
 
 def enable_x64(enabled: bool = True) -> contextlib.AbstractContextManager[Any]:
@@ -26,6 +25,14 @@ def unset_mesh() -> contextlib.AbstractContextManager[Any]:
 def jaxpr_and_constants(part: Any) -> tuple[core.Jaxpr, list[Any] | None]:
     """None for a jaxpr that is not closed. The newest JAX has one class for both kinds, and all count as closed."""
     return getattr(part, "jaxpr", part), getattr(part, "consts", None)
+
+
+def subjaxprs(jaxpr: core.Jaxpr) -> Iterator[core.Jaxpr]:
+    """Those that its operations hold. JAX has moved its own function for this."""
+    for value in (value for equation in jaxpr.eqns for value in equation.params.values()):
+        for part in value if isinstance(value, tuple) else (value,):
+            if isinstance(part, core.Jaxpr | core.ClosedJaxpr):
+                yield jaxpr_and_constants(part)[0]
 
 
 def is_host_array(value: Any) -> bool:

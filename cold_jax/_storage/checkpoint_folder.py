@@ -59,13 +59,11 @@ class CheckpointFolder:
 
     def _check_shared(self) -> None:
         """Or each save would lack the other processes' shards."""
-        token, is_first = (
-            self.path / f".token-{self._placement.agree(secrets.randbits(62))[0]}",
-            not jax.process_index(),
-        )
+        (number,), is_first = self._placement.agree(secrets.randbits(62)), jax.process_index() == 0
+        token = self.path / f".token-{number}"
         if is_first:
             token.touch()
-        self._placement.agree(0)
+        self._placement.agree(0)  # all wait for it
         seen = self._placement.from_each(token.exists())
         if is_first:
             token.unlink()
@@ -87,7 +85,8 @@ class CheckpointFolder:
             wanted = _orbax().args.PyTreeRestore(dict.fromkeys(names, 0), on_the_host, partial_restore=True)
             return {name: np.asarray(array) for name, array in self._reader.restore(entry, args=wanted).items()}
 
-        return list(self._reader.metadata(entry).item_metadata.tree), read
+        metadata = self._reader.metadata(entry)
+        return list(getattr(metadata, "item_metadata", metadata).tree), read  # Orbax 0.11.20 has no wrapper
 
     def trust(self, entry: Path) -> None:
         """Keep `entry` as the fallback of the next save."""
