@@ -93,6 +93,13 @@ def test_a_learning_rate_after_it_is_refused(rate):
         assert jnp.isnan(train(chained(), start, ridge_gradients)).all()
 
 
+def test_a_state_without_a_sketch_is_not_watched():
+    optimiser, x = cj.as_optax(cj.NIDS(0.1), NETWORK), jnp.ones((4, 8))
+    state, update = optimiser.init(x), jax.jit(optimiser.update)
+    assert "callback" in update.lower(x, state, x).as_text()
+    assert "callback" not in update.lower(x, state._replace(sketch=None), x).as_text()
+
+
 @pytest.mark.parametrize("project", [lambda x: jnp.clip(x, -0.1, 0.1), lambda x: x / 3])
 def test_a_projection_after_it_is_not(project):
     def projected(updates, state, params):

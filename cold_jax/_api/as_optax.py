@@ -87,11 +87,8 @@ def as_optax(
             raise ValueError(f"The axis {axis_name!r} has size {found}, but the network has {network.size} nodes.")
         x = as_rows("params", params)
         exchange = _exchange(network, axis_name, x.dtype, 0 if axis_name is None else jax.lax.axis_index(axis_name))
-        gradient, cast, step = (
-            as_rows("gradients", updates).astype(x.dtype),
-            cast_floats(method, x.dtype),
-            state.updates_made - 1,
-        )
+        gradient = as_rows("gradients", updates).astype(x.dtype)
+        cast, step = cast_floats(method, x.dtype), state.updates_made - 1
         with full_precision():
             started = cast.init(x, nodes(exchange, step, gradient))
             stepped = cast.step(state.inner._replace(x=x), nodes(exchange, step, gradient))
@@ -100,9 +97,8 @@ def as_optax(
         moves, sketch = inner.x - x, None
         if state.sketch is not None:
             sketch = reversal.sketch(x, moves)
-            moves = jnp.where(
-                reversal.refuse_if_reversed(state.sketch, sketch, state.updates_made, exchange), jnp.nan, moves
-            )
+            is_reversed = reversal.refuse_if_reversed(state.sketch, sketch, state.updates_made, exchange)
+            moves = jnp.where(is_reversed, jnp.nan, moves)
         state = TransformationState(state.updates_made + 1, inner._replace(x=None), sketch)
         return unflatten(moves.reshape(*lead, -1), one_node), state
 
