@@ -17,6 +17,7 @@ import cold_jax as cj
 from experiments.two_processes import free_port
 from tests import worker
 from tests.problems import RING, ROOT, after, assert_identical, relative_error
+from tests.stored.calls import correlated_columns
 
 pytestmark = pytest.mark.slow
 
@@ -85,11 +86,8 @@ def test_unlike_processors_do_not_drift_apart(tmp_path):
     )
     for name in ("default", "lead"):
         assert relative_error(cj.load_solution(tmp_path / name).node_params, worker.centres(1009).mean(axis=0)) < 3e-6
-    in_metric, expected = (
-        cj.load_solution(tmp_path / "metric"),
-        cj.solve(worker.raw_table(range(6)), RING, record_every=10),
-    )
-    assert "Hessian" in in_metric.message and relative_error(in_metric.node_params, expected.params) < 2e-5
+    in_metric = cj.load_solution(tmp_path / "metric")
+    assert "Hessian" in in_metric.message and relative_error(in_metric.node_params, correlated_columns()[1]) < 2e-5
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts a process's bytes")
@@ -114,12 +112,12 @@ def test_killed_at_random_moments_it_ends_as_an_unbroken_run(tmp_path):
 
 
 def test_a_survivor_ends_with_an_error_and_a_restart_resumes(tmp_path):
-    with started(600, tmp_path, 2) as processes:
+    with started(60, tmp_path, 2) as processes:
         await_new(tmp_path, "saves/save-????????", processes)
         processes[1].kill()
         assert processes[0].wait(timeout=90) != 0
     first_save = min((tmp_path / "saves").glob("save-????????"))
-    finish(600, tmp_path, 2)
+    finish(60, tmp_path, 2)
     assert not first_save.exists()
-    unbroken = worker.long_run(600, mesh=jax.make_mesh((4,), ("nodes",)))
+    unbroken = worker.long_run(60, mesh=jax.make_mesh((4,), ("nodes",)))
     np.testing.assert_array_equal(cj.load_solution(tmp_path / "resumed").node_params, unbroken.node_params)

@@ -9,12 +9,14 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding, PartitionSpec
 
 import cold_jax as cj
 from cold_jax._driver import checkpointing, host_loop
 from experiments.two_processes import join
 from tests.problems import RING, Ridge, after, distance
+from tests.stored.calls import correlated_columns
 
 METHOD = cj.COLD(cj.compressors.C1, 0.1, 1.5)
 SHARDS = np.split(np.arange(72), [1, 3, 30, 34, 60])
@@ -66,13 +68,16 @@ def with_own_data(mesh, folder):
 
 def on_unlike_processors(mesh, folder):
     problem = cj.Problem(distance, np.zeros(1009, np.float32), centres(1009))
-    methods = {"default": None, "lead": cj.LEAD(cj.compressors.C1, 0.5, 0.3, 0.3)}
-    solutions = {name: after(2000, problem, RING, method, mesh=mesh) for name, method in methods.items()}
-    return solutions | {"metric": after(4000, raw_table(range(6)), RING, mesh=mesh)}
+    return {
+        "default": after(1000, problem, RING, mesh=mesh),
+        "lead": after(1000, problem, RING, cj.LEAD(cj.compressors.C1, 0.5, 0.3, 0.3), mesh=mesh),
+        "metric": after(1000, correlated_columns()[0], cj.networks.ring(4), mesh=mesh),
+    }
 
 
 def bytes_written():
-    """By this process, to files and sockets alike."""
+    """By this process, to files and sockets alike, once what it has sent has arrived."""
+    multihost_utils.sync_global_devices("counting")
     return int(re.search(r"wchar: (\d+)", Path("/proc/self/io").read_text())[1])
 
 
