@@ -21,7 +21,7 @@ def scan_length(simulation: Simulation, limits: Limits) -> int:
 
 def one_by_one(simulation: Simulation, carry: Carry, target: jax.Array) -> Carry:
     """To `target`, or to the trail's next mark if that comes first."""
-    trail, mark = carry.trail, (carry.step // STEPS_PER_MARK + 1) * STEPS_PER_MARK
+    trail, mark = carry.trail, carry.step + STEPS_PER_MARK - lax.rem(carry.step, jnp.int32(STEPS_PER_MARK))
     end = target if trail is None else jnp.minimum(target, mark)
     carry = lax.while_loop(lambda carry: carry.step < end, simulation.step, carry._replace(trail=None))
     if trail is None:

@@ -14,7 +14,7 @@ def tally(bits: int = 0, gradients: int = 0) -> np.ndarray:
 
 def add(total: Any, more: Any) -> jax.Array:
     summed = jnp.asarray(total) + more
-    return jnp.stack([summed[0], summed[1] + (summed[0] < total[0]).astype(jnp.uint32)])
+    return jnp.where((summed < total)[:1] & np.array([[False], [True]]), summed + 1, summed)
 
 
 def read(total: Any) -> np.ndarray:

@@ -1,6 +1,7 @@
 """What every compressor provides."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -67,6 +68,19 @@ class Compressor(Module):
 
 
 def _stored_bits(compressor: Compressor, d: int, dtype: Any) -> int:
+    numbers, structure = jax.tree.flatten(compressor)
+    if numbers:
+        return _traced_bits(compressor, d, dtype)
+    return _known_bits(structure, d, dtype, jax.dtypes.canonicalize_dtype(float))
+
+
+@functools.lru_cache(maxsize=64)
+def _known_bits(structure: Any, d: int, dtype: Any, _default_float: Any) -> int:
+    """Tracing takes tens of milliseconds, and a run asks often."""
+    return _traced_bits(structure.unflatten([]), d, dtype)
+
+
+def _traced_bits(compressor: Compressor, d: int, dtype: Any) -> int:
     payload = jax.eval_shape(lambda x: compressor.encode(jax.random.key(0), x), jax.ShapeDtypeStruct((d,), dtype))
     return sum(8 * leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(payload))
 
