@@ -8,6 +8,7 @@ from cold_jax._devices.placement import Placement
 from cold_jax._platforms import has_accelerator
 from cold_jax._problem import oracle
 from cold_jax._problem.problem import Problem
+from cold_jax._stopping.limits import Limits
 from cold_jax._stopping.status import ConvergenceWarning
 from cold_jax.compressors import Rotated
 from cold_jax.methods._internal import Method, caveat, round_bits, steps_between_readings
@@ -16,6 +17,7 @@ from cold_jax.methods.cold import COLD
 from cold_jax.methods.fast_gossip import FastGossip
 
 MOST_STEPS = 2**30 - 1
+_WHILE_FAR = 10  # steps between the default readings of a loss, at least, until the end is in sight
 
 
 def checked_method(method: Any, problem: Problem, averages: bool) -> Method:
@@ -69,6 +71,13 @@ def record_interval(record_every: Any, tol: float, method: Method, placement: Pl
         # Steps are cheap there, and the host is waited for several times at each reading.
         return 100 if tol == 0 else max(10, 2 * steps_between_readings(method))
     return 20 if tol == 0 else steps_between_readings(method)
+
+
+def limits(steps: int, tol: float, record_every: Any, method: Method, placement: Placement) -> Limits:
+    every = record_interval(record_every, tol, method, placement)
+    if record_every is None and not method.averages and every < _WHILE_FAR:
+        return Limits(steps, tol, _WHILE_FAR, near_end=every)
+    return Limits(steps, tol, every)
 
 
 def rounds_worth(vectors: int, method: Method, placement: Placement) -> int:

@@ -28,7 +28,6 @@ from cold_jax._problem.problem import Problem
 from cold_jax._solution import Solution
 from cold_jax._stopping.advice import Advice
 from cold_jax._stopping.distance import Estimate
-from cold_jax._stopping.limits import Limits
 from cold_jax._stopping.status import ConvergenceWarning, Ending
 from cold_jax._storage.checkpoint_format import CheckpointStore
 from cold_jax._storage.fingerprint import fingerprint
@@ -66,8 +65,8 @@ def solve(
             (float64) of the minimiser, relative.
         key: For compressors and minibatches; by default `jax.random.key(0)`.
         record_every: Steps between rows of the history, which is also when the run may stop. Each row costs a
-            gradient. By default 10 (2 for the default method), and 20 with `tol=0`; more on accelerators and
-            over several processes.
+            gradient. By default 10 (2 for the default method near its end), and 20 with `tol=0`; more on
+            accelerators and over several processes.
         progress: Whether to show a bar; by default on long runs in a terminal or notebook.
         mesh: Devices to spread the nodes over; by default those that the data is sharded over, if it is.
         checkpoint: A folder to save to now and then. The same call resumes from it.
@@ -129,7 +128,7 @@ def _drive(problem: Problem, network: Network, given: Method | None, options: _O
     steps, tol = arguments.checked_steps(options.steps), arguments.checked_tol(options.tol)
     with placed(problem, network, _checks.random_key(options.key), options.mesh) as placement:
         method = arguments.checked_method(given, problem, averages)
-        every = arguments.record_interval(options.record_every, tol, method, placement)
+        limits = arguments.limits(steps, tol, options.record_every, method, placement)
         arguments.warn_of_caveat(method, problem)
         with_metric = given is None or takes_metric(method)  # the default for minibatches is a plain COLD
         checkpoints = None
@@ -140,7 +139,7 @@ def _drive(problem: Problem, network: Network, given: Method | None, options: _O
             loop = HostLoop(
                 placement=placement,
                 network=network,
-                limits=Limits(steps, tol, every),
+                limits=limits,
                 reviewer=reviews_for(method, placement, network, with_metric=with_metric),
                 checkpoints=checkpoints,
                 progress=bar,

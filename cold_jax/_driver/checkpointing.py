@@ -60,7 +60,11 @@ class Checkpointing:
         self._due = time.monotonic() + max(_LEAST_SECONDS_APART, _WORK_PER_SAVE * (time.monotonic() - began))
 
     def resume(
-        self, fresh: ParameterChoice, begin: Callable[[Restart, int], RunState], steps: int, every: int
+        self,
+        fresh: ParameterChoice,
+        begin: Callable[[Restart, int], RunState],
+        steps: int,
+        is_read: Callable[[RunState], bool],
     ) -> RunState | None:
         """The stored run, if any. `begin` starts an attempt, which gives the shapes to fill."""
         stored, folder = self._store.latest(), self._store.path
@@ -85,13 +89,9 @@ class Checkpointing:
             boldness=stored.boldness,
         )
         begun = begin(Restart(choice, stored.first_point, False), stored.attempt_began)
-        return dataclasses.replace(
-            begun,
-            carry=self._placed(stored, begun.carry),
-            history=history,
-            reading_due=step % every == 0 or step in (steps, stored.attempt_began),
-            recollection=stored.recollection,
-        )
+        carry = self._placed(stored, begun.carry)
+        run = dataclasses.replace(begun, carry=carry, history=history, recollection=stored.recollection)
+        return dataclasses.replace(run, reading_due=is_read(run))
 
     def _placed(self, stored: Checkpoint, fresh: Carry) -> Carry:
         import chex  # only here, so that other runs do not pay for loading it

@@ -15,6 +15,7 @@ from cold_jax._module import Module, static
 from cold_jax._simulation import Carry, Simulation
 from cold_jax._stopping import observer
 from cold_jax._stopping.observer import InitialScales, Reading
+from cold_jax._stopping.pace import Pace
 from cold_jax.methods._internal import go_on
 
 _ROWS_PER_CHUNK = 512
@@ -23,8 +24,7 @@ _ROWS_PER_CHUNK = 512
 class ChunkLimits(Module):
     until: Any  # the step at which this chunk ends
     last: Any  # the step at which the run ends
-    every: Any
-    tol: Any
+    pace: Pace
     reading_due: Any  # before the first step
     scan_length: int | None = static()  # None on a CPU
 
@@ -38,6 +38,7 @@ class ChunkReadings(NamedTuple):
     readings: Any
     answer: Any  # at the latest reading
     finished: Any
+    pace: Pace
 
 
 @compiled_for_one_call
@@ -62,14 +63,18 @@ def run_chunk(
     averages = simulation.method.averages
 
     def record(carry: Carry, taken: ChunkReadings) -> ChunkReadings:
+        def noted(column: jax.Array, value: jax.Array) -> jax.Array:
+            return column.at[taken.rows].set(value, mode="promise_in_bounds", wrap_negative_indices=False)
+
         reading, answer = observer.observe(simulation, carry.state, initial)
         return ChunkReadings(
             taken.rows + 1,
-            taken.steps.at[taken.rows].set(carry.step),
-            taken.spent.at[taken.rows].set(carry.spent),
-            taken.readings.at[taken.rows].set(jnp.stack(reading)),
+            noted(taken.steps, carry.step),
+            noted(taken.spent, carry.spent),
+            noted(taken.readings, jnp.stack(reading)),
             answer,
-            observer.meets(reading, limits.tol, averages) | observer.exploded(reading, initial),
+            observer.meets(reading, taken.pace.tol, averages) | observer.exploded(reading, initial),
+            taken.pace.after(carry.step, reading, jnp),
         )
 
     def unfinished(so_far: tuple[Carry, ChunkReadings, Any]) -> jax.Array:
@@ -78,14 +83,14 @@ def run_chunk(
 
     def to_next_reading(so_far: tuple[Carry, ChunkReadings, Any]) -> tuple[Carry, ChunkReadings, Any]:
         carry, taken, reading_due = so_far
-        target = jnp.where(
-            reading_due, carry.step, jnp.minimum(limits.until, (carry.step // limits.every + 1) * limits.every)
-        )
+        every = taken.pace.interval(jnp)
+        next_reading = carry.step + every - lax.rem(carry.step, every)  # `%` compiles to several loops
+        target = jnp.where(reading_due, carry.step, jnp.minimum(limits.until, next_reading))
         if limits.scan_length is None:
             carry = stretches.one_by_one(simulation, carry, target)
         else:
             carry = stretches.in_scans(simulation, carry, target, limits.scan_length)
-        due = reading_due | (carry.step % limits.every == 0) | (carry.step == limits.last)
+        due = reading_due | (carry.step == next_reading) | (carry.step == limits.last)
         return carry, lax.cond(due, record, lambda _, taken: taken, carry, taken), jnp.bool_(False)
 
     empty = ChunkReadings(
@@ -95,6 +100,7 @@ def run_chunk(
         jnp.zeros((_ROWS_PER_CHUNK, len(Reading._fields)), initial.point.dtype),
         initial.point,
         jnp.bool_(False),
+        limits.pace,
     )
     carry, taken, _ = lax.while_loop(unfinished, to_next_reading, (carry, empty, limits.reading_due))
     return carry, taken

@@ -43,7 +43,7 @@ class HostLoop:
         """Where the run ended, how, and what it found."""
         run = None
         if self.checkpoints is not None:
-            run = self.checkpoints.resume(choice, self._begin, self.limits.steps, self.limits.every)
+            run = self.checkpoints.resume(choice, self._begin, self.limits.steps, self._is_read_at_its_step)
         run = run or self._begin(Restart(choice, flatten(self.placement.problem.params), False), 0)
         while True:
             if self.reviewer is not None and not run.recollection:
@@ -85,8 +85,7 @@ class HostLoop:
             chunk = compiled_loop.ChunkLimits(
                 until=np.int32(min(pause, window_end, review, limits.steps)),
                 last=np.int32(limits.steps),
-                every=np.int32(limits.every),
-                tol=placement.problem.dtype.type(rule.trigger(run.history.columns)),
+                pace=rule.pace(run.history.columns),
                 reading_due=np.bool_(run.reading_due),
                 scan_length=scan_length,
             )
@@ -113,6 +112,11 @@ class HostLoop:
                 self.checkpoints.save(run)
             if reviewer is not None and step == review and (restart := reviewer.review(run)):
                 return restart
+
+    def _is_read_at_its_step(self, run: RunState) -> bool:
+        with np.errstate(all="ignore"):
+            every = self._rule(run).pace(run.history.columns).interval(np)
+        return run.step % every == 0 or run.step in (self.limits.steps, run.attempt_began)
 
     def _rule(self, run: RunState) -> StoppingRule:
         return StoppingRule(

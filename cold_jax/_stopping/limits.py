@@ -11,6 +11,7 @@ class Limits:
     steps: int
     tol: float  # negative for the default: see `rule`
     every: int  # steps between readings
+    near_end: int | None = None  # a divisor of `every` to take its place while the end is in sight
 
 
 def promised_error(dtype: Any) -> float:

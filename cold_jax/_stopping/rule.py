@@ -16,6 +16,7 @@ from cold_jax._stopping import forecast, observer, stall
 from cold_jax._stopping.distance import Estimate
 from cold_jax._stopping.limits import Limits, promised_error
 from cold_jax._stopping.observer import Columns, InitialScales, Reading
+from cold_jax._stopping.pace import Pace
 from cold_jax._stopping.status import Ending
 
 _STRIKES = 3
@@ -50,6 +51,9 @@ class StoppingRule:
             return self.limits.tol
         mine = history["step"] >= self.windows.attempt_began
         return 0 if (mine & (history["excess"] <= 1) & ~np.isnan(history["estimate"])).any() else self.limits.tol
+
+    def pace(self, history: Columns) -> Pace:
+        return Pace.of(self.limits, self.initial.point.dtype.type(self.trigger(history)), history)
 
     def at_reading(self, history: Columns, examiner: Examiner | None = None) -> Ending | None:
         """The ending that the latest reading shows by itself, if any."""

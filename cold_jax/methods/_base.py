@@ -93,7 +93,7 @@ class Method(Module):
 
     @property
     def _check_every(self) -> int:
-        """Steps between the observer's readings, each of which costs about a gradient."""
+        """Steps between the observer's readings near the end of a run, each of which costs about a gradient."""
         return 1 if self.averages else 10
 
     def _caveat(self, d: int) -> str | None:
