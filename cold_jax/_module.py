@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
@@ -19,6 +19,11 @@ _STATIC_ANNOTATIONS = (int, bool, str, "int", "bool", "str")
 def static(**options: Any) -> Any:
     """Mark a field as part of the compiled program, so that a new value compiles again."""
     return dataclasses.field(metadata={"static": True}, **options)
+
+
+@jax.tree_util.register_static
+class StaticCount(int):
+    """In a traced field, a whole number that is part of the compiled program."""
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
@@ -79,6 +84,20 @@ def with_fields(module: AnyModule, **changes: Any) -> AnyModule:
     changed = object.__new__(type(module))
     vars(changed).update(vars(module), **changes)
     return changed
+
+
+def _is_count(leaf: Any) -> bool:
+    return isinstance(leaf, StaticCount)
+
+
+def static_counts(tree: PyTree) -> list[int]:
+    return list(map(int, filter(_is_count, jax.tree.leaves(tree, _is_count))))
+
+
+def with_counts(tree: PyTree, counts: Iterable[Any]) -> PyTree:
+    """With these in place of its `static_counts`, as far as they go."""
+    rest = iter(counts)
+    return jax.tree.map(lambda leaf: next(rest, leaf) if _is_count(leaf) else leaf, tree, is_leaf=_is_count)
 
 
 def _is_default(value: Any, default: Any) -> bool:

@@ -7,8 +7,8 @@ import pytest
 
 import cold_jax as cj
 from cold_jax.compressors import C1, C2, C3, C4, TopK
-from experiments.suite.cases import CASES
-from tests.problems import RING, D, Ridge, after, relative_error
+from experiments.suite.cases import CASES, RAW_TABLES
+from tests.problems import RING, D, Ridge, after, assert_identical, quietly, relative_error
 
 RIDGE, WIDE = Ridge(), Ridge(d=200)
 
@@ -45,13 +45,30 @@ def test_the_reported_method_repeats_the_run():
     np.testing.assert_array_equal(after(40, RIDGE.problem(), RING, chosen.method).node_params, chosen.node_params)
 
 
+@pytest.mark.parametrize(("make", "steps"), [(cj.networks.path, 1), (cj.networks.ring, 2), (cj.networks.complete, 4)])
+def test_local_steps_follow_how_fast_the_network_mixes(make, steps):
+    chosen, given = (after(10, RIDGE.problem(), make(6), cj.AutoCOLD(local_steps=count)) for count in (None, 7))
+    assert (chosen.method.local_steps, given.method.local_steps) == (steps, 7)
+    assert given.gradient_evaluations - chosen.gradient_evaluations == 10 * (7 - steps)
+
+
+@pytest.mark.slow
+def test_nodes_that_lag_vote_for_more_local_steps_and_a_checkpoint_keeps_them(tmp_path):
+    """With one local step throughout, it takes over 9,000 rounds."""
+    (case,) = (case for case in RAW_TABLES if case.source == "digits")
+    task = (case.problem(), case.network())
+    found, part = cj.solve(*task), quietly(cj.solve, *task, steps=2000, checkpoint=tmp_path)
+    assert after(1, *task).method.local_steps == 1 and part.method.local_steps == 4 and found.steps < 5500
+    assert_identical(cj.solve(*task, checkpoint=tmp_path), found)
+
+
 def test_set_up_and_agreement_are_counted():
     estimated, stated = (after(10, RIDGE.problem(smoothness=s), RING, cj.NIDS()) for s in (None, 5.0))
     assert (stated.method.gamma, stated.bits, stated.gradient_evaluations) == (0.2, 10 * 32 * D, 11)
     assert (estimated.bits - stated.bits, estimated.gradient_evaluations - 11) == (64, 23)
     default = after(30, RIDGE.problem(), RING, cj.AutoCOLD(review_every=10, metric=False), record_every=1)
     assert (np.diff(default.history["bits"]) - (4 * D + 32)).tolist() == ([0] * 9 + [128]) * 3
-    assert default.gradient_evaluations == 23 + 1 + 4 * 30
+    assert default.gradient_evaluations == 23 + 1 + default.method.local_steps * 30
 
 
 @jax.custom_vjp

@@ -43,7 +43,7 @@ def test_the_papers_methods_on_mnist(mnist, reference_network, method, gradient_
 @pytest.mark.slow
 def test_the_default_on_mnist(mnist, reference_network):
     solution = cj.solve(mnist, reference_network, tol=1e-4)
-    assert solution.bits <= 1.35e6 and solution.gradient_evaluations <= 750
+    assert solution.bits <= 1.35e6 and solution.gradient_evaluations <= 250
     assert solution.history["loss"][-1] == pytest.approx(OPTIMAL_LOSS, abs=1e-6)
 
 

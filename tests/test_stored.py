@@ -1,5 +1,6 @@
 """What earlier releases stored still opens, whole. The samples are in tests/stored/ and are never made again."""
 
+import dataclasses
 import json
 import shutil
 
@@ -65,6 +66,17 @@ def test_a_stored_solution_opens_and_was_stopped_part_way(name):
         fields = json.loads(str(file["manifest"]))["method"]["fields"]
     numbers = {field: value for field, value in fields.items() if isinstance(value, int | float)}
     assert numbers and numbers == {field: getattr(stored.method, field) for field in numbers}
+
+
+@pytest.mark.slow
+def test_four_local_steps_may_stand_for_the_default_only_where_they_were_it(tmp_path):
+    for name in (old := "0.1/named-default-float64", new := "format-4/four-local-steps"):
+        shutil.copytree(SAMPLES / name / "checkpoint", tmp_path / name)
+    for name, steps in ((old, 3), (new, None)):
+        with pytest.raises(ValueError, match="differs in the method"):
+            dataclasses.replace(CALLS[name], method=lambda steps=steps: cj.AutoCOLD(local_steps=steps))(tmp_path / name)
+    resumed = dataclasses.replace(CALLS[old], method=lambda: cj.AutoCOLD(local_steps=4))(tmp_path / old)
+    assert_history_kept(resumed, cj.load_solution(SAMPLES / old / "solution.npz"))
 
 
 def test_every_sample_has_its_call():

@@ -1,7 +1,7 @@
 """The nodes' reviews of a run with automatic parameters.
 
 A node knows its own loss and how it has moved. If that looks wrong it calls for a vote, and a majority may back off,
-take longer steps or change the metric. All of it is billed, and none of it depends on when the observer reads.
+take longer or more steps, or change the metric. All of it is billed, and none of it depends on when the observer reads.
 """
 
 import dataclasses
@@ -27,6 +27,7 @@ from cold_jax._stopping.stall import LEAST_FALL, shortest_window
 from cold_jax.methods._internal import (
     Method,
     caveat,
+    deeper_descent,
     finds_its_step,
     in_metric,
     round_bits,
@@ -109,6 +110,8 @@ class Reviews:
             motion = self._motion(run)
             reasons = (self._after_failure, self._for_curvature, self._for_metric, self._for_round_off)
             restart = next(filter(None, (reason(run, motion) for reason in reasons)), None)
+            if restart is None:
+                self._deepen_descents(run, motion)
         spent = tally.read(run.carry.spent) + self._conference.settle()
         run.carry = run.carry._replace(spent=tally.tally(*spent.tolist()))
         return restart
@@ -234,6 +237,14 @@ class Reviews:
         if not self._conference.majority(arrived & (kept > 10 * round_off(dtype) * size) & ~beyond_zero):
             return None
         return self._chosen_again(choice, self._unmeasured(choice), choice.metric, self._mean_point(run, motion))
+
+    def _deepen_descents(self, run: RunState, motion: Motion) -> None:
+        """The network alone sets the first number of local steps, but a hard loss can need more."""
+        if "local_steps" not in unset_parameters(self._method):
+            return
+        wish = deeper_descent(run.choice.method, run.carry.state, self._placement.own_rows)
+        if wish is not None and self._conference.majority(wish[1] & ~motion.at_rest):
+            run.choice = dataclasses.replace(run.choice, method=wish[0])
 
     def _mean_point(self, run: RunState, motion: Motion) -> np.ndarray:
         return run.choice.metric.to_params(self._conference.mean(motion.rows))

@@ -13,6 +13,7 @@ from cold_jax._driver.history import History
 from cold_jax._driver.parameter_choice import ParameterChoice
 from cold_jax._driver.reviewer import Restart
 from cold_jax._driver.run_state import RunState
+from cold_jax._module import StaticCount, static_counts, with_counts
 from cold_jax._problem import metric
 from cold_jax._simulation import Carry
 from cold_jax._storage.checkpoint_format import Checkpoint, CheckpointStore
@@ -50,6 +51,7 @@ class Checkpointing:
             metric=metric.as_arrays(choice.metric),
             first_point=np.asarray(run.initial.point),
             parameters=jax.tree.leaves(choice.method),
+            counts=static_counts(choice.method),
             back_offs=choice.back_offs,
             attempt_began=run.attempt_began,
             smoothness=choice.smoothness,
@@ -82,7 +84,7 @@ class Checkpointing:
         history.forget_from(step)
         method = jax.tree.unflatten(jax.tree.structure(fresh.method), stored.parameters)
         choice = ParameterChoice(
-            in_metric(method, used=bool(stored.metric)),
+            in_metric(with_counts(method, map(StaticCount, stored.counts)), used=bool(stored.metric)),
             metric.from_arrays(stored.metric),
             back_offs=stored.back_offs,
             smoothness=stored.smoothness,

@@ -110,8 +110,10 @@ class HostLoop:
             stride, save_now = placement.agree(max(1, min(fitting, 32 * stride, 2**24)), save_now)  # type: ignore[assignment]
             if save_now and self.checkpoints is not None:
                 self.checkpoints.save(run)
-            if reviewer is not None and step == review and (restart := reviewer.review(run)):
-                return restart
+            if reviewer is not None and step == review:
+                if restart := reviewer.review(run):
+                    return restart
+                simulation = run.choice.simulation(placement, watched=True)
 
     def _is_read_at_its_step(self, run: RunState) -> bool:
         with np.errstate(all="ignore"):

@@ -3,8 +3,11 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
+
 from cold_jax._devices.placement import Placement
-from cold_jax._module import with_fields
+from cold_jax._module import static_counts, with_counts, with_fields
+from cold_jax._platforms import has_accelerator
 from cold_jax._problem.metric import Metric, as_matrix_if_small
 from cold_jax._simulation import Simulation
 from cold_jax.methods._internal import finds_its_step, in_metric
@@ -28,6 +31,9 @@ class ParameterChoice:
 
     def simulation(self, placement: Placement, watched: bool = False) -> Simulation:
         method, metric = in_metric(self.method, used=False), self.metric  # a flag that no step reads
+        # On a CPU one program serves for any count. An accelerator would wait for its host at each turn of the loop.
+        if not has_accelerator():
+            method = with_counts(method, map(np.int32, static_counts(method)))
         if watched and finds_its_step(method):
             metric = as_matrix_if_small(metric, placement.problem)
         return with_fields(placement.simulation(method), metric=metric, watched=watched)

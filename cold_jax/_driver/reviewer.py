@@ -22,4 +22,4 @@ class Reviewer(Protocol):
         """A step."""
 
     def review(self, run: RunState) -> Restart | None:
-        """Updates the run's recollection, trail and counts."""
+        """Updates the run's recollection, trail and counts, and may change its choice where that needs no restart."""

@@ -13,7 +13,7 @@ from cold_jax._devices.placement import Placement
 from cold_jax._storage import fingerprint
 from cold_jax._storage.checkpoint_folder import CheckpointFolder
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _STATE = ("state-", "anchor-", "trail-")
 _REVIEWED_ROWS = "review-rows"
 _BY_NODE = ("review-speeds", "review-fastest")  # small, and stored whole with the node as their last axis
@@ -36,6 +36,7 @@ class Checkpoint:
     metric: Arrays  # empty for the user's own coordinates
     first_point: np.ndarray  # of the attempt
     parameters: list[Any]  # the leaves of the method
+    counts: list[int]  # its static ones, such as its local steps; empty up to version 3
     back_offs: int
     attempt_began: int
     smoothness: float
@@ -54,6 +55,7 @@ def _encoded(checkpoint: Checkpoint, identity: dict[str, Any]) -> tuple[dict[str
         "origin": checkpoint.attempt_began,
         "attempt": {name: getattr(checkpoint, name) for name in ("back_offs", "smoothness", "boldness")},
         "parameters": [np.asarray(leaf).tolist() for leaf in checkpoint.parameters],
+        "counts": checkpoint.counts,
     }
     arrays = {
         **checkpoint.state,
@@ -77,6 +79,15 @@ def _from_version_1(notes: dict[str, Any], arrays: Arrays) -> tuple[dict[str, An
     return {**notes, "attempt": {**notes["attempt"], "back_offs": notes["attempt"]["number"] - 1}}, arrays
 
 
+def _identity(notes: dict[str, Any], current: dict[str, Any]) -> dict[str, Any]:
+    """Up to version 3, `AutoCOLD()` held four local steps where it now holds None. So four may have meant either."""
+    stored, method, now = notes["identity"], notes["identity"]["method"] or {}, current["method"] or {}
+    is_default = method.get("class") == "AutoCOLD" and method["fields"]["local_steps"] == 4
+    if notes["version"] > 3 or not is_default or now.get("fields", {}).get("local_steps") is not None:
+        return stored
+    return {**stored, "method": {**method, "fields": {**method["fields"], "local_steps": None}}}
+
+
 def _decoded(notes: dict[str, Any], arrays: Arrays) -> Checkpoint:
     if notes["version"] == 1:
         notes, arrays = _from_version_1(notes, arrays)
@@ -93,6 +104,7 @@ def _decoded(notes: dict[str, Any], arrays: Arrays) -> Checkpoint:
         metric=section("metric-"),
         first_point=arrays["start-point"],
         parameters=[np.array(value) if isinstance(value, list) else value for value in notes["parameters"]],
+        counts=notes["counts"] if notes["version"] > 3 else [],
         back_offs=notes["attempt"]["back_offs"],
         attempt_began=notes["origin"],
         smoothness=notes["attempt"]["smoothness"],
@@ -148,7 +160,7 @@ class CheckpointStore:
             notes = json.loads(arrays["notes"].tobytes())
             if notes["version"] > FORMAT_VERSION:
                 raise ValueError(f"The checkpoint in {folder} has format version {notes['version']}; upgrade cold-jax.")
-            if found := fingerprint.differences(notes["identity"], self._identity):
+            if found := fingerprint.differences(_identity(notes, self._identity), self._identity):
                 raise ValueError(
                     f"The checkpoint in {folder} belongs to another run. It differs in {', '.join(found)}. "
                     "Nothing was changed; use another folder."

@@ -114,6 +114,10 @@ class Method(Module):
         """As it stands once the nodes have settled on their coordinates, or changed them."""
         return self
 
+    def _deeper_descent(self, state: Any, own_rows: Any) -> tuple[Self, Any] | None:
+        """Itself with more local steps, and the nodes' votes for that."""
+        return None
+
     def _round_bits(self, d: int, dtype: Any) -> int:
         """What the costs of a metric and of a reading are weighed against."""
         return message_bits(getattr(self, "compressor", Identity()), d, dtype)

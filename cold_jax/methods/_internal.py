@@ -1,6 +1,7 @@
 """What other rooms may use of this one. As attributes of `Method` these could clash with a user's own fields."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from cold_jax.methods._base import Method
 __all__ = [
     "Method",
     "caveat",
+    "deeper_descent",
     "finds_its_step",
     "go_on",
     "in_metric",
@@ -44,6 +46,11 @@ def takes_metric(method: Method) -> bool:
 def finds_its_step(method: Method) -> bool:
     """Whether the method follows the curvature by itself as it runs."""
     return method._finds_its_step
+
+
+def deeper_descent(method: Method, state: Any, own_rows: Callable[[Any], Any]) -> tuple[Method, Any] | None:
+    """The method with more local steps, if it can take them, and whether each of this process's nodes needs them."""
+    return method._deeper_descent(state, own_rows)
 
 
 def in_metric(method: Method, *, used: bool, renewed: bool = False) -> Method:

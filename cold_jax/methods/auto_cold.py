@@ -7,10 +7,10 @@ import jax.numpy as jnp
 
 from cold_jax import _checks
 from cold_jax._exchange.nodes import Nodes
-from cold_jax._module import Scalar, static, with_fields
+from cold_jax._module import Scalar, StaticCount, static, with_fields
 from cold_jax.compressors._internal import message_bits
 from cold_jax.methods._base import Facts, Method, positive
-from cold_jax.methods._default.descent import Descent, descend
+from cold_jax.methods._default.descent import LAGGING, MOST_STEPS, Descent, descend, steps_that_pay
 from cold_jax.methods._default.penalty import Penalty, first_penalty, track
 from cold_jax.methods._default.rotated_link import best_width, checked_width, finest_link
 from cold_jax.methods._dual import Dual, zero_dual
@@ -39,7 +39,7 @@ class AutoCOLD(Method):
 
     Attributes:
         width: Bits for each entry, from 1 to 8.
-        local_steps: Gradients in each round.
+        local_steps: Gradients in each round; by default from 1 to 4, more on a fast network or a hard loss.
         smoothness: The curvature that nodes assume at first.
         penalty: The first c.
         mixing: w.
@@ -49,7 +49,7 @@ class AutoCOLD(Method):
     """
 
     width: Any = static(default=None)
-    local_steps: int = 4
+    local_steps: Any = None
     smoothness: Scalar = positive()
     penalty: Scalar = positive()
     mixing: Scalar = positive()
@@ -60,7 +60,9 @@ class AutoCOLD(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(width=checked_width(self.width), local_steps=_checks.count("local_steps", self.local_steps))
+        self._set(width=checked_width(self.width))
+        if self.local_steps is not None:
+            self._set(local_steps=StaticCount(_checks.count("local_steps", self.local_steps)))
         if self.metric not in (None, False, True):
             raise TypeError(f"metric must be True, False or None, found {self.metric!r}.")
         if self.metric is None and (self.smoothness is not None or self.penalty is not None):
@@ -76,6 +78,7 @@ class AutoCOLD(Method):
         penalty = (mu * smoothness) ** 0.5 / root_gap
         return {
             "width": width,
+            "local_steps": steps_that_pay(mixing * facts.spectral_gap),
             "smoothness": smoothness,
             "penalty": penalty,
             "mixing": mixing,
@@ -84,7 +87,7 @@ class AutoCOLD(Method):
 
     @property
     def _check_every(self) -> int:
-        return max(1, 8 // self.local_steps)
+        return 2
 
     @property
     def _takes_metric(self) -> bool:
@@ -96,6 +99,12 @@ class AutoCOLD(Method):
 
     def _in_metric(self, used: bool, renewed: bool) -> Self:
         return with_fields(self, metric=used, **({"smoothness": None, "penalty": None} if renewed else {}))
+
+    def _deeper_descent(self, state: State, own_rows: Any) -> tuple[Self, Any] | None:
+        if self.local_steps >= MOST_STEPS:
+            return None
+        votes = own_rows(state.descent.curvature)[:, 0] > LAGGING * float(state.penalty.c)
+        return with_fields(self, local_steps=StaticCount(MOST_STEPS)), votes
 
     def _round_bits(self, d: int, dtype: Any) -> int:
         return message_bits(finest_link(self.width or best_width(d), d).compressor, d, dtype)
@@ -118,9 +127,7 @@ class AutoCOLD(Method):
 
     def step(self, state: State, nodes: Nodes) -> State:
         c = state.penalty.c
-        descent = nodes.repeat(
-            self.local_steps, lambda d: descend(d, state.z, state.psi.value, c, nodes), state.descent
-        )
+        descent = descend(state.descent, self.local_steps, state.z, state.psi.value, c, nodes)
         x = descent.y
         message, estimate = finest_link(self.width, x.shape[1]).transmit(x, state.estimate, nodes)
         e = self.mixing * nodes.disagreement(message)

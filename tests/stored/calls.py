@@ -177,4 +177,6 @@ CALLS = {
     "format-2/backed-off": Call(lambda: least_squares(smoothness=0.25), 26, cj.NIDS),
     "format-3/mesh": Call(lambda: raw_columns(20, intercept=True), 26, devices=3),
     "format-3/average": Call(uneven_leaves, 5),
+    "format-4/named-default": Call(sparse_logistic, 20, cj.AutoCOLD),
+    "format-4/four-local-steps": Call(least_squares, 8, lambda: cj.AutoCOLD(local_steps=4)),
 }

@@ -36,7 +36,7 @@ def first_penalty(c: Scalar, descent: Descent, nodes: Nodes) -> Penalty:
 
 
 def track(
-    penalty: Penalty, message: jax.Array, descent: Descent, mixing: Scalar, steps: int, least: Scalar, nodes: Nodes
+    penalty: Penalty, message: jax.Array, descent: Descent, mixing: Scalar, steps: Scalar, least: Scalar, nodes: Nodes
 ) -> Penalty:
     """Take in one round's messages, and review c if at least `least` rounds have passed."""
     rounds = penalty.rounds + 1
@@ -48,7 +48,8 @@ def track(
         primal = jnp.sum(move**2, axis=1)
         # The duals moved by c · span · mixing · (I − W) · message. The local descent lags as a dual does.
         dual = span**2 * mixing * nodes.tension(penalty.message)
-        lag = descent.curvature[:, 0] / (c * steps) * jnp.sum((descent.gradient - penalty.gradient) / c * move, axis=1)
+        pace = descent.curvature[:, 0] / (c * jnp.asarray(steps, c.dtype))
+        lag = pace * jnp.sum((descent.gradient - penalty.gradient) / c * move, axis=1)
         measurable = lengths(move) > 100 * jnp.finfo(move.dtype).eps * lengths(descent.point)
         primal, dual = nodes.mean(jnp.where(measurable, jnp.stack([primal, dual + jnp.maximum(lag, 0)], axis=1), 0))
         known = (primal > 0) & (dual > 0)
