@@ -1,0 +1,85 @@
+#include "call.h"
+
+#include <exception>
+
+namespace cold_jax {
+namespace {
+
+constexpr Index kWorthAThread = 150000;  // multiplications; waking one takes about as long
+constexpr Index kWorthATurn = 30000;     // the same, for each visit to the shared counter
+
+// A helper may start after the call has returned, so this outlives it. It then finds no task left.
+struct Work {
+  Index count, grain;
+  const void* task;
+  void (*run)(const void*, Index);
+  std::atomic<Index> next{0}, done{0};
+  std::atomic<bool> failed{false};
+  std::exception_ptr failure;
+
+  void take_part() {
+    for (Index first; (first = next.fetch_add(grain)) < count;) {
+      const Index end = std::min(first + grain, count);
+      try {
+        for (Index number = first; number < end; ++number) run(task, number);
+      } catch (...) {
+        if (!failed.exchange(true)) failure = std::current_exception();
+      }
+      done += end - first;
+    }
+  }
+};
+
+void help(void* pointer) {
+  const std::unique_ptr<std::shared_ptr<Work>> work(static_cast<std::shared_ptr<Work>*>(pointer));
+  (*work)->take_part();
+}
+
+bool succeeded(const XLA_FFI_Api* api, XLA_FFI_Error* error) {
+  XLA_FFI_Error_Destroy_Args discard{XLA_FFI_Error_Destroy_Args_STRUCT_SIZE, nullptr, error};
+  if (error) api->XLA_FFI_Error_Destroy(&discard);
+  return !error;
+}
+
+}  // namespace
+
+void Call::share_out(Index count, Index cost, const void* task, void (*run)(const void*, Index)) const {
+  const XLA_FFI_Api* api = frame_->api;
+  const Index wanted = std::min(count, count * cost / kWorthAThread);
+  int64_t threads = 1;
+  XLA_FFI_ThreadPool_NumThreads_Args ask{XLA_FFI_ThreadPool_NumThreads_Args_STRUCT_SIZE, nullptr, frame_->ctx,
+                                         &threads};
+  if (wanted < 2 || !succeeded(api, api->XLA_FFI_ThreadPool_NumThreads(&ask)) || threads < 2) {
+    for (Index number = 0; number < count; ++number) run(task, number);
+    return;
+  }
+  const auto work = std::make_shared<Work>();
+  work->count = count, work->grain = groups_of(cost, kWorthATurn), work->task = task, work->run = run;
+  for (Index helper = 1; helper < std::min(wanted, threads); ++helper) {
+    auto* held = new (std::nothrow) std::shared_ptr<Work>(work);
+    XLA_FFI_ThreadPool_Schedule_Args order{XLA_FFI_ThreadPool_Schedule_Args_STRUCT_SIZE, nullptr, frame_->ctx, help,
+                                           held};
+    if (held && !succeeded(api, api->XLA_FFI_ThreadPool_Schedule(&order))) delete held;
+  }
+  work->take_part();
+  while (work->done < count) std::this_thread::yield();
+  if (work->failed) std::rethrow_exception(work->failure);
+}
+
+void* scratch_bytes(size_t size) {
+  struct alignas(64) Line {
+    char bytes[64];
+  };
+  thread_local std::unique_ptr<Line[]> memory;
+  thread_local size_t held = 0;
+#ifdef __SANITIZE_ADDRESS__
+  held = 0;  // so that what an earlier call needed hides no overrun
+#endif
+  if (size > held) {
+    memory.reset(new Line[groups_of(sizeof(Line), size)]);
+    held = size;
+  }
+  return memory.get();
+}
+
+}  // namespace cold_jax

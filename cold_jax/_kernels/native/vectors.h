@@ -1,0 +1,144 @@
+// Vectors of the CPU's width, in the extension that GCC and Clang share. Loops of constant length are unrolled, so
+// that arrays of vectors stay in registers.
+
+#define INLINE inline __attribute__((always_inline))
+#define UNROLLED_FOR _Pragma("GCC unroll 16") for
+
+template <class T, int Bytes>
+struct VectorOf {
+  typedef T type __attribute__((vector_size(Bytes)));
+};
+template <class T, int Bytes = kVectorBytes>
+using Vector = typename VectorOf<T, Bytes>::type;
+
+template <class T>
+constexpr int kLanes = kVectorBytes / sizeof(T);
+
+template <class T>
+constexpr Index in_whole_vectors(Index count) {
+  return groups_of(kLanes<T>, count) * kLanes<T>;
+}
+
+template <class T>
+T* scratch(Index count) {
+  return static_cast<T*>(scratch_bytes(count * sizeof(T)));
+}
+
+template <class T>
+INLINE Vector<T> load(const T* from) {
+  Vector<T> vector;
+  std::memcpy(&vector, from, sizeof vector);
+  return vector;
+}
+
+// Lanes beyond `count` are zeros.
+template <class T, class Stored>
+INLINE Vector<T> load_some(const Stored* from, Index count) {
+  if (count >= kLanes<T>) {
+    Vector<Stored, kLanes<T> * sizeof(Stored)> whole;
+    std::memcpy(&whole, from, sizeof whole);
+    return __builtin_convertvector(whole, Vector<T>);
+  }
+  T padded[kLanes<T>] = {};
+  for (Index lane = 0; lane < count; ++lane) padded[lane] = from[lane];
+  return load(padded);
+}
+
+template <class T>
+INLINE void store(T* to, Vector<T> vector) {
+  typedef T Unaligned __attribute__((vector_size(kVectorBytes), aligned(sizeof(T))));
+  *reinterpret_cast<Unaligned*>(to) = vector;
+}
+
+// Keeps a compiler from loading a vector again for each use.
+template <class V>
+INLINE V in_register(V vector) {
+#ifdef __x86_64__
+  asm("" : "+x"(vector));
+#endif
+  return vector;
+}
+
+template <class T>
+INLINE Vector<T> everywhere(T value) {
+  return value - Vector<T>{};
+}
+
+template <class T, int Bytes = kVectorBytes>
+INLINE T total(Vector<T, Bytes> vector) {
+  if constexpr (Bytes == 2 * sizeof(T)) {
+    return vector[0] + vector[1];
+  } else {
+    Vector<T, Bytes / 2> halves[2];
+    std::memcpy(halves, &vector, Bytes);
+    return total<T, Bytes / 2>(halves[0] + halves[1]);
+  }
+}
+
+// Added to a smaller number, this leaves the nearest whole number in the last bits.
+template <class T>
+constexpr T kRounder = T(3) * T(Index{1} << (std::numeric_limits<T>::digits - 2));
+
+// Of numbers up to zero, to about a unit in the last place: 2ᵏ times Taylor's series of the rest.
+template <class T>
+INLINE Vector<T> exp_of_negative(Vector<T> x) {
+  using Limits = std::numeric_limits<T>;
+  using Bits = Vector<std::conditional_t<sizeof(T) == 4, uint32_t, uint64_t>>;
+  // ln 2 in two parts, of which the first has few enough digits to be multiplied exactly.
+  constexpr T high = sizeof(T) == 4 ? 0x1.62e4p-1 : 0x1.62e42feep-1;
+  constexpr T low = sizeof(T) == 4 ? 0x1.7f7d1cf79abcap-20 : 0x1.a39ef35793c76p-33;
+  const Vector<T> shifted = x * T(1.4426950408889634) + kRounder<T>, k = shifted - kRounder<T>;
+  const Vector<T> rest = (x - k * high) - k * low;
+  Vector<T> series = everywhere<T>(1);
+  UNROLLED_FOR (int term = sizeof(T) == 4 ? 7 : 13; term > 0; --term) series = 1 + series * (rest * (T(1) / term));
+  const Bits power = ((Bits)shifted + (Limits::max_exponent - 1)) << (Limits::digits - 1);
+  return x < Limits::min_exponent * high ? Vector<T>{} : series * (Vector<T>)power;
+}
+
+// Calls `body` with `count` as a constant, or with `Most` if that is less.
+template <int Most, class Body>
+INLINE void with_constant(Index count, const Body& body) {
+  if (count >= Most) return body(std::integral_constant<int, Most>{});
+  if constexpr (Most > 1) with_constant<Most - 1>(count, body);
+}
+
+template <class T>
+struct Rows {
+  T* first;
+  Index stride;
+  T* operator[](Index row) const { return first + row * stride; }
+};
+
+template <class T, int Height, int Vectors, bool Add>
+INLINE void product_tile(Rows<T> out, Rows<const T> left, Rows<const T> right, Index depth, Index column, Index ahead) {
+  Vector<T> sums[Height][Vectors] = {};
+  for (Index k = 0; k < depth; ++k) {
+    const T* row = right[k] + column;
+    Vector<T> parts[Vectors];
+    UNROLLED_FOR (int v = 0; v < Vectors; ++v) {
+      if (Add && v * kVectorBytes % 64 == 0) __builtin_prefetch(row + v * kLanes<T> + ahead, 0, 3);
+      parts[v] = Height > 1 ? in_register(load(row + v * kLanes<T>)) : load(row + v * kLanes<T>);
+    }
+    UNROLLED_FOR (int h = 0; h < Height; ++h)
+      UNROLLED_FOR (int v = 0; v < Vectors; ++v) sums[h][v] += left[h][k] * parts[v];
+  }
+  UNROLLED_FOR (int h = 0; h < Height; ++h)
+    UNROLLED_FOR (int v = 0; v < Vectors; ++v) {
+      T* place = out[h] + column + v * kLanes<T>;
+      store(place, Add ? load(place) + sums[h][v] : sums[h][v]);
+    }
+}
+
+// `Height` rows of out = left · right, `width` a multiple of the lanes. With `Add` it is added to what is there, and
+// what lies `ahead` of `right` is fetched meanwhile.
+template <class T, int Height, bool Add>
+void product(Rows<T> out, Rows<const T> left, Rows<const T> right, Index depth, Index width, Index ahead = 0) {
+  constexpr int most = Height == 1 ? 8 : Height == 2 ? 4 : Height <= 4 ? 3 : 2;  // that 16 registers hold
+  Index column = 0;
+  for (; column + most * kLanes<T> <= width; column += most * kLanes<T>)
+    product_tile<T, Height, most, Add>(out, left, right, depth, column, ahead);
+  if (column < width)
+    with_constant<most - 1>((width - column) / kLanes<T>, [&](auto vectors) {
+      product_tile<T, Height, vectors(), Add>(out, left, right, depth, column, ahead);
+    });
+}

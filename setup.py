@@ -1,0 +1,24 @@
+"""Builds the CPU kernels where that is possible. All else about the package is in setup.cfg."""
+
+import importlib.util
+import zlib
+from pathlib import Path
+
+from setuptools import Extension, setup
+
+SOURCES = sorted(path for kind in ("*.cc", "*.h") for path in Path("cold_jax/_kernels/native").glob(kind))
+JAXLIB = importlib.util.find_spec("jaxlib")
+
+kernels = Extension(
+    "cold_jax._kernels._native",
+    [str(path) for path in SOURCES if path.suffix == ".cc"],
+    depends=list(map(str, SOURCES)),
+    include_dirs=[str(Path(JAXLIB.origin).with_name("include"))] if JAXLIB and JAXLIB.origin else [],
+    define_macros=[("SOURCES_CHECKSUM", f"{zlib.crc32(b''.join(map(Path.read_bytes, SOURCES)))}u")],
+    extra_compile_args=["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fno-trapping-math", "-fvisibility=hidden"],
+    language="c++",
+    optional=True,
+    py_limited_api=True,  # it is loaded through ctypes, and calls nothing of Python's
+)
+
+setup(ext_modules=[kernels], options={"bdist_wheel": {"py_limited_api": "cp311"}, "build_ext": {"parallel": 2}})
