@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from cold_jax import compressors, networks, objectives, prox
+from cold_jax import compressors, kernels, networks, objectives, prox
 from cold_jax._api.as_optax import as_optax
 from cold_jax._api.compare import Comparison, compare
 from cold_jax._api.run import run
@@ -65,6 +65,7 @@ __all__ = [
     "compressors",
     "data",
     "geometric_scale",
+    "kernels",
     "load_solution",
     "local_nodes",
     "networks",

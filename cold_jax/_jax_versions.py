@@ -44,3 +44,17 @@ def is_host_array(value: Any) -> bool:
 
 def host_copy(array: Any) -> Any:
     return array.copy() if isinstance(array, np.ndarray) else type(array)(array.val.copy(), array.weak_type)
+
+
+def has_mesh_in_its_type(array: Any) -> bool:
+    """Whether it is split along an explicit axis, or known to vary along a manual one."""
+    kind = jax.typeof(array)
+    varying = kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+    return any(kind.sharding.spec) or bool(varying)
+
+
+def lowers_for_one_local_device(context: Any) -> bool:
+    """False for a program that is exported, or that XLA is to split over devices by itself. JAX has no API for it."""
+    module = context.module_context
+    exported = getattr(getattr(module, "lowering_parameters", None), "for_export", False)
+    return not exported and (getattr(module.axis_context, "num_devices", None) or 1) == 1

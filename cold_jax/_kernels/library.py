@@ -1,0 +1,73 @@
+"""The compiled library: whether it can be used here, and why not."""
+
+import ctypes
+import functools
+import importlib.util
+import os
+import re
+import zlib
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+
+from cold_jax._platforms import has_accelerator
+
+_NAMES = ("norm",)
+_VARIABLE = "COLD_JAX_KERNELS"
+_WORDS = {"": "on", "1": "on", "on": "on", "true": "on", "0": "off", "off": "off", "false": "off", "plain": "plain"}
+_INSTALL_AGAIN = "install cold-jax again where there is a C++17 compiler, GCC or Clang"
+
+# Part of the key of every compiled program, so that a switch takes effect at once.
+switched_on = jax.make_user_context(True)
+
+
+class Finding(NamedTuple):
+    instructions: str | None
+    obstacle: str = ""
+
+
+def finding() -> Finding:
+    if has_accelerator():
+        return Finding(None, f"JAX's default backend is {jax.default_backend()}")
+    return _loaded() if switched_on.value else Finding(None, "they are switched off by cj.kernels.disabled()")
+
+
+def in_use() -> bool:
+    return finding().instructions is not None
+
+
+@functools.cache
+def _loaded() -> Finding:
+    given = os.environ.get(_VARIABLE, "")
+    if (wish := _WORDS.get(given.strip().lower())) is None:
+        raise ValueError(f"The environment variable {_VARIABLE} must be on, off or plain, found {given!r}.")
+    if wish == "off":
+        return Finding(None, f"they are switched off by {_VARIABLE}={given}")
+    spec = importlib.util.find_spec("cold_jax._kernels._native")
+    if spec is None or spec.origin is None:
+        return Finding(None, f"they were not built; {_INSTALL_AGAIN}")
+    try:
+        return _registered(ctypes.CDLL(spec.origin), allow_avx2=wish != "plain")
+    except (OSError, AttributeError, jax.errors.JaxRuntimeError) as error:
+        return Finding(None, f"they could not be loaded ({error}); {_INSTALL_AGAIN}")
+
+
+def _registered(library: ctypes.CDLL, allow_avx2: bool) -> Finding:
+    library.sources_checksum.restype, library.prepare.restype = ctypes.c_uint32, ctypes.c_char_p
+    sources = sorted(path for kind in ("*.cc", "*.h") for path in Path(__file__).with_name("native").glob(kind))
+    # An editable install keeps its library when the sources change, and would then misread its operands.
+    if library.sources_checksum() != zlib.crc32(b"".join(map(Path.read_bytes, sources))):
+        return Finding(None, f"they were built from other sources; {_INSTALL_AGAIN}")
+    major, minor = _running_abi()
+    if (instructions := library.prepare(major, minor, ctypes.c_bool(allow_avx2))) is None:
+        return Finding(None, f"they were not built for this jaxlib's ABI; {_INSTALL_AGAIN}")
+    for name in map("cold_jax_{}".format, _NAMES):
+        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")
+    return Finding(instructions.decode())
+
+
+def _running_abi() -> tuple[int, int]:
+    header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text("utf-8")
+    found = dict(re.findall(r"#define XLA_FFI_API_(MAJOR|MINOR) (\d+)", header))
+    return int(found.get("MAJOR", -1)), int(found.get("MINOR", -1))

@@ -1,0 +1,46 @@
+"""Each kernel against its reference in pure JAX, and against NumPy in float64."""
+
+import contextlib
+import math
+
+import jax
+import numpy as np
+import pytest
+
+import cold_jax as cj
+from cold_jax._jax_versions import enable_x64
+from cold_jax._norms import row_norms
+
+pytestmark = pytest.mark.skipif(not cj.kernels.in_use(), reason="the kernels are not in use")
+
+
+@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+def dtype(request):
+    with enable_x64(request.param == np.float64):
+        yield request.param
+
+
+def both_ways(function, *arguments):
+    """By the kernels and without them, each for certain."""
+    found = []
+    for fused in (True, False):
+        with contextlib.nullcontext() if fused else cj.kernels.disabled():
+            program = jax.jit(function).lower(*arguments)
+        assert ("@cold_jax_" in program.as_text()) == fused
+        found.append(jax.device_get(program.compile({"xla_backend_optimization_level": 0})(*arguments)))
+    return found
+
+
+def assert_close(found, expected, units=100):
+    """To so many units in the last place of the largest entry."""
+    for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert np.isfinite(ours).all()
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=units * np.finfo(ours.dtype).eps * np.abs(theirs).max())
+
+
+@pytest.mark.parametrize("d", [1, 5, 8, 513, 100_003])
+def test_norms_at_the_ends_of_the_range(d, dtype):
+    limits, x = np.finfo(dtype), np.random.default_rng(d).normal(size=d).astype(dtype)
+    scales = np.array([0, 1, 2.0 ** (limits.minexp + 30), 2.0 ** (limits.maxexp - 12), np.nan], dtype)
+    for found in both_ways(row_norms, scales[:, None] * x):
+        np.testing.assert_allclose(found, scales * math.sqrt(math.fsum(x.astype(float) ** 2)), rtol=8 * limits.eps)
