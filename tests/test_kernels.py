@@ -4,10 +4,12 @@ import contextlib
 import math
 
 import jax
+import networkx
 import numpy as np
 import pytest
 
 import cold_jax as cj
+from cold_jax._exchange.exchange import whole_network
 from cold_jax._jax_versions import enable_x64
 from cold_jax._norms import row_norms
 
@@ -36,6 +38,21 @@ def assert_close(found, expected, units=100):
     for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         assert np.isfinite(ours).all()
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=units * np.finfo(ours.dtype).eps * np.abs(theirs).max())
+
+
+@pytest.mark.parametrize(
+    "graph",
+    [networkx.complete_graph(9), networkx.cycle_graph(150), networkx.wheel_graph(40)],
+    ids=["dense", "ring", "hub"],
+)
+def test_mixing(graph, dtype):
+    network = cj.Network.from_graph(graph)
+    views = [np.random.default_rng(d).normal(size=(network.size, d)).astype(dtype) for d in (1, 7, 8, 61, 1025, 4099)]
+    found, reference = both_ways(
+        lambda mixing, views: list(map(mixing, views)), whole_network(network, dtype).mixing, views
+    )
+    assert_close(found, reference, units=10)
+    assert_close(found, [view - network.weights @ view for view in views], units=10)
 
 
 @pytest.mark.parametrize("d", [1, 5, 8, 513, 100_003])

@@ -11,16 +11,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from cold_jax._kernels import door
 from cold_jax._module import Module
 
 _UNROLLED_NEIGHBOURS = 8
+_MOST_IN_KERNEL = 64  # nodes of a dense network, beyond which XLA's matrix product is faster
 
 
 class DenseMixing(Module):
     laplacian: Any
 
     def __call__(self, view: jax.Array) -> jax.Array:
-        return self.laplacian @ (view - view[:1])
+        def by_product(view: jax.Array, _: Any, weights: jax.Array) -> list[jax.Array]:
+            return [weights @ (view[:1] - view)]
+
+        size = len(self.laplacian)
+        if size > _MOST_IN_KERNEL or not _fits_kernel(view, self.laplacian) or len(view) != size:
+            return self.laplacian @ (view - view[:1])
+        everyone = np.tile(np.arange(size, dtype=np.int32), (size, 1))
+        return _in_kernel(by_product, view, everyone, -self.laplacian)
 
 
 class SparseMixing(Module):
@@ -33,21 +42,38 @@ class SparseMixing(Module):
     extra_weights: Any
 
     def __call__(self, view: jax.Array) -> jax.Array:
-        own = view[: len(self.neighbours)]
-
-        def rows(index: jax.Array) -> jax.Array:
-            return view.at[index].get(mode="promise_in_bounds")
-
-        def add_column(total: jax.Array, column: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-            return total + column[1][:, None] * (own - rows(column[0])), None
-
-        total = jnp.zeros_like(own)
-        if self.neighbours.size:
-            total, _ = lax.scan(add_column, total, (self.neighbours.T, self.weights.T), unroll=_UNROLLED_NEIGHBOURS)
+        table = (view, self.neighbours, self.weights)
+        fits = _fits_kernel(view, self.weights) and len(view) >= len(self.weights)
+        total = _in_kernel(_by_table, *table) if fits else _by_table(*table)[0]
         if self.extra_rows.size:
-            terms = self.extra_weights[:, None] * (rows(self.extra_rows) - rows(self.extra_neighbours))
-            total += jax.ops.segment_sum(terms, self.extra_rows, len(own), mode="promise_in_bounds")
+            terms = self.extra_weights[:, None] * (_rows(view, self.extra_rows) - _rows(view, self.extra_neighbours))
+            total += jax.ops.segment_sum(terms, self.extra_rows, len(total), mode="promise_in_bounds")
         return total
+
+
+def _rows(view: jax.Array, index: jax.Array) -> jax.Array:
+    return view.at[index].get(mode="promise_in_bounds")
+
+
+def _by_table(view: jax.Array, neighbours: jax.Array, weights: jax.Array) -> list[jax.Array]:
+    own = view[: len(neighbours)]
+
+    def add_column(total: jax.Array, column: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+        return total + column[1][:, None] * (own - _rows(view, column[0])), None
+
+    if not neighbours.size:
+        return [jnp.zeros_like(own)]
+    return [lax.scan(add_column, jnp.zeros_like(own), (neighbours.T, weights.T), unroll=_UNROLLED_NEIGHBOURS)[0]]
+
+
+def _fits_kernel(view: jax.Array, weights: jax.Array) -> bool:
+    """A user's method may pass any array."""
+    return door.in_use() and view.ndim == 2 and view.dtype == weights.dtype
+
+
+def _in_kernel(reference: door.Reference, view: jax.Array, neighbours: Any, weights: jax.Array) -> jax.Array:
+    result = jax.ShapeDtypeStruct((len(weights), view.shape[1]), view.dtype)
+    return door.Kernel("mix", reference, [result])(view, neighbours, weights)[0]
 
 
 def table_width(rows: np.ndarray, size: int) -> int:

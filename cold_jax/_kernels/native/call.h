@@ -86,6 +86,7 @@ void* scratch_bytes(size_t size);
 
 struct Kernels {
   const char* instructions;
+  void (*mix)(const Call&);
   void (*norm)(const Call&);
 };
 

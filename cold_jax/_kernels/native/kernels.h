@@ -1,7 +1,8 @@
 // All kernels, inside the namespace of one set of instructions.
 #include "vectors.h"
+#include "mixing.h"
 #include "norm.h"
 
 #define BY_DTYPE(kernel) [](const Call& call) { call.is_double(0) ? kernel<double>(call) : kernel<float>(call); }
 
-const Kernels kernels{kInstructions, BY_DTYPE(norm)};
+const Kernels kernels{kInstructions, BY_DTYPE(mix), BY_DTYPE(norm)};
