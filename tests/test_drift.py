@@ -60,7 +60,11 @@ def test_a_payload_decodes_alike_in_every_row_and_without_fused_or_wide_instruct
         "import sys, numpy as np; from tests.test_drift import updated_copies\n"
         "np.save(sys.argv[2], updated_copies(np.load(sys.argv[1], allow_pickle=True)[0]['all']))"
     )
-    old_processor = {"XLA_FLAGS": "--xla_cpu_max_isa=SSE4_2", "JAX_ENABLE_COMPILATION_CACHE": "0"}
+    old_processor = {
+        "XLA_FLAGS": "--xla_cpu_max_isa=SSE4_2",
+        "JAX_ENABLE_COMPILATION_CACHE": "0",
+        "COLD_JAX_KERNELS": "off",
+    }
     arguments = [sys.executable, "-c", script, tmp_path / "payloads.npy", tmp_path / "there.npy"]
     subprocess.run(arguments, cwd=ROOT, env=os.environ | old_processor, check=True)
     here, there = updated_copies(payloads), np.load(tmp_path / "there.npy")

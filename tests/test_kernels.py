@@ -12,6 +12,7 @@ import cold_jax as cj
 from cold_jax._exchange.exchange import whole_network
 from cold_jax._jax_versions import enable_x64
 from cold_jax._norms import row_norms
+from cold_jax.compressors._rotation import padded_length, rotate, rotate_back
 
 pytestmark = pytest.mark.skipif(not cj.kernels.in_use(), reason="the kernels are not in use")
 
@@ -53,6 +54,21 @@ def test_mixing(graph, dtype):
     )
     assert_close(found, reference, units=10)
     assert_close(found, [view - network.weights @ view for view in views], units=10)
+
+
+@pytest.mark.parametrize("d", [1, 7, 99, 100, 301, 799, 7919, 60_001, 250_007])
+def test_the_rotation_and_the_same_bits_on_the_way_back(d, dtype):
+    generator = np.random.default_rng(d)
+    keys = jax.random.split(jax.random.key(d, impl="rbg" if d == 301 else "threefry2x32"), 3)
+    x = (generator.standard_t(2, (3, d)) * [[1], [0], [1e30]]).astype(dtype)
+    found, reference = both_ways(jax.vmap(rotate), keys, x)
+    assert_close(found[0], reference[0], units=20)
+    np.testing.assert_allclose(found[1:], reference[1:], rtol=200 * np.finfo(dtype).eps)
+
+    top = 1100 if d % 2 else 3
+    levels = np.float32([*generator.integers(-top, top + 1, (2, padded_length(d))), np.full(padded_length(d), top)])
+    back = jax.vmap(lambda key, levels, scale: rotate_back(key, levels, top, scale, d))
+    np.testing.assert_array_equal(*both_ways(back, keys, levels, np.array([0.37, 1e-20, 7e20], dtype)))
 
 
 @pytest.mark.parametrize("d", [1, 5, 8, 513, 100_003])

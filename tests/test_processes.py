@@ -81,9 +81,8 @@ def test_two_processes_with_their_own_data_equal_one(tmp_path):
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="the instruction sets are x86's")
 def test_unlike_processors_do_not_drift_apart(tmp_path):
-    finish(
-        "on_unlike_processors", tmp_path, 2, {"XLA_FLAGS": "--xla_cpu_max_isa=SSE4_2", "OPENBLAS_CORETYPE": "Nehalem"}
-    )
+    old = {"XLA_FLAGS": "--xla_cpu_max_isa=SSE4_2", "OPENBLAS_CORETYPE": "Nehalem", "COLD_JAX_KERNELS": "off"}
+    finish("on_unlike_processors", tmp_path, 2, old)
     for name in ("default", "lead"):
         assert relative_error(cj.load_solution(tmp_path / name).node_params, worker.centres(1009).mean(axis=0)) < 3e-6
     in_metric = cj.load_solution(tmp_path / "metric")

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import fft
 
+import cold_jax as cj
 from cold_jax.compressors import Rotated, _rotation
 from cold_jax.compressors._rotated import lloyd_max
 
@@ -43,7 +44,8 @@ def test_no_sum_leaves_the_whole_numbers_that_float32_holds(x64, monkeypatch, d,
 
     z = jax.jit(_rotation.rotate)(KEYS[0], np.eye(1, d, 3)[0])[0]
     monkeypatch.setattr(jax.numpy, "matmul", watched)
-    jax.jit(lambda z: _rotation.rotate_back(KEYS[0], top * jax.numpy.sign(z), top, z[0], d))(z).block_until_ready()
+    with cj.kernels.disabled():
+        jax.jit(lambda z: _rotation.rotate_back(KEYS[0], top * jax.numpy.sign(z), top, z[0], d))(z).block_until_ready()
     jax.effects_barrier()
     sums, fractions = np.array(peaks).T
     assert 2**19 < sums.max() <= 2**23 and not fractions.any()

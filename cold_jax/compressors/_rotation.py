@@ -4,14 +4,18 @@ The entries get keyed signs and fill a grid. Walsh–Hadamard matrices mix its r
 All these hold whole numbers, so on whole levels every sum is exact, in whatever order a device takes it.
 """
 
+import dataclasses
 import functools
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from cold_jax import _exact, _noise
+from cold_jax._kernels import door
 from cold_jax._norms import nonzero
 
 _FEWEST_COLUMNS = 50  # so that filling up the last one adds under 2%
@@ -70,36 +74,90 @@ def _turned(key: jax.Array, grid: jax.Array, direction: int) -> jax.Array:
     return jnp.where(side == 0, _RADIUS, cosine) * grid + sine * (direction * side).astype(grid.dtype) * grid[:, ::-1]
 
 
-def rotate(key: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Nearly standard normal entries, and two factors of their scale, so that no square overflows."""
+def _rotated(x: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     (rows, columns), largest = _grid(x.size), jnp.max(jnp.abs(x))
     unit = x / nonzero(largest)
     rms = jnp.sqrt(jnp.sum(unit**2) / (rows * columns))
     grid = _noise.flip_signs(key, jnp.pad(unit, (0, rows * columns - x.size))).reshape(rows, columns)
     for stage in range(len(_radices(rows))):
         grid = _mixed(key, _turned(key, grid, 1) / _RADIUS if stage == 1 else grid, stage)
-    inverse = _hartley(columns)[1] * (_AMPLITUDE * math.sqrt(columns / rows))
-    return jnp.matmul(grid, inverse.astype(x.dtype), precision="highest").ravel() / nonzero(rms), largest, rms
+    return jnp.matmul(grid, _forward_matrix(x), precision="highest").ravel() / nonzero(rms), largest, rms
+
+
+def _forward_matrix(x: jax.Array) -> np.ndarray:
+    rows, columns = _grid(x.size)
+    return (_hartley(columns)[1] * (_AMPLITUDE * math.sqrt(columns / rows))).astype(x.dtype)
+
+
+class _WayBack(NamedTuple):
+    """The grid is rounded to a coarser unit wherever its entries could not grow further and stay exact."""
+
+    before_stage: list[int]  # what it is divided by
+    before_turn: int
+    unit: float  # at the end
+
+
+def _way_back(d: int, top: int) -> _WayBack:
+    rows, columns = _grid(d)
+    bound, unit = (
+        top * int(np.abs(_hartley(columns)[0]).sum(axis=0).max()),
+        1 / (_AMPLITUDE * math.sqrt(rows * columns)),
+    )
+
+    def divisor(growth: int) -> int:
+        nonlocal bound, unit
+        coarser = 2 ** (bound * growth // _EXACT_UP_TO).bit_length()
+        bound, unit = -(-bound // coarser) * growth, unit * coarser
+        return coarser
+
+    before_stage: list[int] = []
+    before_turn = 1
+    for stage, radix in reversed(list(enumerate(_radices(rows)))):
+        before_stage.insert(0, divisor(radix))
+        if stage == 1:
+            before_turn = divisor(sum(_SLANTED))
+            unit /= _RADIUS
+    return _WayBack(before_stage, before_turn, unit)
+
+
+def _rotated_back(way: _WayBack, d: int, scale: jax.Array, levels: jax.Array, key: jax.Array) -> list[jax.Array]:
+    def coarser(grid: jax.Array, divisor: int) -> jax.Array:
+        return grid if divisor == 1 else jnp.round(grid * (1 / divisor))
+
+    rows, columns = _grid(d)
+    grid = jnp.matmul(levels.reshape(rows, columns), _hartley(columns)[0].astype(np.float32), precision="highest")
+    for stage, divisor in reversed(list(enumerate(way.before_stage))):
+        grid = _mixed(key, coarser(grid, divisor), stage)
+        if stage == 1:
+            grid = _turned(key, coarser(grid, way.before_turn), -1)
+    whole = _noise.flip_signs(key, grid.ravel()[:d]).astype(scale.dtype)
+    return [_exact.product(scale, _exact.product(whole, way.unit))]
+
+
+def _keyed(kernel: door.Kernel, d: int, *operands: jax.Array) -> Sequence[jax.Array]:
+    """The last operand is the key. The kernel takes its words, and the grid's shape ahead of other settings."""
+    (rows, columns), words, kind = _grid(d), jax.random.key_data(operands[-1]), jax.random.key_impl(operands[-1])
+    if not door.in_use():
+        return kernel.reference(*operands)
+    matrix, *others = kernel.constants
+    return dataclasses.replace(
+        kernel,
+        reference=lambda *arrays: kernel.reference(*arrays[:-1], jax.random.wrap_key_data(arrays[-1], impl=kind)),
+        settings=[columns, len(_radices(rows)), words.size, *_radices(rows), *kernel.settings],
+        constants=[np.pad(matrix, [(0, 0), (0, -columns % 8)]), *others],
+    )(*operands[:-1], words)
+
+
+def rotate(key: jax.Array, x: jax.Array) -> Sequence[jax.Array]:
+    """Nearly standard normal entries, and two factors of their scale, so that no square overflows."""
+    results = [jax.ShapeDtypeStruct(shape, x.dtype) for shape in ((padded_length(x.size),), (), ())]
+    return _keyed(door.Kernel("rotate", _rotated, results, [], [_forward_matrix(x)]), x.size, x.ravel(), key)
 
 
 def rotate_back(key: jax.Array, levels: jax.Array, top: int, scale: jax.Array, d: int) -> jax.Array:
     """`scale` times the vector of `d` entries whose rotation is `levels`, whole numbers no larger than `top`."""
-    rows, columns = _grid(d)
-    matrix, unit = _hartley(columns)[0], 1 / (_AMPLITUDE * math.sqrt(rows * columns))
-    grid = jnp.matmul(levels.astype(np.float32).reshape(rows, columns), matrix.astype(np.float32), precision="highest")
-    bound = top * int(np.abs(matrix).sum(axis=0).max())
-
-    def with_room(growth: int) -> jax.Array:
-        """The grid, rounded to a coarser unit if its entries could not grow by that much and stay exact."""
-        nonlocal bound, unit
-        coarser = 2 ** (bound * growth // _EXACT_UP_TO).bit_length()
-        bound, unit = -(-bound // coarser) * growth, unit * coarser
-        return grid if coarser == 1 else jnp.round(grid * (1 / coarser))
-
-    for stage, radix in reversed(list(enumerate(_radices(rows)))):
-        grid = _mixed(key, with_room(radix), stage)
-        if stage == 1:
-            grid = _turned(key, with_room(sum(_SLANTED)), -1)
-            unit /= _RADIUS
-    whole = _noise.flip_signs(key, grid.ravel()[:d]).astype(scale.dtype)
-    return _exact.product(scale, _exact.product(whole, unit))
+    way, result = _way_back(d, top), jax.ShapeDtypeStruct((d,), scale.dtype)
+    constants = [_hartley(_grid(d)[1])[0].astype(np.float32), np.array(way.unit, scale.dtype)]
+    reference, settings = functools.partial(_rotated_back, way, d), [*way.before_stage, way.before_turn]
+    operands = (scale.reshape(()), levels.astype(np.float32).reshape(padded_length(d)), key)
+    return _keyed(door.Kernel("rotate_back", reference, [result], settings, constants), d, *operands)[0]

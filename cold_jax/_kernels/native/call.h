@@ -88,6 +88,8 @@ struct Kernels {
   const char* instructions;
   void (*mix)(const Call&);
   void (*norm)(const Call&);
+  void (*rotate)(const Call&);
+  void (*rotate_back)(const Call&);
 };
 
 namespace baseline {

@@ -49,5 +49,7 @@ EXPORTED const char* prepare(int major, int minor, bool allow_avx2) {
 
 HANDLER(mix)
 HANDLER(norm)
+HANDLER(rotate)
+HANDLER(rotate_back)
 
 }  // namespace cold_jax

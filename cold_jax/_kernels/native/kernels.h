@@ -2,7 +2,8 @@
 #include "vectors.h"
 #include "mixing.h"
 #include "norm.h"
+#include "rotation.h"
 
 #define BY_DTYPE(kernel) [](const Call& call) { call.is_double(0) ? kernel<double>(call) : kernel<float>(call); }
 
-const Kernels kernels{kInstructions, BY_DTYPE(mix), BY_DTYPE(norm)};
+const Kernels kernels{kInstructions, BY_DTYPE(mix), BY_DTYPE(norm), BY_DTYPE(rotate), BY_DTYPE(rotate_back)};
