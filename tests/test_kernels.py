@@ -12,6 +12,7 @@ import cold_jax as cj
 from cold_jax._exchange.exchange import whole_network
 from cold_jax._jax_versions import enable_x64
 from cold_jax._norms import row_norms
+from cold_jax.compressors import _e8
 from cold_jax.compressors._rotation import padded_length, rotate, rotate_back
 
 pytestmark = pytest.mark.skipif(not cj.kernels.in_use(), reason="the kernels are not in use")
@@ -77,3 +78,10 @@ def test_norms_at_the_ends_of_the_range(d, dtype):
     scales = np.array([0, 1, 2.0 ** (limits.minexp + 30), 2.0 ** (limits.maxexp - 12), np.nan], dtype)
     for found in both_ways(row_norms, scales[:, None] * x):
         np.testing.assert_allclose(found, scales * math.sqrt(math.fsum(x.astype(float) ** 2)), rtol=8 * limits.eps)
+
+
+@pytest.mark.parametrize("blocks", [1, 7, 2001])
+def test_the_nearest_point_of_e8(blocks, dtype):
+    """Quarters, so that there are ties and no sum is rounded."""
+    entries = np.random.default_rng(blocks).standard_t(3, (2, 8, blocks)).astype(dtype)
+    np.testing.assert_array_equal(*both_ways(jax.vmap(_e8._nearest), (4 * entries).round() / 4))

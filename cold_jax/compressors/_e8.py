@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from cold_jax._kernels import door
 from cold_jax._module import PyTree
 from cold_jax._norms import nonzero
 from cold_jax.compressors._base import Compressor
@@ -24,6 +25,11 @@ _TOP_LEVEL = 3
 
 def _nearest(blocks: jax.Array) -> jax.Array:
     """For each column of eight, the code of the point at the least angle."""
+    codes = jax.ShapeDtypeStruct(blocks.shape[1:], jnp.int32)
+    return door.Kernel("nearest_e8", lambda blocks: [_by_sizes(blocks)], [codes])(blocks)[0]
+
+
+def _by_sizes(blocks: jax.Array) -> jax.Array:
     place, sizes = jnp.arange(8, dtype=jnp.int32)[:, None], jnp.abs(blocks)
     minus = jnp.sum(jnp.where(blocks < 0, 1 << place, 0), axis=0, dtype=jnp.int32)
     odd, least = lax.population_count(minus) & 1, lax.argmin(sizes, 0, jnp.int32)

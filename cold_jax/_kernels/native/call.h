@@ -90,6 +90,7 @@ struct Kernels {
   void (*norm)(const Call&);
   void (*rotate)(const Call&);
   void (*rotate_back)(const Call&);
+  void (*nearest_e8)(const Call&);
 };
 
 namespace baseline {

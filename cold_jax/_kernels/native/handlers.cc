@@ -51,5 +51,6 @@ HANDLER(mix)
 HANDLER(norm)
 HANDLER(rotate)
 HANDLER(rotate_back)
+HANDLER(nearest_e8)
 
 }  // namespace cold_jax

@@ -3,7 +3,8 @@
 #include "mixing.h"
 #include "norm.h"
 #include "rotation.h"
+#include "e8.h"
 
 #define BY_DTYPE(kernel) [](const Call& call) { call.is_double(0) ? kernel<double>(call) : kernel<float>(call); }
 
-const Kernels kernels{kInstructions, BY_DTYPE(mix), BY_DTYPE(norm), BY_DTYPE(rotate), BY_DTYPE(rotate_back)};
+const Kernels kernels{kInstructions, BY_DTYPE(mix), BY_DTYPE(norm), BY_DTYPE(rotate), BY_DTYPE(rotate_back), BY_DTYPE(nearest_e8)};
