@@ -86,6 +86,8 @@ void* scratch_bytes(size_t size);
 
 struct Kernels {
   const char* instructions;
+  void (*dense)(const Call&);
+  void (*sparse)(const Call&);
   void (*mix)(const Call&);
   void (*norm)(const Call&);
   void (*rotate)(const Call&);

@@ -47,6 +47,8 @@ EXPORTED const char* prepare(int major, int minor, bool allow_avx2) {
 #define HANDLER(name) \
   EXPORTED XLA_FFI_Error* cold_jax_##name(XLA_FFI_CallFrame* frame) { return handle(frame, chosen->name); }
 
+HANDLER(dense)
+HANDLER(sparse)
 HANDLER(mix)
 HANDLER(norm)
 HANDLER(rotate)

@@ -1,5 +1,9 @@
 // All kernels, inside the namespace of one set of instructions.
 #include "vectors.h"
+#include "losses.h"
+#include "dense.h"
+#include "sparse.h"
+#include "linear.h"
 #include "mixing.h"
 #include "norm.h"
 #include "rotation.h"
@@ -7,4 +11,5 @@
 
 #define BY_DTYPE(kernel) [](const Call& call) { call.is_double(0) ? kernel<double>(call) : kernel<float>(call); }
 
-const Kernels kernels{kInstructions, BY_DTYPE(mix), BY_DTYPE(norm), BY_DTYPE(rotate), BY_DTYPE(rotate_back), BY_DTYPE(nearest_e8)};
+const Kernels kernels{kInstructions,  BY_DTYPE(dense),  BY_DTYPE(sparse),      BY_DTYPE(mix),
+                      BY_DTYPE(norm), BY_DTYPE(rotate), BY_DTYPE(rotate_back), BY_DTYPE(nearest_e8)};
