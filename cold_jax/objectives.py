@@ -10,12 +10,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from cold_jax import _checks
-from cold_jax._problem import inputs, linear
-from cold_jax._problem.linear import LinearLoss, SparingIntercept, deal_dense, deal_sparse
+from cold_jax._problem import inputs, score_losses
+from cold_jax._problem.features import deal_dense, deal_sparse
+from cold_jax._problem.linear import LinearLoss, SparingIntercept
 from cold_jax._problem.problem import Problem
 from cold_jax._problem.sample_loss import Minibatch
 from cold_jax._problem.shards import checked_shards, deal, weighted
@@ -27,7 +27,7 @@ def least_squares(
     features: Any, targets: Any, shards: Sequence[Any], l2: float = 0.0, *, intercept: bool = False, **options: Any
 ) -> Problem:
     """½(a·x − b)² a sample: ridge regression, and with `prox=` the lasso and the elastic net."""
-    return _linear(_squared, features, _numbers(targets, shards), shards, l2, intercept, **options)
+    return _linear(score_losses.squared, features, _numbers(targets, shards), shards, l2, intercept, **options)
 
 
 def huber(
@@ -43,7 +43,7 @@ def huber(
     """½r² for a residual |r| ≤ `delta`, and delta · (|r| − delta/2) beyond."""
     values = _numbers(targets, shards)
     thresholds = np.full(values.shape, _checks.number("delta", delta))
-    return _linear(linear.huber, features, (values, thresholds), shards, l2, intercept, **options)
+    return _linear(score_losses.huber, features, (values, thresholds), shards, l2, intercept, **options)
 
 
 def logistic(
@@ -57,7 +57,7 @@ def logistic(
             f"Logistic labels must be 0/1, ±1 or booleans, but targets holds {sorted(found)[:6]}; "
             "recode them, or use softmax for more than two classes."
         )
-    return _linear(_logistic, features, np.where(labels > 0, 1.0, -1.0), shards, l2, intercept, **options)
+    return _linear(score_losses.logistic, features, np.where(labels > 0, 1.0, -1.0), shards, l2, intercept, **options)
 
 
 def softmax(
@@ -86,20 +86,8 @@ def softmax(
             f"Labels must be whole numbers from 0 to {classes - 1} for {classes} classes, "
             f"but targets[{outside[0]}] is {labels[outside[0]]:g}."
         )
-    return _linear(_cross_entropy, features, labels.astype(np.int32), shards, l2, intercept, (classes,), **options)
-
-
-def _squared(scores: jax.Array, targets: jax.Array) -> jax.Array:
-    return (scores - targets) ** 2 / 2
-
-
-def _logistic(scores: jax.Array, signs: jax.Array) -> jax.Array:
-    return jax.nn.softplus(-signs * scores)
-
-
-def _cross_entropy(scores: jax.Array, labels: jax.Array) -> jax.Array:
-    chosen = labels == jnp.arange(len(scores), dtype=labels.dtype)[:, None]
-    return jax.nn.logsumexp(scores, axis=0) - jnp.sum(jnp.where(chosen, scores, 0), axis=0)
+    codes = labels.astype(np.int32)
+    return _linear(score_losses.cross_entropy, features, codes, shards, l2, intercept, (classes,), **options)
 
 
 def _numbers(targets: Any, shards: Sequence[Any]) -> np.ndarray:

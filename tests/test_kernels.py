@@ -4,14 +4,17 @@ import contextlib
 import math
 
 import jax
+import jax.numpy as jnp
 import networkx
 import numpy as np
 import pytest
+from scipy import sparse, special
 
 import cold_jax as cj
 from cold_jax._exchange.exchange import whole_network
 from cold_jax._jax_versions import enable_x64
 from cold_jax._norms import row_norms
+from cold_jax._problem import derivatives, oracle
 from cold_jax.compressors import _e8
 from cold_jax.compressors._rotation import padded_length, rotate, rotate_back
 
@@ -42,6 +45,95 @@ def assert_close(found, expected, units=100):
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=units * np.finfo(ours.dtype).eps * np.abs(theirs).max())
 
 
+def linear_problem(loss, counts, columns, classes, dtype, density=None, **options):
+    generator = np.random.default_rng(columns)
+    features = generator.normal(size=(sum(counts), columns)).astype(dtype)
+    if density is not None:
+        kept = generator.random(features.shape) < density * generator.choice([0, 0.5, 2], (len(features), 1))
+        features = sparse.csr_array(features * kept)
+    targets = generator.integers(classes, size=sum(counts))
+    shards = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
+    options |= {"classes": classes} if loss == "softmax" else {}
+    return getattr(cj.objectives, loss)(features, targets, shards, 0.1, **options), features, targets, shards
+
+
+def value_gradient_and_product(problem, x, direction):
+    def at_node(x, direction, data):
+        _, times = derivatives.gradient_and_hessian(problem, x, data)
+        return *jax.value_and_grad(oracle.node_loss, 1)(problem, x, data), times(direction)
+
+    return oracle.over_nodes(problem, at_node, x, direction, problem.data)
+
+
+# Around the lanes of a vector, the rows of a block and the classes of a pass; the last ones are cut into stretches.
+RAGGED = [
+    ("least_squares", (1, 2), 1, 2),
+    ("huber", (23, 24, 25), 7, 5),
+    ("logistic", (49, 3, 72), 67, 2),
+    ("softmax", (5, 1), 2, 2),
+    ("softmax", (30, 47), 9, 3),
+    ("softmax", (26, 8), 33, 9),
+    ("softmax", (50, 11), 70, 31),
+    ("logistic", (6200, 9500), 3, 2),
+    ("softmax", (7000, 3100), 17, 11),
+]
+
+
+@pytest.mark.parametrize("density", [None, 0.3], ids=["dense", "sparse"])
+@pytest.mark.parametrize("number", range(len(RAGGED)))
+def test_linear_models_on_ragged_shapes(number, density, dtype):
+    problem, *_ = linear_problem(*RAGGED[number], dtype, density, intercept=number % 2 == 1)
+    x, direction = np.random.default_rng(1).normal(0, 0.3, (2, problem.size, problem.dimension)).astype(dtype)
+    assert_close(*both_ways(value_gradient_and_product, problem, x, direction), units=300)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "softmax"])
+def test_extreme_scores_keep_every_digit_of_a_slope(loss, dtype):
+    """One sample a node, so that the gradient is its slope."""
+    sizes = np.r_[0, np.geomspace(1e-9, 80, 60), 87.4, 100, 700, 750, 1e4, 1e30]
+    scores = np.r_[sizes, -sizes].astype(dtype)
+    ones, shards = np.ones((len(scores), 1), dtype), np.arange(len(scores))[:, None]
+    problem = getattr(cj.objectives, loss)(ones, np.ones(len(scores)), shards)
+    x = scores[:, None] if loss == "logistic" else np.stack([-scores / 2, scores / 2], axis=1)
+    found, reference = both_ways(oracle.gradients, problem, x)
+    limits = np.finfo(dtype)
+    np.testing.assert_allclose(found[:, -1], -special.expit(-scores.astype(float)), 4 * limits.eps, 4 * limits.tiny)
+    assert_close(found, reference, units=64)
+
+
+@pytest.mark.parametrize("loss", ["least_squares", "huber", "logistic", "softmax"])
+def test_nan_is_passed_on_and_stays_at_its_node(loss):
+    problem, *_ = linear_problem(loss, (9, 9, 9), 5, 2, np.float32)
+    x = np.zeros((3, problem.dimension), np.float32)
+    x[1, 2] = np.nan
+    found = np.asarray(jax.jit(oracle.gradients)(problem, x))
+    assert np.isnan(found[1]).all() and np.isfinite(found[[0, 2]]).all()
+
+
+def test_a_long_sum_keeps_its_digits():
+    problem, features, targets, _ = linear_problem("least_squares", (400_000,), 2, 1000, np.float32, intercept=True)
+    expected = -np.r_[targets @ features.astype(float), targets.sum()] / len(targets)
+    assert_close(np.asarray(jax.jit(oracle.gradients)(problem, np.zeros((1, 3), np.float32))), expected[None], units=4)
+
+
+@pytest.mark.parametrize("density", [None, 0.3], ids=["dense", "sparse"])
+def test_minibatches(density):
+    problem, *_ = linear_problem("softmax", (200, 90), 12, 3, np.float32, density, batch_size=5)
+    x = np.random.default_rng(0).normal(size=(2, 36)).astype(np.float32)
+    assert_close(*both_ways(oracle.gradients, problem, x, jax.random.split(jax.random.key(0))))
+
+
+def test_vmap_over_any_operand_and_axis():
+    problem, *_ = linear_problem("logistic", (30, 20, 25), 6, 2, np.float32)
+    x = np.random.default_rng(0).normal(size=(3, 6, 4)).astype(np.float32)
+
+    def nested(data, x):
+        at_node = jax.vmap(jax.grad(problem.loss), (1, None))
+        return jax.vmap(at_node)(x, data), jax.vmap(jax.vmap(jax.grad(problem.loss)), (2, None), 1)(x, data)
+
+    assert_close(*both_ways(nested, problem.data, x))
+
+
 @pytest.mark.parametrize(
     "graph",
     [networkx.complete_graph(9), networkx.cycle_graph(150), networkx.wheel_graph(40)],
@@ -70,6 +162,13 @@ def test_the_rotation_and_the_same_bits_on_the_way_back(d, dtype):
     levels = np.float32([*generator.integers(-top, top + 1, (2, padded_length(d))), np.full(padded_length(d), top)])
     back = jax.vmap(lambda key, levels, scale: rotate_back(key, levels, top, scale, d))
     np.testing.assert_array_equal(*both_ways(back, keys, levels, np.array([0.37, 1e-20, 7e20], dtype)))
+
+
+def test_an_index_out_of_range_is_an_error_and_no_stray_write():
+    problem, *_ = linear_problem("logistic", (30, 20), 6, 2, np.float32, 0.5)
+    narrower = cj.Problem(problem.loss, jnp.zeros(5), problem.data)
+    with pytest.raises(Exception, match="column or an entry that does not exist"):
+        jax.jit(oracle.gradients)(narrower, np.zeros((2, 5), np.float32)).block_until_ready()
 
 
 @pytest.mark.parametrize("d", [1, 5, 8, 513, 100_003])

@@ -39,12 +39,16 @@ class OwnLoss:
 
         `units` should be such that the curvature is about 1, in case the product is found by differences.
         """
-        slope, product = derivatives.linearised(self.gradient, self.u)
+        metric, x = self.metric, self.metric.to_params(self.u)
+        gradient, product = derivatives.gradient_and_hessian(
+            self.problem, x, self.data, self._batch_key, in_domain=True
+        )
+        slope = metric.pull_gradient(gradient)
 
         def times(z: jax.Array, units: Any) -> jax.Array:
             reach = nonzero(jnp.maximum(norm(self.u / units, 2), norm(units * slope, 2)))
             length = jax.lax.stop_gradient(derivatives.nudge(z.dtype) * reach / nonzero(norm(z, 2)))
-            return product(units * (length * z)) / length
+            return metric.pull_gradient(product(metric.to_params(units * (length * z)))) / length
 
         return slope, times
 

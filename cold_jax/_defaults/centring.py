@@ -14,7 +14,7 @@ from cold_jax import _noise
 from cold_jax._defaults.at_nodes import OwnLoss, at_each_node
 from cold_jax._defaults.conference import Conference
 from cold_jax._norms import norm, normalised
-from cold_jax._problem import linear
+from cold_jax._problem import features
 from cold_jax._problem.metric import DiagonalMetric, Metric
 
 _FAR_FROM_CENTRED = 30  # the largest curvature that standardised columns keep until they are centred
@@ -25,7 +25,8 @@ _POWER_STEPS = 6
 
 
 def _moments(own: OwnLoss, columns: int) -> tuple[jax.Array, jax.Array]:
-    moments = linear.column_moments(own.problem.loss, own.data, columns)
+    """A node's weighted sums of each column and of its square, and its weight. Means over nodes are over samples."""
+    moments = features.column_moments(own.data.samples[0], own.problem.loss.weights(own.data), columns)  # type: ignore[attr-defined]
     return moments, own.data.weight * own.data.count.astype(own.u.dtype)
 
 

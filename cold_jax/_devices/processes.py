@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from cold_jax._module import with_fields
+from cold_jax._problem import features, layouts
 from cold_jax._problem.flat import flatten
-from cold_jax._problem.linear import SparseRows
+from cold_jax._problem.groups import Groups, each_group, longest
 from cold_jax._problem.problem import Problem
 from cold_jax._problem.shards import Shards
 
@@ -43,7 +44,7 @@ def without_persistent_cache() -> Iterator[None]:
 
 def harmonise(problem: Problem, is_part: bool) -> Problem:
     """Check that all processes describe one problem, and fit together shards that each dealt on its own."""
-    if is_part and isinstance(problem.data, Shards):
+    if is_part and isinstance(problem.data, Shards | Groups):
         problem = with_fields(problem, data=_common_shards(problem.data))
     layout = str([(leaf.shape[1:], leaf.dtype) for leaf in jax.tree.leaves(problem.data)])
     aspects = {
@@ -58,19 +59,10 @@ def harmonise(problem: Problem, is_part: bool) -> Problem:
     return problem
 
 
-def _common_shards(data: Shards) -> Shards:
-    leaves, structure = jax.tree.flatten(data.samples)
-    counts = np.asarray(data.count)
-    found = from_each(np.array([len(counts), counts.sum(), *(leaf.shape[1] for leaf in leaves)], np.int32))
-    nodes, samples = found[:, :2].sum(axis=0, dtype=np.int64)
-    repeat_last = not (isinstance(data.samples, tuple) and isinstance(data.samples[0], SparseRows))
-
-    def padded(leaf: Any, length: int) -> np.ndarray:
-        widths = [(0, 0), (0, length - leaf.shape[1])] + [(0, 0)] * (leaf.ndim - 2)
-        # A user's loss may not be finite on zeros; a repeated sparse entry would count twice.
-        return np.pad(np.asarray(leaf), widths, "edge" if repeat_last else "constant")
-
-    return data._replace(
-        samples=jax.tree.unflatten(structure, map(padded, leaves, found[:, 2:].max(axis=0))),
-        weight=np.full(len(counts), nodes / samples, data.weight.dtype),
-    )
+def _common_shards(data: Shards | Groups) -> Shards:
+    counts, pieces = np.concatenate([shards.count for shards in each_group(data)]), layouts.piece_counts(data)
+    nodes, samples, *all_pieces = from_each(np.array([len(counts), counts.sum(), *pieces.sum(axis=0)])).sum(axis=0)
+    rows, *most_pieces = from_each(np.array([longest(data), *pieces.max(axis=0, initial=1)])).max(axis=0).tolist()
+    width = features.best_width(np.array(all_pieces))
+    common = layouts.in_one_group(data, rows, width, most_pieces[features.PIECE_WIDTHS.index(width)])
+    return common._replace(weight=np.full(len(counts), nodes / samples, common.weight.dtype))

@@ -34,7 +34,7 @@ def _at_nodes(simulation: Simulation, x: jax.Array, direction: jax.Array) -> tup
     problem = simulation.problem
 
     def at_node(data: PyTree) -> tuple[jax.Array, jax.Array]:
-        gradient, product = derivatives.linearised(lambda x: oracle.node_gradient(problem, x, data), x)
+        gradient, product = derivatives.gradient_and_hessian(problem, x, data)
         return gradient, product(direction)
 
     return oracle.over_nodes(problem, at_node, problem.data)

@@ -39,5 +39,17 @@ def node_gradient_in_domain(problem: Problem, x: jax.Array, data: PyTree, key: j
     return jnp.where(jnp.isfinite(loss), gradient, jnp.nan)
 
 
+def gradient_and_hessian(
+    problem: Problem, x: jax.Array, data: PyTree, key: jax.Array | None = None, *, in_domain: bool = False
+) -> tuple[jax.Array, VectorMap]:
+    """A node's gradient `linearised`."""
+    gradient = node_gradient_in_domain if in_domain else oracle.node_gradient
+    if not isinstance(problem.loss, LinearLoss):
+        return linearised(lambda x: gradient(problem, x, data, key), x)
+    shape = problem.params.shape
+    times = problem.loss.hessian(problem.loss.second_order(x.reshape(shape), data, key), data, key)
+    return gradient(problem, x, data, key), lambda v: times(v.reshape(shape)).ravel()
+
+
 def gradients_in_domain(problem: Problem, x: jax.Array, keys: jax.Array | None = None) -> jax.Array:
     return oracle.over_nodes(problem, lambda *args: node_gradient_in_domain(problem, *args), x, problem.data, keys)

@@ -53,16 +53,21 @@ class ShardLoss:
     def select(self, samples: PyTree, drawn: jax.Array, weight: jax.Array) -> tuple[PyTree, jax.Array]:
         return jax.tree.map(lambda leaf: leaf[drawn], samples), jnp.full(drawn.shape, weight)
 
-    def __call__(self, params: PyTree, shard: Shards, key: jax.Array | None = None) -> jax.Array:
-        """The node's loss; with a key, its unbiased estimate from a minibatch drawn with replacement."""
+    def drawn(self, shard: Shards, key: jax.Array | None) -> tuple[PyTree, jax.Array]:
+        """The samples and their weights: all, or with a key a minibatch drawn with replacement."""
         if key is None or self.minibatch is None:
-            samples, weights = shard.samples, self.weights(shard)
-        else:
-            drawn = jax.random.randint(key, (self.minibatch.size,), 0, shard.count, jnp.int32)
-            weight = shard.weight * shard.count.astype(shard.weight.dtype) / self.minibatch.size
-            samples, weights = self.select(shard.samples, drawn, weight)
+            return shard.samples, self.weights(shard)
+        drawn = jax.random.randint(key, (self.minibatch.size,), 0, shard.count, jnp.int32)
+        weight = shard.weight * shard.count.astype(shard.weight.dtype) / self.minibatch.size
+        return self.select(shard.samples, drawn, weight)
+
+    def total(self, params: PyTree, samples: PyTree, weights: jax.Array, l2: jax.Array) -> jax.Array:
         squares = sum(jnp.sum(leaf**2) for leaf in parameters(self.penalised(params)))
-        return self.weighted_sum(params, samples, weights) + shard.l2 / 2 * squares
+        return self.weighted_sum(params, samples, weights) + l2 / 2 * squares
+
+    def __call__(self, params: PyTree, shard: Shards, key: jax.Array | None = None) -> jax.Array:
+        """The node's loss; with a key, its unbiased estimate from a minibatch."""
+        return self.total(params, *self.drawn(shard, key), shard.l2)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,9 +14,12 @@ from jax import lax
 from cold_jax import _noise, _platforms
 from cold_jax._devices.compilation import compiled_for_one_call
 from cold_jax._devices.placement import Placement
-from cold_jax._problem import oracle
+from cold_jax._module import Module
+from cold_jax._problem import layouts, oracle
 from cold_jax._problem.flat import flatten
+from cold_jax._problem.groups import Groups, longest
 from cold_jax._problem.leaves import only_parameters
+from cold_jax._problem.shards import Shards
 from cold_jax._simulation import Simulation
 from cold_jax._storage import method_json
 from cold_jax.networks import Network
@@ -30,19 +33,35 @@ def _digest(*arrays: Any) -> str:
     return hasher.hexdigest()[:16]
 
 
-def _checksum(leaf: jax.Array, simulation: Simulation) -> jax.Array:
-    """A wrapping sum, so that it does not depend on which device holds which node."""
-    exchange = simulation.exchange
+class _Padding(Module):
+    """Of the largest node's samples."""
+
+    rows: int
+    entries: int
+
+
+def _checksum(leaf: jax.Array, node: jax.Array) -> jax.Array:
     wide = leaf.dtype.itemsize >= 4
-    words = (lax.bitcast_convert_type(leaf, jnp.uint32) if wide else leaf.astype(jnp.uint32)).reshape(len(leaf), -1)
-    node = _noise.scramble(exchange.ids[: len(leaf), None].astype(jnp.uint32) + 1)
-    place = _noise.scramble(node + jnp.arange(words.shape[1], dtype=jnp.uint32))
-    sums = jnp.sum(_noise.scramble(words ^ place), axis=1, dtype=jnp.uint32)
-    return exchange.total(sums, jnp.uint32)
+    words = (lax.bitcast_convert_type(leaf, jnp.uint32) if wide else leaf.astype(jnp.uint32)).ravel()
+    place = _noise.scramble(_noise.scramble(node.astype(jnp.uint32) + 1) + jnp.arange(len(words), dtype=jnp.uint32))
+    return jnp.sum(_noise.scramble(words ^ place), dtype=jnp.uint32)
+
+
+def _checksums(simulation: Simulation, padding: _Padding | None) -> jax.Array:
+    """Wrapping sums, which depend neither on the device that holds a node nor on how its samples are laid out."""
+
+    def at_node(node: jax.Array, data: Any) -> jax.Array:
+        leaves = jax.tree.leaves(data) if padding is None else layouts.as_first_released(data, **vars(padding))
+        return jnp.stack([_checksum(leaf, node) for leaf in leaves])
+
+    problem, exchange = simulation.problem, simulation.exchange
+    return exchange.total(oracle.over_nodes(problem, at_node, exchange.ids[: exchange.rows], problem.data), jnp.uint32)
 
 
 @compiled_for_one_call
-def _probe(simulation: Simulation, _: None, point: jax.Array, pattern: jax.Array) -> tuple[None, Any]:
+def _probe(
+    simulation: Simulation, _: None, point: jax.Array, pattern: jax.Array, padding: _Padding | None
+) -> tuple[None, Any]:
     """Checksums of the data, and how loss and regulariser behave at a few distances from the start."""
     problem, exchange = simulation.problem, simulation.exchange
 
@@ -54,7 +73,7 @@ def _probe(simulation: Simulation, _: None, point: jax.Array, pattern: jax.Array
         return jnp.stack(sizes), abs(moved) @ (2 + pattern)
 
     behaviour = lax.map(at, jnp.array([1e-2, 1, 1e2], point.dtype))
-    return None, ([_checksum(leaf, simulation) for leaf in jax.tree.leaves(problem.data)], *behaviour)
+    return None, (_checksums(simulation, padding), *behaviour)
 
 
 def fingerprint(placement: Placement, network: Network, method: Any) -> dict[str, Any]:
@@ -63,7 +82,9 @@ def fingerprint(placement: Placement, network: Network, method: Any) -> dict[str
     _platforms.refuse_float64_on_tpu(problem.dtype, "checkpoint=", "no checkpoint")
     point = flatten(problem.params)
     pattern = np.sin(np.arange(1, point.size + 1) ** 2 % 1009).astype(point.dtype)
-    _, probed = _probe(placement.mesh, placement.simulation(None), None, point, pattern)
+    is_dealt = isinstance(problem.data, Shards | Groups)
+    padding = _Padding(longest(problem.data), layouts.most_entries(problem.data)) if is_dealt else None
+    _, probed = _probe(placement.mesh, placement.simulation(None), None, point, pattern, padding)
     checksums, loss, prox = jax.device_get(probed)
     floats = jax.tree.leaves_with_path(only_parameters(problem.params))
     shapes = [f"{jax.tree_util.keystr(path)}{leaf.shape}" for path, leaf in floats]
