@@ -13,7 +13,7 @@ from cold_jax._exchange.exchange import Exchange
 from cold_jax._exchange.nodes import Nodes, spent_so_far
 from cold_jax._module import Module
 from cold_jax._norms import row_norms
-from cold_jax._problem import derivatives, oracle
+from cold_jax._problem import derivatives, groups, oracle
 from cold_jax._problem.flat import flatten
 from cold_jax._problem.metric import Metric
 from cold_jax._problem.problem import Problem
@@ -82,7 +82,7 @@ class Simulation(Module):
         batch = oracle.minibatch(self.problem)
         if batch is None or not batch.variance_reduction:
             return None
-        return -(-jax.tree.leaves(self.problem.data.samples)[-1].shape[1] // batch.size)
+        return -(-groups.longest(self.problem.data) // batch.size)
 
     def step(self, carry: Carry) -> Carry:
         return self.step_from_anchor(self.with_anchor_renewed(carry))

@@ -13,12 +13,12 @@ import jax
 import numpy as np
 
 from cold_jax import _checks
-from cold_jax._problem import inputs, score_losses
+from cold_jax._problem import groups, inputs, score_losses
 from cold_jax._problem.features import deal_dense, deal_sparse
 from cold_jax._problem.linear import LinearLoss, SparingIntercept
 from cold_jax._problem.problem import Problem
 from cold_jax._problem.sample_loss import Minibatch
-from cold_jax._problem.shards import checked_shards, deal, weighted
+from cold_jax._problem.shards import checked_shards, deal
 
 __all__ = ["huber", "least_squares", "logistic", "softmax"]
 
@@ -124,8 +124,14 @@ def _linear(
         raise ValueError(f"features must have shape ({count}, columns) for {count} targets, found {features.shape}.")
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if features.dtype == np.float32 else float))
     indices = checked_shards(shards, count)
-    dealt = (deal_sparse if is_sparse else deal_dense)(features, indices, dtype)
-    data = weighted((dealt, deal(targets, indices, dtype)), indices, _checks.number("l2", l2, zero=True), dtype)
+    l2 = _checks.number("l2", l2, zero=True)
+    # A sparse entry is two numbers, and each row has a few of its own.
+    row_sizes = 2 + (2 * np.diff(features.indptr) if is_sparse else np.full(count, features.shape[1]))
+
+    def samples_of(some: list[np.ndarray]) -> tuple[Any, Any]:
+        return (deal_sparse if is_sparse else deal_dense)(features, some, dtype), deal(targets, some, dtype)
+
+    data = groups.dealt(samples_of, indices, np.array([row_sizes[shard].sum() for shard in indices]), l2, dtype)
     if intercept and callable(options.get("prox")):
         options["prox"] = SparingIntercept(options["prox"])
     loss = LinearLoss(Minibatch.checked(batch_size, variance_reduction), of_scores, bool(intercept))

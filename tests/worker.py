@@ -11,9 +11,11 @@ import numpy as np
 import pytest
 from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding, PartitionSpec
+from scipy import sparse
 
 import cold_jax as cj
 from cold_jax._driver import checkpointing, host_loop
+from cold_jax._problem import groups
 from experiments.two_processes import join
 from tests.problems import RING, Ridge, after, distance
 from tests.stored.calls import correlated_columns
@@ -27,8 +29,10 @@ def long_run(steps, **options):
 
 
 def from_shards(nodes):
+    """Sparse rows, far shorter at the first nodes."""
     ridge = Ridge()
-    return cj.objectives.least_squares(ridge.a.reshape(72, 8), ridge.b.ravel(), [SHARDS[node] for node in nodes], 0.5)
+    features = sparse.csr_array(ridge.a.reshape(72, 8) * (np.arange(72)[:, None] > 8 * np.arange(8) - 1))
+    return cj.objectives.least_squares(features, ridge.b.ravel(), [SHARDS[node] for node in nodes], 0.5)
 
 
 def raw_table(nodes):
@@ -47,6 +51,7 @@ def centres(d):
 
 
 def with_own_data(mesh, folder):
+    groups._LEAST_SAVING = 1
     nodes, saves = cj.local_nodes(6, mesh), folder / "saves"
     everywhere = jax.make_array_from_callback(
         (4, 9), NamedSharding(mesh, PartitionSpec("nodes")), centres(9)[:4].__getitem__

@@ -10,7 +10,8 @@ from cold_jax._devices.mappings import drop_programs_if_crowded
 from cold_jax._module import is_traced, with_fields
 from cold_jax._problem.captured import without_originals
 from cold_jax._problem.functions import call_originals
-from cold_jax._problem.problem import Problem
+from cold_jax._problem.groups import each_group
+from cold_jax._problem.problem import Problem, with_groups_as_data
 from cold_jax._problem.settings import own_settings
 
 Arguments = ParamSpec("Arguments")
@@ -36,6 +37,8 @@ def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
 def _prepared(argument: Any) -> Any:
     if not isinstance(argument, Problem):
         return argument
+    argument = with_groups_as_data(argument)
     if jax.config.jax_disable_jit and not is_traced(argument):  # type: ignore[attr-defined]
-        call_originals(argument.loss, argument.params, argument.data)
+        for data in each_group(argument.data):
+            call_originals(argument.loss, argument.params, data)
     return with_fields(argument, loss=without_originals(argument.loss), prox=without_originals(argument.prox))

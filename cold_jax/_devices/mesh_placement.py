@@ -17,6 +17,7 @@ from cold_jax._exchange.nodes import agreement_bits
 from cold_jax._exchange.partition import boundaries, partition
 from cold_jax._jax_versions import unset_mesh
 from cold_jax._module import PyTree, with_fields
+from cold_jax._problem.groups import Groups
 from cold_jax._problem.leaves import is_key
 from cold_jax._problem.problem import Problem
 from cold_jax.networks import Network
@@ -90,8 +91,9 @@ class MeshPlacement(Placement):
         if self.spans_processes:
             problem = processes.harmonise(problem, is_part=problem.size != self.size)
         shared = jax.tree.map(_uncommitted, with_fields(problem, data=None, loss=None))
-        loss, data = jax.tree.map(self._replicate, problem.loss), jax.tree.map(self._place_data, problem.data)
-        self.problem = with_fields(shared, loss=loss, data=data)
+        data = problem.data
+        data = self._place_groups(data) if isinstance(data, Groups) else jax.tree.map(self._place_data, data)
+        self.problem = with_fields(shared, loss=jax.tree.map(self._replicate, problem.loss), data=data)
 
     def _replicate(self, leaf: Any) -> jax.Array:
         """Once, since what a loss closes over may be too large to send with every call."""
@@ -111,6 +113,24 @@ class MeshPlacement(Placement):
             )
         leaf = np.asarray(leaf)
         return self._place(leaf, self._ids[:, : self._rows]) if len(leaf) == self.size else self.scatter(leaf, False)
+
+    def _place_groups(self, groups: Groups) -> Groups:
+        """Each device gets as many rows of a group as the one with most members has. Spare ones repeat a row."""
+        nodes, places, first = self._ids[:, : self._rows], np.zeros(self._real.shape, np.int32), 0
+        members, shards = [], []
+        for listed, group in zip(map(np.asarray, groups.members), groups.shards, strict=True):
+            belongs = np.isin(nodes, listed) & self._real
+            own = np.argsort(~belongs, axis=1, kind="stable")[:, : belongs.sum(axis=1).max()].astype(np.int32)
+            rows = np.minimum(np.searchsorted(listed, np.take_along_axis(nodes, own, axis=1)), len(listed) - 1)
+            places[belongs] = first + np.cumsum(belongs, axis=1)[belongs] - 1
+            first += own.shape[1]
+            members.append(self._place_blocks(own))
+            shards.append(jax.tree.map(lambda leaf, rows=rows: self._place(np.asarray(leaf), rows), group))
+        return Groups(self._place_blocks(places), tuple(members), tuple(shards))
+
+    def _place_blocks(self, blocks: np.ndarray) -> jax.Array:
+        """Device k gets `blocks[k]`."""
+        return self._place(blocks.ravel(), np.arange(blocks.size).reshape(blocks.shape))
 
     def _place(self, leaf: np.ndarray, rows: np.ndarray, copy: bool = False) -> jax.Array:
         """Device k gets `leaf[rows[k]]`. Without `copy`, a CPU may go on using the same memory."""

@@ -16,6 +16,7 @@ from cold_jax._exchange import tally
 from cold_jax._module import PyTree
 from cold_jax._problem import derivatives, metric, oracle
 from cold_jax._problem.flat import flatten, unflatten
+from cold_jax._problem.groups import each_group
 from cold_jax._problem.linear import LinearLoss
 from cold_jax._simulation import Simulation
 from cold_jax._stopping import distance
@@ -65,7 +66,11 @@ class MeanObjective:
         self.dtype, self.has_prox = problem.dtype, problem.prox is not None
         self.takes_entry_steps = metric.takes_entry_steps(problem)
         is_softmax = isinstance(problem.loss, LinearLoss) and problem.params.ndim == 2
-        unheld = is_softmax and problem.prox is None and not placement.anyone(placement.own_rows(problem.data.l2))
+        unheld = (
+            is_softmax
+            and problem.prox is None
+            and not any(placement.anyone(placement.own_rows(part.l2)) for part in each_group(problem.data))
+        )
         self.free_shifts = problem.params.shape[1] if unheld else 0
         # One more program takes time to compile, and saves two thirds of what a product sends.
         self._product = _product if placement.spans_processes else _sample

@@ -17,6 +17,7 @@ from cold_jax._exchange.exchange import whole_network
 from cold_jax._module import cast_floats
 from cold_jax._problem import oracle
 from cold_jax._problem.flat import flatten
+from cold_jax._problem.groups import each_group
 from cold_jax._problem.problem import Problem
 from cold_jax._simulation import Carry, Simulation
 from cold_jax._stopping import observer, stall
@@ -72,8 +73,10 @@ def slot_bytes(problem: Problem, trial: Trial, key: jax.Array) -> int:
     carry, _ = _begin.eval_shape(cast_floats(simulation, problem.dtype), tally.tally())
     state = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves((carry, simulation.exchange)))
     gradient = jax.grad(lambda x, data: oracle.node_loss(problem, x, data))
-    return 4 * state + (problem.nodes_at_once or problem.size) * oracle.workspace_bytes(
-        gradient, (carry.state.x, problem.data)
+    return 4 * state + sum(
+        (problem.nodes_at_once or len(jax.tree.leaves(data)[0]))
+        * oracle.workspace_bytes(gradient, (carry.state.x, data))
+        for data in each_group(problem.data)
     )
 
 

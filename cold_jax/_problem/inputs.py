@@ -67,7 +67,8 @@ def leading_size(name: str, tree: PyTree, axis: str) -> int:
     return sizes.pop()
 
 
-def checked_data(name: str, data: PyTree, dtype: np.dtype) -> PyTree:
+def checked_data(name: str, data: PyTree, dtype: np.dtype, nodes: np.ndarray | None = None) -> PyTree:
+    """`nodes` names the node of each row, if they are not all there."""
     data = as_arrays(name, data)
     leading_size(name, data, "node")
 
@@ -88,8 +89,9 @@ def checked_data(name: str, data: PyTree, dtype: np.dtype) -> PyTree:
             array = host_arrays.kept(leaf, dtype if is_float(leaf) else native)
         if bad := _nodes_not_finite(array):
             others = f" (and at {len(bad) - 1} more nodes)" if len(bad) > 1 else ""
+            first = min(bad) if nodes is None else nodes[min(bad)]
             raise ValueError(
-                f"{where} holds NaN or infinity, as {dtype}, at node {min(bad)}{others}; remove or fill those values."
+                f"{where} holds NaN or infinity, as {dtype}, at node {first}{others}; remove or fill those values."
             )
         return array
 

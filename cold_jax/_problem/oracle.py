@@ -1,6 +1,6 @@
 """Losses, gradients and the proximal map on flat vectors, one row a node."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,10 +11,12 @@ from cold_jax._jax_versions import subjaxprs
 from cold_jax._module import PyTree, Scalar
 from cold_jax._problem.captured import Captured
 from cold_jax._problem.flat import flatten, unflatten
+from cold_jax._problem.groups import Groups
 from cold_jax._problem.leaves import only_parameters
 from cold_jax._problem.problem import Problem
 from cold_jax._problem.sample_loss import Minibatch
 from cold_jax._problem.settings import full_precision as full_precision
+from cold_jax._problem.shards import Shards
 
 _WORKSPACE_BYTES = 2**30
 
@@ -66,14 +68,29 @@ def _for_prox(problem: Problem, x: jax.Array) -> PyTree:
 
 
 def over_nodes(problem: Problem, function: Callable[..., Any], *rows: Any) -> Any:
-    """`vmap`, in batches of nodes where all at once would need too much memory."""
-    batch = problem.nodes_at_once or max(1, _WORKSPACE_BYTES // workspace_bytes(function, rows))
-    if batch >= problem.size:
+    """`vmap` over the nodes of `rows`, one of which is the problem's data."""
+    if not isinstance(groups := problem.data, Groups):
+        return _in_batches(problem.nodes_at_once, function, rows)
+
+    def on_group(members: jax.Array, shards: Shards) -> Any:
+        own = [shards if row is groups else jax.tree.map(lambda leaf: jnp.asarray(leaf)[members], row) for row in rows]
+        return _in_batches(problem.nodes_at_once, function, own)
+
+    found = map(on_group, groups.members, groups.shards)
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[groups.places], *found)
+
+
+def _in_batches(batch: int | None, function: Callable[..., Any], rows: Sequence[Any]) -> Any:
+    """`vmap`, in batches where all at once would need too much memory."""
+    size = len(jax.tree.leaves(rows)[0])
+    function = jax.jit(function, inline=True)  # so that it is traced once
+    batch = batch or max(1, _WORKSPACE_BYTES // workspace_bytes(function, rows))
+    if batch >= size:
         return jax.vmap(function)(*rows)
 
     def on_batch(first: jax.Array, results: Any) -> Any:
         # The last batch overlaps the one before: `lax.map` would copy the data to cut off a remainder.
-        start = jnp.minimum(first * batch, problem.size - batch)
+        start = jnp.minimum(first * batch, size - batch)
         if batch == 1:
             found = function(*jax.tree.map(lambda leaf: leaf[start], rows))
             return jax.tree.map(lambda whole, part: whole.at[start].set(part), results, found)
@@ -81,7 +98,7 @@ def over_nodes(problem: Problem, function: Callable[..., Any], *rows: Any) -> An
         return jax.tree.map(lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0), results, found)
 
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(jax.vmap(function), *rows))
-    return lax.fori_loop(0, -(-problem.size // batch), on_batch, empty)
+    return lax.fori_loop(0, -(-size // batch), on_batch, empty)
 
 
 def workspace_bytes(function: Callable[..., Any], rows: Any) -> int:

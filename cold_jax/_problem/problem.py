@@ -1,5 +1,6 @@
 """The problem that the user describes."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -7,11 +8,12 @@ import jax
 import numpy as np
 
 from cold_jax import _checks
-from cold_jax._module import Module, Prox, PyTree, Scalar, static
-from cold_jax._problem import functions, inputs, leaves
+from cold_jax._module import Module, Prox, PyTree, Scalar, static, with_fields
+from cold_jax._problem import functions, groups, inputs, leaves
 from cold_jax._problem.comparable import keyed
+from cold_jax._problem.groups import Groups, PooledLoss
 from cold_jax._problem.sample_loss import Minibatch, SampleLoss
-from cold_jax._problem.shards import checked_shards, deal, weighted
+from cold_jax._problem.shards import checked_shards, deal
 from cold_jax._problem.start import checked_params
 
 
@@ -58,15 +60,17 @@ class Problem(Module):
         with jax.transfer_guard("allow"):
             self._set(params=checked_params(params))
             self._set(
-                data=inputs.checked_data("data", data, self.dtype),
+                data=_checked_data(data, self.dtype),
                 smoothness=_optional(_checks.number, "smoothness", smoothness),
                 strong_convexity=_optional(_checks.number, "strong_convexity", strong_convexity),
                 nodes_at_once=_optional(_checks.count, "nodes_at_once", nodes_at_once),
             )
             self._set(
-                loss=functions.checked_loss(loss, self.params, self.data),
+                loss=functions.checked_loss(loss, self.params, groups.each_group(self.data)[0]),
                 prox=None if prox is None else functions.checked_prox(prox, self.params, self.dtype),
             )
+        if isinstance(self.data, Groups):
+            self._set(loss=PooledLoss(self.loss, self.data), data=self.data.places)
         found, structure = jax.tree.flatten(self.params)
         others = tuple(None if leaves.is_array(leaf) else leaf for leaf in found)
         self._set(_carried=None if all(map(leaves.is_array, found)) else keyed((structure, others)))
@@ -93,7 +97,7 @@ class Problem(Module):
             loss: `loss(params, one_sample)`, a scalar.
             params: The starting point.
             samples: A pytree whose leaves have a leading sample axis.
-            shards: One array of sample indices for each node. Memory follows nodes × the longest shard.
+            shards: One array of sample indices for each node.
             l2: The weight of the ridge term.
             batch_size: Take gradients on this many samples a node, drawn anew each time.
             variance_reduction: Correct minibatch gradients as SVRG does, so that the run stays exact.
@@ -104,7 +108,9 @@ class Problem(Module):
             dtype = leaves.parameters(params)[0].dtype
             samples = inputs.as_arrays("samples", samples, shards)
             indices = checked_shards(shards, inputs.leading_size("samples", samples, "sample"))
-            data = weighted(deal(samples, indices, dtype), indices, _checks.number("l2", l2, zero=True), dtype)
+            row_size = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(samples))
+            sizes, l2 = row_size * np.array(list(map(len, indices))), _checks.number("l2", l2, zero=True)
+            data = groups.dealt(lambda some: deal(samples, some, dtype), indices, sizes, l2, dtype)
         node_loss = SampleLoss(Minibatch.checked(batch_size, variance_reduction), loss)
         return cls(node_loss, params, data, **options)
 
@@ -142,6 +148,19 @@ class Problem(Module):
 
     def __repr__(self) -> str:
         return f"Problem({self.size:,} nodes, {self.dimension:,} {self.dtype} parameters)"
+
+
+def with_groups_as_data(problem: Problem) -> Problem:
+    """The form in which a run takes it."""
+    pooled = problem.loss
+    return with_fields(problem, loss=pooled.loss, data=pooled.groups) if isinstance(pooled, PooledLoss) else problem
+
+
+def _checked_data(data: PyTree, dtype: np.dtype) -> PyTree:
+    if not isinstance(data, Groups):
+        return inputs.checked_data("data", data, dtype)
+    pairs = zip(data.shards, data.members, strict=True)
+    return data._replace(shards=tuple(inputs.checked_data("data", shards, dtype, nodes) for shards, nodes in pairs))
 
 
 def _optional(check: Callable[[str, Any], Any], name: str, value: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from cold_jax._module import PyTree, Scalar
+from cold_jax._module import PyTree
 from cold_jax._problem import host_arrays, inputs
 
 
@@ -68,9 +68,3 @@ def deal(samples: PyTree, shards: list[np.ndarray], dtype: np.dtype, spare_colum
         return dealt
 
     return jax.tree.map(gather, samples)
-
-
-def weighted(samples: PyTree, shards: list[np.ndarray], l2: Scalar, dtype: np.dtype) -> Shards:
-    """With weight n / N on every sample, the mean over nodes is the mean over samples."""
-    counts, ones = np.array([len(shard) for shard in shards], np.int32), np.ones(len(shards), dtype)
-    return Shards(samples, counts, ones * (len(shards) / int(counts.sum())), ones * l2)
