@@ -12,7 +12,7 @@ import numpy as np
 
 from cold_jax._defaults import centring, curvature
 from cold_jax._defaults.conference import Conference
-from cold_jax._driver.examination import MeanObjective
+from cold_jax._driver.mean_objective import MeanObjective
 from cold_jax._exchange.nodes import agreement_bits
 from cold_jax._module import with_fields
 from cold_jax._problem import linear
