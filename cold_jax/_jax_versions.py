@@ -22,6 +22,14 @@ def unset_mesh() -> contextlib.AbstractContextManager[Any]:
     return jax.set_mesh(None if _VERSION >= (0, 10) else jax.sharding.Mesh(np.empty((), object), ()))
 
 
+def hasty_compiling() -> dict[str, Any]:
+    """Options for a CPU. The older way to emit loops, which the newest JAX lacks, compiles in half the time."""
+    return {
+        "xla_backend_optimization_level": 0,
+        **({"xla_cpu_use_fusion_emitters": False} if _VERSION <= (0, 10) else {}),
+    }
+
+
 def jaxpr_and_constants(part: Any) -> tuple[core.Jaxpr, list[Any] | None]:
     """None for a jaxpr that is not closed. The newest JAX has one class for both kinds, and all count as closed."""
     return getattr(part, "jaxpr", part), getattr(part, "consts", None)

@@ -6,13 +6,19 @@ from typing import Any
 import jax
 from jax.sharding import Mesh, PartitionSpec
 
+from cold_jax._jax_versions import hasty_compiling
 from cold_jax._module import PyTree, is_traced, under_trace, with_fields
 from cold_jax._platforms import has_accelerator
+from cold_jax._problem.linear import read_by_kernel
 from cold_jax._problem.oracle import full_precision
+from cold_jax._problem.problem import Problem
 from cold_jax._simulation import Carry, Simulation
 
 AXIS = "cold_jax_nodes"
-_SMALL_PROBLEM = 300_000  # numbers in the data and the iterates
+# Unoptimised, a run's set-up and estimate compile 1 to 3 s sooner. At this much work they take up to 1 s longer.
+_LITTLE_WORK = 500_000  # numbers of data
+_ITERATE_WORK = 1.5  # for each number of the iterates
+_KERNEL_WORK = 1 / 256  # for each that a kernel reads, which XLA does only for the columns' means
 
 Program = Callable[..., tuple[Carry | None, PyTree]]
 
@@ -76,13 +82,19 @@ def compiled(program: Program, **options: Any) -> Callable[..., Any]:
 
 def compiled_for_one_call(program: Program) -> Callable[..., Any]:
     """`compiled`, without optimisation for a small problem on a CPU, where that takes far longer than it saves."""
-    thorough, hasty = compiled(program), compiled(program, compiler_options={"xla_backend_optimization_level": 0})
+    thorough, hasty = compiled(program), compiled(program, compiler_options=hasty_compiling())
 
     def call(mesh: Mesh | None, simulation: Simulation, *arguments: Any) -> Any:
-        problem = simulation.problem
-        size = problem.size * problem.dimension + sum(leaf.size for leaf in jax.tree.leaves(problem.data))
         # Compiler options cannot be set under a caller's trace.
         plain = not (has_accelerator() or is_traced(simulation) or under_trace())
-        return (hasty if plain and size < _SMALL_PROBLEM else thorough)(mesh, simulation, *arguments)
+        return (hasty if plain and _work(simulation.problem) < _LITTLE_WORK else thorough)(mesh, simulation, *arguments)
 
     return call
+
+
+def _work(problem: Problem) -> float:
+    data, in_kernel = (
+        sum(leaf.size for leaf in jax.tree.leaves(problem.data)),
+        read_by_kernel(problem.loss, problem.data),
+    )
+    return _ITERATE_WORK * problem.size * problem.dimension + data - in_kernel + _KERNEL_WORK * in_kernel

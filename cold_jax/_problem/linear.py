@@ -7,9 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from cold_jax._kernels import door
 from cold_jax._module import Module, PyTree, Scalar
 from cold_jax._problem import score_losses
 from cold_jax._problem.features import SparseRows
+from cold_jax._problem.groups import each_group
 from cold_jax._problem.sample_loss import ShardLoss
 from cold_jax._problem.score_sum import ScoreSum
 from cold_jax._problem.shards import Shards
@@ -54,6 +56,13 @@ class LinearLoss(ShardLoss):
             return params
         is_slope = jnp.arange(len(params), dtype=jnp.int32)[:, None] < len(params) - self.intercept
         return params - jnp.where(is_slope, jnp.mean(params, axis=1, keepdims=True), 0)
+
+
+def read_by_kernel(loss: Any, data: PyTree) -> int:
+    """How many of the data's numbers."""
+    if not (isinstance(loss, LinearLoss) and door.in_use()):
+        return 0
+    return sum(leaf.size for shards in each_group(data) for leaf in jax.tree.leaves(shards.samples[0]))
 
 
 def with_smooth_curvature(loss: Any) -> Any:
