@@ -1,4 +1,5 @@
 import os
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -32,6 +33,16 @@ def room_to_compile():
 def x64():
     with enable_x64():
         yield
+
+
+@pytest.fixture
+def source(tmp_path):
+    """A copy of what an install is built from."""
+    root, copy = Path(__file__).parent.parent, tmp_path / "source"
+    shutil.copytree(root / "cold_jax", copy / "cold_jax", ignore=shutil.ignore_patterns("*.so", "__pycache__"))
+    for name in ("setup.cfg", "setup.py", "pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(root / name, copy)
+    return copy
 
 
 def _outside_file(variable):

@@ -1,6 +1,5 @@
 import json
 import os
-import shutil
 import subprocess
 import sys
 
@@ -11,7 +10,6 @@ from sklearn import datasets, linear_model
 import cold_jax as cj
 from cold_jax._cli.main import main
 from cold_jax._formatting import format_bits
-from tests.problems import ROOT
 
 
 @pytest.fixture(autouse=True)
@@ -157,18 +155,20 @@ def test_mistakes_are_one_line(capsys, command, message):
 
 
 @pytest.mark.slow
-def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
-    source = tmp_path / "source"
-    shutil.copytree(ROOT / "cold_jax", source / "cold_jax")
-    for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
-        shutil.copy(ROOT / name, source)
+def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path, source):
+    """The wheel is built from a source archive."""
     pip = [sys.executable, "-m", "pip", "--quiet"]
-    subprocess.run([*pip, "wheel", "--no-deps", "--no-build-isolation", "--no-index", source], check=True)
+    subprocess.run([sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, source], check=True)
     subprocess.run(
         [*pip, "install", "--no-deps", "--no-index", "--target", "site", *tmp_path.glob("*.whl")], check=True
     )
     assert (tmp_path / "site" / "cold_jax" / "py.typed").exists()
     environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
+    status = [sys.executable, "-c", "import cold_jax; print(cold_jax.__file__, cold_jax.kernels.status())"]
+    assert subprocess.check_output(status, env=environment, text=True).split(maxsplit=1) == [
+        str(tmp_path / "site" / "cold_jax" / "__init__.py"),
+        cj.kernels.status() + "\n",
+    ]
     demo = subprocess.run(
         [sys.executable, "site/bin/cold-jax", "demo"], env=environment, capture_output=True, text=True, check=True
     )

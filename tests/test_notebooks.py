@@ -12,32 +12,48 @@ import nbformat
 import pytest
 
 ROOT = Path(__file__).parent.parent
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 def pip(folder, *arguments):
     return subprocess.check_output([sys.executable, "-m", "pip", *arguments], cwd=folder, text=True).splitlines()
 
 
+def install_cell(notebook):
+    (cell,) = (cell for cell in notebook.cells if 'SOURCE = ""' in cell.source)
+    return cell
+
+
+@pytest.fixture(scope="module")
+def packages(tmp_path_factory):
+    """Those that are there before any notebook has run."""
+    folder = tmp_path_factory.mktemp("pip")
+    before = pip(folder, "list", "--format=freeze")
+    yield set(before)
+    if not any(line.startswith(("cold-jax=", "cold_jax=")) for line in before):
+        pip(folder, "uninstall", "--yes", "cold-jax")
+
+
+def test_all_install_alike():
+    """So it is enough that the first to run finds cold-jax missing."""
+    cells = [install_cell(nbformat.read(path, as_version=4)).source for path in NOTEBOOKS]
+    assert len({cell[: cell.index("check=True)")] for cell in cells}) == 1
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
-def test_notebook(path, tmp_path, monkeypatch):
-    notebook, source = nbformat.read(path, as_version=4), tmp_path / "source"
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_notebook(path, tmp_path, source, packages, monkeypatch):
+    notebook = nbformat.read(path, as_version=4)
     assert not any(cell.get("outputs") for cell in notebook.cells)
-    shutil.copytree(ROOT / "cold_jax", source / "cold_jax")
-    for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
-        shutil.copy(ROOT / name, source)
-    (install,) = (cell for cell in notebook.cells if 'SOURCE = ""' in cell.source)
+    install = install_cell(notebook)
     install.source = install.source.replace('SOURCE = ""', f"SOURCE = {str(source)!r}")
     notebook.cells.insert(0, nbformat.v4.new_code_cell("import numpy  # as Colab has before the first cell"))
+    notebook.cells.append(nbformat.v4.new_code_cell("print(cj.kernels.status())"))
     monkeypatch.setenv("PATH", os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"])
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.delenv("PYTHONPATH", raising=False)
 
-    before = pip(tmp_path, "list", "--format=freeze")
-    try:
-        nbclient.execute(notebook, cwd=tmp_path, timeout=600)
-        assert set(before) <= set(pip(tmp_path, "list", "--format=freeze"))
-    finally:
-        if not any(line.startswith(("cold-jax=", "cold_jax=")) for line in before):
-            pip(tmp_path, "uninstall", "--yes", "cold-jax")
-    assert "converged" in json.dumps([cell.get("outputs") for cell in notebook.cells])
+    nbclient.execute(notebook, cwd=tmp_path, timeout=600)
+    assert packages <= set(pip(tmp_path, "list", "--format=freeze"))
+    printed = json.dumps([cell.get("outputs") for cell in notebook.cells])
+    assert "converged" in printed and ("CPU kernels with" in printed or not shutil.which("c++"))
