@@ -1,20 +1,21 @@
-"""python -m experiments.benchmarks [--mnist FOLDER] [--decent-bench PYTHON] [--only TEXT]"""
+"""python -m experiments.benchmarks [--mnist FOLDER] [--a9a FILE] [--edges FILE] [--decent-bench PYTHON] [--only X]"""
 
 import argparse
-import itertools
+import functools
 import os
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
 
+import cold_jax as cj
 from experiments.benchmarks import cases
 from experiments.benchmarks.cases import Case
 from experiments.benchmarks.fresh import in_fresh_process
-from experiments.benchmarks.rotation import report_rotation
 
 _CHECKED_STEPS = 3
+_LENGTHS = (10_000, 10_007, 100_000, 100_003, 1_000_000, 1_000_003)  # each second one is prime
 _SIZES = [
     ("torus", 1000, 100),
     ("torus", 10_000, 100),
@@ -59,31 +60,40 @@ def main() -> None:
         prog="python -m experiments.benchmarks", description="Time cold-jax beside others."
     )
     parser.add_argument("--mnist", metavar="FOLDER", help="MNIST's IDX files; without them those cases are left out")
+    parser.add_argument("--a9a", metavar="FILE", help="the LIBSVM set; likewise")
+    parser.add_argument("--edges", default="", metavar="FILE", help="a 20-node graph for MNIST's whole run")
     parser.add_argument("--decent-bench", metavar="PYTHON", help="the interpreter of an environment with decent-bench")
     parser.add_argument(
-        "--only", default="", metavar="TEXT", help="cases whose name contains this, 'fresh', 'growth' or 'rotation'"
+        "--only", metavar="GROUP", help="one of ridge, sparse, uneven, averaging, rotation, mnist, fresh and growth"
     )
     parser.add_argument("--rounds", type=int, default=5)
     arguments = parser.parse_args()
     device = jax.devices()[0]
     print(
         f"JAX {jax.__version__} on {device.platform} ({device.device_kind}), "
-        f"{os.cpu_count()} CPU cores, NumPy {np.__version__}"
+        f"{os.cpu_count()} CPU cores, NumPy {np.__version__}; {cj.kernels.status()}"
     )
-    groups: list[Iterable[Case]] = [
-        (cases.ridge(nodes, arguments.decent_bench) for nodes in (20, 200)),
-        cases.averaging(),
-    ]
-    for case in itertools.chain(*groups, cases.mnist(arguments.mnist, 100) if arguments.mnist else ()):
-        if arguments.only in case.name:
-            check(case)
-            report(case, arguments.rounds)
-    if arguments.only in ("", "fresh"):
-        print(in_fresh_process("first_call"))
+    groups: dict[str, Callable[[], Iterable[Case]]] = {
+        "ridge": lambda: (cases.ridge(nodes, arguments.decent_bench) for nodes in (20, 200)),
+        "sparse": lambda: [*map(cases.a9a, filter(None, [arguments.a9a])), cases.sparse_text()],
+        "uneven": cases.uneven,
+        "averaging": cases.averaging,
+        "rotation": functools.partial(map, cases.fast_gossip, _LENGTHS),
+        "mnist": lambda: cases.mnist(arguments.mnist, 100) if arguments.mnist else (),
+    }
+    if arguments.only not in (None, *groups, "fresh", "growth"):
+        parser.error(f"--only {arguments.only} is no group")
+    for case in (case for name, group in groups.items() if arguments.only in (None, name) for case in group()):
+        check(case)
+        report(case, arguments.rounds)
+    if arguments.only in (None, "fresh"):
+        figures = [["first_call"]]
         if arguments.mnist:
-            print(in_fresh_process("mnist_memory", arguments.mnist))
-    if arguments.only == "rotation":
-        report_rotation(arguments.rounds)
+            figures += [["mnist_to_the_answer", arguments.mnist, arguments.edges], ["mnist_memory", arguments.mnist]]
+        if arguments.a9a:
+            figures.append(["whole_fit", arguments.a9a])
+        for figure in figures * arguments.rounds:
+            print(in_fresh_process(*figure), flush=True)
     if arguments.only == "growth":
         for size in _SIZES:
             print(in_fresh_process("growth", *size), flush=True)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy import sparse, special
 
 Compress = Callable[[np.ndarray, int], np.ndarray]
 Noise = Callable[[tuple[int, ...], int], np.ndarray]
@@ -23,6 +24,18 @@ def softmax_gradient(a: np.ndarray, labels: np.ndarray, l2: float) -> Callable[[
         odds = np.exp(scores - scores.max(axis=2, keepdims=True))
         slope = (odds / odds.sum(axis=2, keepdims=True) - one_hot) / a.shape[1]
         return (a.transpose(0, 2, 1) @ slope).reshape(x.shape) + l2 * x
+
+    return gradient
+
+
+def sparse_logistic_gradient(blocks: list[Any], signs: np.ndarray, l2: float) -> Callable[[np.ndarray], np.ndarray]:
+    """All nodes' rows in one block-diagonal CSR matrix, so that no Python runs for each node."""
+    whole, weight = sparse.block_diag(blocks, "csr"), len(blocks) / len(signs)
+    transposed, against = whole.T, -signs
+
+    def gradient(x: np.ndarray) -> np.ndarray:
+        slopes = weight * against * special.expit(against * (whole @ x.ravel()))
+        return (transposed @ slopes).reshape(x.shape) + l2 * x
 
     return gradient
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from scipy import sparse
 
 import cold_jax as cj
 from cold_jax import _noise
@@ -55,6 +56,14 @@ def _ours(drive: Callable[..., cj.Solution], steps: int, *arguments: Any) -> Con
     return Contender(run, steps)
 
 
+def _without_kernels(contender: Contender, fewer: int = 1) -> Contender:
+    def run(steps: int) -> Any:
+        with cj.kernels.disabled():
+            return contender.run(steps)
+
+    return Contender(run, contender.steps // fewer)
+
+
 def _laplacian(network: cj.Network) -> np.ndarray:
     return (np.eye(network.size) - network.weights).astype(np.float32)
 
@@ -89,12 +98,67 @@ def ridge(nodes: int, decent_python: str | None) -> Case:
         "bare scan": Contender(scanned, steps),
         "floor": _floor(steps, a, zero, zero),
     }
+    contenders["pure JAX"] = _without_kernels(contenders["cold-jax"])
     if importlib.util.find_spec("tvopt"):
         contenders["tvopt"] = Contender(peers.tvopt_nids(a, b, l2, network.weights, gamma), 3 * steps // 50)
     if decent_python:
         run = peers.decent_bench_nids(decent_python, a, b, l2, network.weights, gamma)
         contenders["decent-bench"] = Contender(run, steps // 50)
     return Case(f"ridge, {nodes} nodes, NIDS", contenders)
+
+
+def _sparse_logistic(name: str, features: Any, labels: np.ndarray, steps: int) -> Case:
+    network, l2, gamma, features = cj.networks.erdos_renyi(20), 0.01, 0.3, features.astype(np.float32)
+    shards, signs = cj.data.split_randomly(len(labels), 20), np.where(labels > 0, 1, -1).astype(np.float32)
+    gradient = by_hand.sparse_logistic_gradient([features[rows] for rows in shards], signs[np.concatenate(shards)], l2)
+    zero = np.zeros((20, features.shape[1]), np.float32)
+    ours = _ours(cj.solve, steps, cj.objectives.logistic(features, labels, shards, l2), network, cj.NIDS(gamma))
+    theirs = Contender(functools.partial(by_hand.nids, gradient, _laplacian(network), gamma, zero), steps // 2)
+    return Case(f"{name}, NIDS", {"cold-jax": ours, "SciPy": theirs, "pure JAX": _without_kernels(ours, 4)})
+
+
+def a9a(file: str) -> Case:
+    return _sparse_logistic("sparse logistic, a9a", *cj.data.load(file), 1000)
+
+
+def sparse_text(rows: int = 20_000, columns: int = 47_000) -> Case:
+    """Like word counts: about 65 entries a row, in rows and columns of very unlike lengths."""
+    generator, frequency = np.random.default_rng(0), 1 / np.arange(10, 10 + columns)
+    owners = np.repeat(np.arange(rows), np.ceil(generator.lognormal(4, 0.7, rows)).astype(int))
+    words = generator.choice(columns, len(owners), p=frequency / frequency.sum())
+    features = sparse.csr_matrix((generator.random(len(owners)) / 5, (owners, words)), shape=(rows, columns))
+    labels = features @ generator.standard_normal(columns) > 0
+    return _sparse_logistic(f"sparse logistic, {rows:,} by {columns:,}", features, labels, 200)
+
+
+def uneven() -> Iterator[Case]:
+    """The same rows on 20 nodes, of which the first holds two thirds or a twentieth."""
+    generator, network = np.random.default_rng(0), cj.networks.erdos_renyi(20)
+    features = generator.standard_normal((60_000, 96), np.float32)
+    signs, skewed = np.sign(features[:, 0]), np.split(np.arange(60_000), np.arange(41_000, 60_000, 1000))
+
+    def own_loss(params: jax.Array, sample: Any) -> jax.Array:
+        return jax.nn.softplus(-sample[1] * (sample[0] @ params))
+
+    builders: dict[str, Callable[[Any], cj.Problem]] = {
+        "logistic": lambda shards: cj.objectives.logistic(features, signs, shards, 0.1),
+        "own loss": lambda shards: cj.Problem.from_samples(own_loss, jnp.zeros(96), (features, signs), shards, 0.1),
+    }
+    for name, build in builders.items():
+        ours, even = (
+            _ours(cj.solve, 200, build(shards), network, cj.NIDS(0.1))
+            for shards in (skewed, np.split(np.arange(60_000), 20))
+        )
+        yield Case(f"uneven shards, {name}", {"cold-jax": ours, "even": dataclasses.replace(even, same_iterates=False)})
+
+
+def fast_gossip(d: int) -> Case:
+    """Small mixing steps keep it in progress."""
+    network, x = cj.networks.erdos_renyi(20), np.random.default_rng(0).standard_normal((20, d), np.float32)
+    steps = max(40, 10**7 // d)
+    exact = _ours(cj.average, steps, x, network, cj.Gossip())
+    fast = dataclasses.replace(_ours(cj.average, steps, x, network, cj.FastGossip(1, 0.01, 0.5)), same_iterates=False)
+    return Case(f"Gossip beside FastGossip, d = {d:,}", {"cold-jax": exact, "FastGossip": fast})
 
 
 def averaging() -> Iterator[Case]:
@@ -106,7 +170,7 @@ def averaging() -> Iterator[Case]:
         "bare scan": Contender(functools.partial(by_hand.scanned_gossip, weights, x), 2000),
         "floor": _floor(2000, x),
     }
-    yield Case("averaging, exact", exact)
+    yield Case("averaging, exact", {**exact, "pure JAX": _without_kernels(exact["cold-jax"])})
 
     def by_numpy(compress: by_hand.Compress, steps: int) -> np.ndarray:
         return by_hand.choco_gossip(laplacian, compress, 0.05, x, steps)
@@ -140,15 +204,20 @@ def mnist(folder: str, steps: int) -> Iterator[Case]:
     (features, labels), network = cj.data.load_mnist(folder), cj.networks.erdos_renyi(20)
     shards, method = cj.data.split_by_label(labels, 20), cj.COLD(C1, 0.1, 1.5)
     problem = cj.objectives.softmax(features, labels, shards, 0.1)
-    data, zero = problem.data.samples, np.zeros((20, 7840), np.float32)
-    gradient = by_hand.softmax_gradient(*map(np.asarray, data), 0.1)  # type: ignore[call-arg,arg-type]
+    dealt, zero = (features[np.stack(shards)], labels[np.stack(shards)]), np.zeros((20, 7840), np.float32)
+    gradient, data = by_hand.softmax_gradient(*dealt, 0.1), jax.device_put(dealt)
     theirs = _c1(
         lambda compress, k: by_hand.cold(gradient, _laplacian(network), compress, 0.1, 1.5, zero, k), steps // 4, 1
     )
     ours = _ours(cj.solve, steps, problem, network, method)
     yield Case(
         "MNIST, softmax, COLD C1",
-        {"cold-jax": ours, "NumPy": theirs, "floor": _floor(steps, data[0], zero, zero, zero)},
+        {
+            "cold-jax": ours,
+            "NumPy": theirs,
+            "pure JAX": _without_kernels(ours, 4),
+            "floor": _floor(steps, data[0], zero, zero, zero),
+        },
     )
 
     own = _ours(cj.solve, steps, cj.Problem(_own_loss, jnp.zeros((784, 10)), data), network, method)

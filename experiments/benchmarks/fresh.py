@@ -28,6 +28,7 @@ def _seconds(action: Callable[[], Any]) -> float:
 
 
 def first_call() -> str:
+    """Of the README's example."""
     import jax.numpy as jnp
     import numpy as np
     import optax  # noqa: F401
@@ -40,12 +41,7 @@ def first_call() -> str:
     def loss(x: Any, batch: Any) -> Any:
         return jnp.mean((batch[0] @ x - batch[1]) ** 2) + 0.05 * x @ x
 
-    def problem() -> cj.Problem:
-        return cj.Problem(
-            loss, np.zeros(100, np.float32), (generator.normal(size=(20, 50, 100)), generator.normal(size=(20, 50)))
-        )
-
-    one, other = problem(), problem()
+    one, other = (cj.Problem(loss, jnp.zeros(300), (a, a.sum(axis=2))) for a in generator.normal(size=(2, 20, 50, 300)))
     first = _seconds(lambda: cj.solve(one, network))
     second = min(_seconds(lambda: cj.solve(other, network, steps=1, tol=0)) for _ in range(3))
     tiny = cj.Problem(
@@ -75,6 +71,37 @@ def mnist_memory(folder: str) -> str:
     return f"peak memory on MNIST {above:.0f} MB above JAX alone, {above / (features.nbytes / 1e6):.2f} times the data"
 
 
+def mnist_to_the_answer(folder: str, edges: str = "") -> str:
+    """Building the problem and compiling are timed. scikit-learn goes on to the same gradient, or as far as it can."""
+    import numpy as np
+    from sklearn.linear_model import LogisticRegression
+
+    import cold_jax as cj
+    from cold_jax.data._internal import read_edges
+
+    features, labels = cj.data.load_mnist(folder)
+    network = cj.Network.from_graph(read_edges(Path(edges))) if edges else cj.networks.erdos_renyi(20)
+    shards, began = cj.data.split_by_label(labels, 20), time.perf_counter()
+    solution = cj.solve(cj.objectives.softmax(features, labels, shards, 0.1), network, tol=1e-4, progress=False)
+    ours = time.perf_counter() - began
+    # Its tolerance is on the gradient's largest entry.
+    model = LogisticRegression(C=10 / len(labels), fit_intercept=False, tol=1e-5)
+    theirs = _seconds(lambda: model.fit(features, labels))
+    slopes = model.predict_proba(features) - np.eye(10)[labels]
+    reached = np.linalg.norm(slopes.T @ features / len(labels) + 0.1 * model.coef_)
+    return (
+        f"MNIST to 1e-4: {solution.status} in {ours:.1f} s, {ours / theirs:.2f} times scikit-learn's {theirs:.1f} s to "
+        f"{reached:.0e}; {solution.steps} steps, {solution.gradient_evaluations} gradients, "
+        f"{solution.bits / 1e6:.2f} Mbit"
+    )
+
+
+def whole_fit(file: str) -> str:
+    command = [sys.executable, "-m", "cold_jax", "fit", file]
+    seconds = _seconds(lambda: subprocess.run(command, check=True, stdout=subprocess.DEVNULL))
+    return f"cold-jax fit {Path(file).name} takes {seconds:.1f} s"
+
+
 def growth(graph: str, nodes: str, d: str) -> str:
     import jax.numpy as jnp
     import numpy as np
@@ -97,5 +124,5 @@ def growth(graph: str, nodes: str, d: str) -> str:
 
 
 if __name__ == "__main__":
-    figures: dict[str, Callable[..., str]] = {"first_call": first_call, "mnist_memory": mnist_memory, "growth": growth}
-    print(figures[sys.argv[1]](*sys.argv[2:]))
+    figures: list[Callable[..., str]] = [first_call, mnist_memory, mnist_to_the_answer, whole_fit, growth]
+    print({figure.__name__: figure for figure in figures}[sys.argv[1]](*sys.argv[2:]))
