@@ -13,7 +13,7 @@ class Store:
         self._folder = folder / "finished"
         self._folder.mkdir(parents=True, exist_ok=True)
         if self.cached("settings", lambda: settings) != json.loads(json.dumps(settings)):
-            raise SystemExit(f"{folder} holds runs made with other settings; choose another --out.")
+            raise SystemExit(f"{folder} holds runs made with other settings or code; choose another --out.")
 
     def _path(self, name: str) -> Path:
         return self._folder / (re.sub(r"[^\w.=+]+", "-", name) + ".json")

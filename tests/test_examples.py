@@ -13,6 +13,7 @@ import cold_jax as cj
 from cold_jax._cli.main import main
 from experiments.benchmarks import cases
 from experiments.benchmarks.__main__ import check
+from experiments.paper.plan import QUICK
 from tests.problems import ROOT
 
 PAGES = [
@@ -34,6 +35,8 @@ def test_the_quick_evaluation_runs_and_resumes(tmp_path):
     results = json.loads((tmp_path / "paper.json").read_text())
     assert results["Dyna-COLD C4"]["both"]["mbit"] < results["NIDS"]["both"]["mbit"]
     assert results["COLD C4"]["both"] == results["CHOCO-SGD C1"]["both"] == {"graphs": 0}
+    assert results["COLD C4"]["last step"] == results["CHOCO-SGD C1"]["last step"] == QUICK.steps
+    assert results["CHOCO-SGD C1"]["held"]["values"]["eta"] == 0.1
     assert len(list(tmp_path.glob("*.png"))) == 3
 
     lost, *kept = sorted(tmp_path.glob("finished/run-*"))

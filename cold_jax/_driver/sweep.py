@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -87,12 +86,8 @@ def sweep(
     key: jax.Array,
     width: int,
     hopeless: Callable[[Trial], bool] = lambda trial: False,
-    narrow: bool = False,
 ) -> Iterator[Trial]:
-    """Yield each trial as it ends. Their methods and networks must differ in numbers only.
-
-    With `narrow`, the batch is compiled again whenever half of it stands idle, which pays for costly steps.
-    """
+    """Yield each trial as it ends. Their methods and networks must differ in numbers only."""
     problem, waiting, slots = with_data_on_device(problem), list(reversed(trials)), None
     seated: dict[int, Trial] = {}
     width = min(width, len(trials))
@@ -105,9 +100,6 @@ def sweep(
             if slots is None:
                 slots = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *[newcomer] * width))
             slots, seated[slot], trial.initial = _seat(slots, slot, newcomer), trial, jax.device_get(initial)
-        if narrow and 2 * len(seated) <= width:
-            slots = jax.tree.map(operator.itemgetter(np.array(list(seated))), slots)
-            seated, width = dict(enumerate(seated.values())), len(seated)
         # All slots take the same number of steps, so every trial's readings fall on multiples of `every`.
         slots, readings = _advance(problem, key, slots, limits.every)
         readings, spent = np.stack(jax.device_get(readings), axis=1), np.array(slots[2].spent)

@@ -24,6 +24,13 @@ def _images(arguments: argparse.Namespace) -> tuple[np.ndarray, np.ndarray]:
     return (features[:400] / 32).astype(np.float32), labels[:400]
 
 
+def _code_checksum() -> int:
+    """Of all that a run depends on, so that one evaluation never mixes two versions."""
+    library = (path for path in Path(cj.__file__).parent.rglob("*") if path.suffix in (".py", ".h", ".cc"))
+    sources = [*sorted(library), *(Path(__file__).with_name(name) for name in ("plan.py", "runs.py"))]
+    return zlib.crc32(b"".join(path.read_bytes() for path in sources))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.paper", description="Check the paper's experiments.")
     parser.add_argument("--mnist", metavar="FOLDER", help="MNIST's IDX files (default: download them)")
@@ -36,7 +43,7 @@ def main() -> None:
         features, labels = _images(arguments)
     except (ImportError, OSError, ValueError) as error:
         raise SystemExit(f"{error} Here, pass --mnist FOLDER.") from error
-    store = Store(out, {**dataclasses.asdict(plan), "data": zlib.crc32(features.data)})
+    store = Store(out, {**dataclasses.asdict(plan), "data": zlib.crc32(features.data), "code": _code_checksum()})
     work = [(runs.averaging(plan), AVERAGING), (runs.classification(features, labels, plan), OPTIMISATION)]
 
     # That some pairs converge at no setting is a finding, which the results record.

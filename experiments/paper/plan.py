@@ -20,19 +20,10 @@ class Plan:
     beyond_grid: tuple[float, ...] = (1.0, 2.0, 3.0)  # multiples of a best value that lies on the grid's edge
     tuning_stride: int = 20  # tuning sees one image in this many
     steps: int = 2000
-    steps_if_hopeless: int = 400  # for a pair of which tuning dropped every setting
-    graphs_if_hopeless: int = 3
     averaging_dimension: int = 10_000
-    batch: int = 10
-
-    def effort(self, tuned: dict[str, Any]) -> tuple[int, int]:
-        """The graphs and the steps that a tuned pair is run for."""
-        if tuned["status"] in ("converged", "max_steps"):
-            return self.graphs, self.steps
-        return self.graphs_if_hopeless, max(self.steps_if_hopeless, tuned["steps"])
 
 
-QUICK = Plan(2, (0.3, 1.0), (0.9, 0.99), (), 1, 1500, 200, 1, 200, 2)
+QUICK = Plan(2, (0.3, 1.0), (0.9, 0.99), (), 1, 1200, 200)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +34,7 @@ class Entry:
     compressor: str
     build: Callable[..., cj.Method]
     tuned: Sequence[str]
+    held: dict[str, float] = dataclasses.field(default_factory=dict)  # in its runs, whatever tuning prefers
 
     @property
     def name(self) -> str:
@@ -56,8 +48,8 @@ def _scaled(method: Any) -> Callable[..., cj.Method]:
     return lambda compressor, beta=0.99, **steps: method(compressor, scale=cj.geometric_scale(beta), **steps)
 
 
-def _with_each_compressor(*methods: tuple[str, Callable[..., cj.Method], Sequence[str]]) -> list[Entry]:
-    return [Entry(name, compressor, build, tuned) for name, build, tuned in methods for compressor in COMPRESSORS]
+def _with_each_compressor(*methods: tuple[Any, ...]) -> list[Entry]:
+    return [Entry(name, compressor, *rest) for name, *rest in methods for compressor in COMPRESSORS]
 
 
 # A new method joins the comparison with one more line here.
@@ -68,7 +60,8 @@ OPTIMISATION = [
         ("Dyna-COLD", _scaled(cj.DynaCOLD), ["gamma", "tau"]),
         ("LEAD", cj.LEAD, ["eta", "gamma", "alpha"]),
         ("DQOA", cj.DQOA, ["eta", "theta", "alpha"]),
-        ("CHOCO-SGD", cj.ChocoSGD, ["eta", "gamma"]),
+        # Tuning prefers its smallest step, which has not levelled off when the run ends. This is the others' step.
+        ("CHOCO-SGD", cj.ChocoSGD, ["eta", "gamma"], {"eta": 0.1}),
     ),
 ]
 

@@ -12,8 +12,7 @@ from experiments.store import Store
 
 
 def _runs(store: Store, entry: Entry, plan: Plan) -> list[dict[str, Any]]:
-    graphs, _ = plan.effort(store[f"tuning {entry.name}"])
-    found = [store[f"run {entry.name} {seed}"] for seed in range(graphs)]
+    found = [store[f"run {entry.name} {seed}"] for seed in range(plan.graphs)]
     return [{name: np.array(value) for name, value in run.items()} for run in found]
 
 
@@ -29,13 +28,15 @@ def _to_reach(runs: list[dict[str, Any]], errors: list[np.ndarray]) -> dict[str,
 def _summary(
     store: Store, entry: Entry, runs: list[dict[str, Any]], tests: dict[str, list[np.ndarray]]
 ) -> dict[str, Any]:
-    summary = {"tuned": store[f"tuning {entry.name}"]}
-    if f"beyond {entry.name}" in store:
-        summary["beyond the grid"] = store[f"beyond {entry.name}"]
+    searches = {"tuned": "tuning", "beyond the grid": "beyond", "held": "held"}
+    summary = {
+        title: store[f"{kind} {entry.name}"] for title, kind in searches.items() if f"{kind} {entry.name}" in store
+    }
     for search in summary.values():
         search["error"] = float(f"{min(search['error'], 1e38):.2g}")
     last = np.median([np.nan_to_num(error[-1], nan=1e38, posinf=1e38) for error in next(iter(tests.values()))])
-    return {**summary, "last error": float(f"{last:.2g}"), **{name: _to_reach(runs, e) for name, e in tests.items()}}
+    ends = {"last step": round(np.median([run["step"][-1] for run in runs])), "last error": float(f"{last:.2g}")}
+    return {**summary, **ends, **{name: _to_reach(runs, errors) for name, errors in tests.items()}}
 
 
 def write(store: Store, plan: Plan, out: Path) -> None:

@@ -1,6 +1,7 @@
 """Tunes each method on one graph, then runs its best setting on all graphs."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -50,31 +51,30 @@ def _best(entry: Entry, task: Task, plan: Plan, grid: dict[str, Any]) -> dict[st
     return {"values": values, **{name: best[name] for name in ("status", "steps", "error")}}
 
 
-def _tuned(entry: Entry, task: Task, plan: Plan, store: Store) -> dict[str, Any]:
+def _setting(entry: Entry, task: Task, plan: Plan, store: Store) -> dict[str, Any]:
     grid = {name: plan.betas if name == "beta" else plan.grid for name in entry.tuned}
     tuned = store.cached(f"tuning {entry.name}", lambda: _best(entry, task, plan, grid))
     outward = {max(plan.grid): plan.beyond_grid, min(plan.grid): [1 / factor for factor in plan.beyond_grid]}
     wider = {name: [value * factor for factor in outward.get(value, [1])] for name, value in tuned["values"].items()}
     if plan.beyond_grid and tuned["status"] != "dropped" and any(len(values) > 1 for values in wider.values()):
         store.cached(f"beyond {entry.name}", lambda: _best(entry, task, plan, wider))
-    return tuned
+    if not entry.held:
+        return tuned
+    held, to_the_end = {name: [value] for name, value in entry.held.items()}, dataclasses.replace(task, tol=0)
+    return store.cached(f"held {entry.name}", lambda: _best(entry, to_the_end, plan, grid | held))
 
 
 def run_entry(entry: Entry, task: Task, plan: Plan, store: Store, finished: Callable[[], Any]) -> None:
-    tuned = _tuned(entry, task, plan, store)
-    method, names = entry.at(tuned["values"]), {}
-    (graphs, steps), trials = plan.effort(tuned), []
+    setting = _setting(entry, task, plan, store)
+    # With no tolerance nothing counts as stalled, so a pair that does not converge takes all its steps.
+    limits = Limits(plan.steps, task.tol if setting["status"] == "converged" else 0, task.every)
     for seed in range(plan.graphs):
-        if seed >= graphs or f"run {entry.name} {seed}" in store:
-            finished()
-        else:
-            trials.append(Trial(method, cj.networks.erdos_renyi(NODES, seed=seed)))
-            names[id(trials[-1])] = f"run {entry.name} {seed}"
-    limits, costly = (
-        Limits(steps, task.tol, task.every),
-        task.problem is not task.tuning_problem and plan.tuning_stride > 1,
-    )
-    for trial in sweep(task.problem, trials, limits, jax.random.key(0), plan.batch, narrow=costly):
-        history = {name: column.tolist() for name, column in trial.history.public().items()}
-        store[names[id(trial)]] = {"status": trial.ending and trial.ending.status, **history}
+        trial = Trial(entry.at(setting["values"]), cj.networks.erdos_renyi(NODES, seed=seed))
+        store.cached(f"run {entry.name} {seed}", functools.partial(_run, task.problem, trial, limits))
         finished()
+
+
+def _run(problem: cj.Problem, trial: Trial, limits: Limits) -> dict[str, Any]:
+    (ended,) = sweep(problem, [trial], limits, jax.random.key(0), width=1)
+    history = {name: column.tolist() for name, column in ended.history.public().items()}
+    return {"status": ended.ending and ended.ending.status, **history}
