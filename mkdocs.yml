@@ -17,6 +17,7 @@ nav:
   - The theorems: theory.md
   - The paper's experiments: paper.md
   - Performance: performance.md
+  - CPU kernels: kernels.md
   - API: api.md
   - Developing: developing.md
 validation:
