@@ -7,7 +7,7 @@ from unittest import mock
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import sparse
 
@@ -55,11 +55,12 @@ def test_memory_follows_the_rows(storage):
 
 
 @given(st.integers(0, 2**31), st.integers(1, 3000), st.floats(0, 4))
+@example(130, 2013, 2.0)
 def test_groups_are_few_and_waste_little(seed, nodes, spread):
     sizes = np.ceil(1e7 * np.random.default_rng(seed).lognormal(0, spread, nodes)).astype(np.int64)
     members = groups.by_size(sizes)
     assert sorted(np.concatenate(members)) == list(range(nodes)) and len(members) <= 12
-    assert sum(len(group) * sizes[group].max() for group in members) < 3 * sizes.sum()
+    assert sum(len(group) * sizes[group].max() for group in members) < 2 * sizes.sum()
 
 
 @pytest.mark.parametrize("kind", BUILDERS)

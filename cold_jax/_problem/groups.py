@@ -14,7 +14,7 @@ from cold_jax._module import Module, PyTree
 from cold_jax._problem.shards import Shards
 
 _LEAST_SAVING = 2**21  # numbers, which a run of a thousand gradients takes about as long to read as a group to compile
-_LEAST_SHARE = 0.15  # of all that is held
+_LEAST_SHARE = 0.15  # of the samples' own size
 
 
 class Groups(NamedTuple):
@@ -33,7 +33,7 @@ def by_size(sizes: np.ndarray) -> list[np.ndarray]:
         group = np.searchsorted(starts, np.arange(len(sizes)), side="right") - 1
         padded = falling[starts][group]
         savings = (padded - falling) * (np.append(starts[1:], len(sizes))[group] - np.arange(len(sizes)))
-        if savings.max() < max(_LEAST_SAVING, _LEAST_SHARE * padded.sum()):
+        if savings.max() < max(_LEAST_SAVING, _LEAST_SHARE * falling.sum()):
             return [np.sort(members) for members in np.split(order, starts[1:])]
         starts = sorted([*starts, int(savings.argmax())])
 
