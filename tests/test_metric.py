@@ -19,8 +19,10 @@ from tests.raw import RING_OF_8, assert_solved
 SHARDS = cj.data.split_randomly(200, 8)
 
 
-def test_curvatures_a_million_apart():
-    centres = np.random.default_rng(0).normal(1, 1, (6, 3)).astype(np.float32)
+@pytest.mark.parametrize("seed", range(10))
+def test_curvatures_a_million_apart(seed):
+    """For some seeds the first estimate at round-off falls just short, which must not cost two windows."""
+    centres = np.random.default_rng(seed).normal(1, 1, (6, 3)).astype(np.float32)
     problem = cj.Problem(raw.quadratic, jnp.zeros(3), (np.tile(np.float32([1e6, 1, 1]), (6, 1)), centres))
     solution = cj.solve(problem, RING)
     assert_solved(solution, centres.mean(0, dtype=float))

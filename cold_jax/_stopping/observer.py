@@ -96,10 +96,10 @@ def _observe_averaging(simulation: Simulation, x: jax.Array, initial: InitialSca
 
 
 def meets(reading: Reading, tol: Any, averages: bool) -> Any:
-    """Whether it is within `tol`, on a device or the host. A negative `tol` means round-off, and zero never."""
+    """Whether it is within `tol`, on a device or the host. A negative `tol` counts round-offs, and zero is not met."""
     close = (reading.consensus_error <= tol) & ((reading.grad_norm <= tol) | averages)
     in_domain = (abs(reading.loss) < float("inf")) | averages
-    return in_domain & (((tol > 0) & close) | ((tol < 0) & (reading.excess <= 1)))
+    return in_domain & (((tol > 0) & close) | ((tol < 0) & (reading.excess <= -tol)))
 
 
 def exploded(reading: Reading, initial: InitialScales) -> Any:

@@ -46,11 +46,18 @@ class StoppingRule:
     may_back_off: bool = False  # then a failure is for the nodes to notice first
 
     def trigger(self, history: Columns) -> float:
-        """The tolerance at which the compiled loop should stop for `at_reading`. Round-off is a reason only once."""
+        """The tolerance at which the compiled loop should stop for `at_reading`.
+
+        If the estimate at round-off was not close enough, the readings must fall twice as far as it has yet to.
+        """
         if self.limits.tol >= 0 or not history:
             return self.limits.tol
         mine = history["step"] >= self.windows.attempt_began
-        return 0 if (mine & (history["excess"] <= 1) & ~np.isnan(history["estimate"])).any() else self.limits.tol
+        looks = np.flatnonzero(mine & (history["excess"] <= 1) & ~np.isnan(history["estimate"]))
+        if not looks.size:
+            return self.limits.tol
+        excess, estimate = (float(history[name][looks[-1]]) for name in ("excess", "estimate"))
+        return -excess / (2 * max(1, _MARGIN * estimate / promised_error(self.initial.point.dtype)))
 
     def pace(self, history: Columns) -> Pace:
         return Pace.of(self.limits, self.initial.point.dtype.type(self.trigger(history)), history)
