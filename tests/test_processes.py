@@ -81,7 +81,7 @@ def test_two_processes_with_their_own_data_equal_one(tmp_path):
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="the instruction sets are x86's")
 def test_unlike_processors_do_not_drift_apart(tmp_path):
-    old = {"XLA_FLAGS": "--xla_cpu_max_isa=SSE4_2", "OPENBLAS_CORETYPE": "Nehalem", "COLD_JAX_KERNELS": "off"}
+    old = {"XLA_FLAGS": "--xla_cpu_max_isa=SSE4_2", "OPENBLAS_CORETYPE": "Nehalem", "COLD_JAX_KERNELS": "plain"}
     finish("on_unlike_processors", tmp_path, 2, old)
     for name in ("default", "lead"):
         assert relative_error(cj.load_solution(tmp_path / name).node_params, worker.centres(1009).mean(axis=0)) < 3e-6
@@ -91,7 +91,8 @@ def test_unlike_processors_do_not_drift_apart(tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts a process's bytes")
 def test_readings_and_reviews_send_less_than_the_steps(tmp_path):
-    finish("counting_bytes", tmp_path, 2)
+    """One process has no kernels, which must not leave the other waiting."""
+    finish("counting_bytes", tmp_path, 2, {"COLD_JAX_KERNELS": "off"})
     sent, solution = json.loads((tmp_path / "bytes.json").read_text()), cj.load_solution(tmp_path / "default")
     # Each of a process's two devices sends a payload to either side.
     assert sent["step"] == pytest.approx(4 * 50_000 / 8, rel=0.15)

@@ -218,5 +218,5 @@ def placed(problem: Problem, network: Network, key: jax.Array, mesh: Any) -> Ite
         return
     mesh, caller_has_mesh = _flat_mesh(mesh), not jax.sharding.get_abstract_mesh().empty
     may_hang = mesh.is_multi_process and mesh.devices[0].platform == "cpu"
-    with unset_mesh(), processes.without_persistent_cache() if may_hang else contextlib.nullcontext():
+    with unset_mesh(), processes.with_the_same_programs() if may_hang else contextlib.nullcontext():
         yield MeshPlacement(problem, network, key, mesh, caller_has_mesh)

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from cold_jax._kernels import library
 from cold_jax._module import with_fields
 from cold_jax._problem import features, layouts
 from cold_jax._problem.flat import flatten
@@ -23,6 +24,13 @@ def from_each(values: Any) -> np.ndarray:
     values = np.asarray(values)
     rows = multihost_utils.process_allgather(np.frombuffer(values.tobytes(), np.uint8))
     return np.frombuffer(rows.tobytes(), values.dtype).reshape(len(rows), *values.shape)
+
+
+@contextlib.contextmanager
+def with_the_same_programs() -> Iterator[None]:
+    """For CPUs. With and without kernels, XLA orders collectives differently, so all use them or none does."""
+    with without_persistent_cache(), library.switched_on(bool(from_each(library.in_use()).all())):
+        yield
 
 
 @contextlib.contextmanager
