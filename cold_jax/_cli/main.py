@@ -1,6 +1,8 @@
 """Arguments, and a user's mistakes as one line without a traceback."""
 
 import argparse
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -90,9 +92,18 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _collect_garbage_seldom() -> None:
+    """Going over JAX's objects again and again, and once more at exit, takes a second."""
+    gc.freeze()
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """0 on convergence, 1 if a run did not converge, 2 for a mistake in the input, 130 on Ctrl-C."""
     arguments = _parser().parse_args(argv)
+    if argv is None:  # the process is ours
+        _collect_garbage_seldom()
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # a column's name must not fail a finished run
     try:
