@@ -1,4 +1,4 @@
-"""Compiled kernels that speed up the built-in objectives, mixing and the rotation on a CPU.
+"""Compiled kernels that speed up the built-in objectives, mixing and some compressors on a CPU.
 
 They give the results of the pure JAX code to round-off. `COLD_JAX_KERNELS=off` in the environment turns them off.
 """

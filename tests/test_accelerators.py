@@ -1,5 +1,6 @@
 """The programs for GPUs and TPUs: lowered for those, and run here on a CPU."""
 
+import contextlib
 import re
 
 import jax
@@ -89,9 +90,12 @@ def test_the_user_may_ask_for_less_precision():
         assert "HIGHEST" not in lowered(steps_of(drive, cj.NIDS(0.1), 231), "tpu").as_text()
 
 
-def test_run_lowered_on_a_cpu_for_a_gpu_has_no_open_loop():
-    run = jax.jit(lambda problem: cj.run(problem, RING, cj.COLD(TopK(3), 0.1, 0.5), steps=9)).trace(RIDGE.problem())
-    for platform, is_open in (("cpu", True), ("cuda", False)):
+@pytest.mark.parametrize("fused", [True, False])
+def test_run_lowered_on_a_cpu_for_a_gpu_has_no_open_loop(fused):
+    with contextlib.nullcontext() if fused else cj.kernels.disabled():
+        searches, method = not cj.kernels.in_use(), cj.COLD(TopK(3), 0.1, 0.5)
+        run = jax.jit(lambda problem: cj.run(problem, RING, method, steps=9)).trace(RIDGE.problem())
+    for platform, is_open in (("cpu", searches), ("cuda", False)):
         assert (None in dict(loops(run.lower(lowering_platforms=(platform,))))) == is_open
 
 

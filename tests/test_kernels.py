@@ -15,7 +15,7 @@ from cold_jax._exchange.exchange import whole_network
 from cold_jax._jax_versions import enable_x64
 from cold_jax._norms import row_norms
 from cold_jax._problem import derivatives, oracle
-from cold_jax.compressors import _e8
+from cold_jax.compressors import _e8, _selection
 from cold_jax.compressors._rotation import padded_length, rotate, rotate_back
 
 pytestmark = pytest.mark.skipif(not cj.kernels.in_use(), reason="the kernels are not in use")
@@ -184,3 +184,13 @@ def test_the_nearest_point_of_e8(blocks, dtype):
     """Quarters, so that there are ties and no sum is rounded."""
     entries = np.random.default_rng(blocks).standard_t(3, (2, 8, blocks)).astype(dtype)
     np.testing.assert_array_equal(*both_ways(jax.vmap(_e8._nearest), (4 * entries).round() / 4))
+
+
+@pytest.mark.parametrize(("k", "d"), [(1, 1), (1, 9), (7, 40), (40, 40), (1000, 10_007)])
+def test_the_largest_scores_with_ties_and_the_bits_of_nan(k, d, dtype):
+    whole = np.dtype(f"int{8 * np.dtype(dtype).itemsize}")
+    tops = np.array([1, 2, 5, 1000, 2**22, np.iinfo(whole).max]).repeat(4)
+    scores = np.random.default_rng(k).integers(0, tops[:, None], (len(tops), d)).astype(whole)
+    scores = np.concatenate([scores, np.iinfo(whole).max - scores])
+    for found in both_ways(jax.vmap(lambda row: _selection.largest(row, k)), scores):
+        np.testing.assert_array_equal(found, np.argsort(np.argsort(-scores, kind="stable"), kind="stable") < k)

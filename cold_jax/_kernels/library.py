@@ -13,7 +13,7 @@ import jax
 
 from cold_jax._platforms import has_accelerator
 
-_NAMES = ("dense", "sparse", "mix", "norm", "rotate", "rotate_back", "nearest_e8")
+_NAMES = ("dense", "sparse", "mix", "norm", "rotate", "rotate_back", "nearest_e8", "largest")
 _VARIABLE = "COLD_JAX_KERNELS"
 _WORDS = {"": "on", "1": "on", "on": "on", "true": "on", "0": "off", "off": "off", "false": "off", "plain": "plain"}
 _INSTALL_AGAIN = "install cold-jax again where there is a C++17 compiler, GCC or Clang"

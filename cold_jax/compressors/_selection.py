@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from cold_jax import _platforms
+from cold_jax._kernels import door
 
 _INTERPOLATIONS = 14  # after these, plain bisection bounds the worst case
 
@@ -60,8 +61,20 @@ def _bit_by_bit(scores: jax.Array, k: int) -> jax.Array:
     return above | (tied & (jnp.cumsum(tied, dtype=jnp.int32) <= k - _count(above)))
 
 
-def largest(scores: jax.Array, k: int) -> jax.Array:
-    """A mask of exactly the k largest non-negative integer `scores`; a tie goes to the earlier."""
+def _by_platform(scores: jax.Array, k: int) -> jax.Array:
     return _platforms.either(
         scores, branching=functools.partial(_by_search, k=k), straight=functools.partial(_bit_by_bit, k=k)
     )
+
+
+def largest(scores: jax.Array, k: int) -> jax.Array:
+    """A mask of exactly the k largest non-negative integer `scores`; a tie goes to the earlier."""
+    if not door.in_use():
+        return _by_platform(scores, k)
+    dtype = scores.dtype
+
+    def reference(bits: jax.Array) -> list[jax.Array]:
+        return [_by_platform(lax.bitcast_convert_type(bits, dtype), k)]
+
+    kernel = door.Kernel("largest", reference, [jax.ShapeDtypeStruct(scores.shape, bool)], [k])
+    return kernel(lax.bitcast_convert_type(scores, f"float{8 * dtype.itemsize}"))[0]

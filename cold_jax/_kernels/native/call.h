@@ -93,6 +93,7 @@ struct Kernels {
   void (*rotate)(const Call&);
   void (*rotate_back)(const Call&);
   void (*nearest_e8)(const Call&);
+  void (*largest)(const Call&);
 };
 
 namespace baseline {

@@ -54,5 +54,6 @@ HANDLER(norm)
 HANDLER(rotate)
 HANDLER(rotate_back)
 HANDLER(nearest_e8)
+HANDLER(largest)
 
 }  // namespace cold_jax
