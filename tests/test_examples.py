@@ -12,7 +12,7 @@ from matplotlib import pyplot
 import cold_jax as cj
 from cold_jax._cli.main import main
 from experiments.benchmarks import cases
-from experiments.benchmarks.__main__ import check
+from experiments.benchmarks.__main__ import check, selected
 from experiments.paper.plan import QUICK
 from tests.problems import ROOT
 
@@ -79,6 +79,15 @@ def test_benchmark_contenders_compute_our_iterates():
     case.contenders["NumPy"].run = lambda steps: case.contenders["cold-jax"].run(steps + 1)
     with pytest.raises(SystemExit, match="other iterates"):
         check(case)
+
+
+@pytest.mark.parametrize(
+    ("only", "expected"), [("", "ABC"), ("mnist", "BC"), ("sweep", "C"), ("NIDS", "AB"), ("nothing", "")]
+)
+def test_benchmarks_are_chosen_by_group_or_by_part_of_a_name(only, expected):
+    named = {"A": cases.Case("ridge, NIDS", {}), "B": cases.Case("MNIST, NIDS", {}), "C": cases.Case("a sweep", {})}
+    groups = {"ridge": lambda: [named["A"]], "mnist": lambda: [named["B"], named["C"]]}
+    assert list(selected(groups, only)) == [named[letter] for letter in expected]
 
 
 def test_the_api_page_lists_every_public_name():

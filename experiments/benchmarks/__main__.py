@@ -14,6 +14,8 @@ from experiments.benchmarks import cases
 from experiments.benchmarks.cases import Case
 from experiments.benchmarks.fresh import in_fresh_process
 
+Groups = dict[str, Callable[[], Iterable[Case]]]
+
 _CHECKED_STEPS = 3
 _LENGTHS = (10_000, 10_007, 100_000, 100_003, 1_000_000, 1_000_003)  # each second one is prime
 _SIZES = [
@@ -55,6 +57,12 @@ def report(case: Case, rounds: int) -> None:
         )
 
 
+def selected(groups: Groups, only: str) -> Iterable[Case]:
+    if only in groups:
+        return groups[only]()
+    return (case for group in groups.values() for case in group() if only in case.name)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         prog="python -m experiments.benchmarks", description="Time cold-jax beside others."
@@ -64,7 +72,10 @@ def main() -> None:
     parser.add_argument("--edges", default="", metavar="FILE", help="a 20-node graph for MNIST's whole run")
     parser.add_argument("--decent-bench", metavar="PYTHON", help="the interpreter of an environment with decent-bench")
     parser.add_argument(
-        "--only", metavar="GROUP", help="one of ridge, sparse, uneven, averaging, rotation, mnist, fresh and growth"
+        "--only",
+        default="",
+        metavar="TEXT",
+        help="a group (ridge, sparse, uneven, averaging, rotation, mnist, fresh, growth), or part of a case's name",
     )
     parser.add_argument("--rounds", type=int, default=5)
     arguments = parser.parse_args()
@@ -73,20 +84,20 @@ def main() -> None:
         f"JAX {jax.__version__} on {device.platform} ({device.device_kind}), "
         f"{os.cpu_count()} CPU cores, NumPy {np.__version__}; {cj.kernels.status()}"
     )
-    groups: dict[str, Callable[[], Iterable[Case]]] = {
+    groups: Groups = {
         "ridge": lambda: (cases.ridge(nodes, arguments.decent_bench) for nodes in (20, 200)),
         "sparse": lambda: [*map(cases.a9a, filter(None, [arguments.a9a])), cases.sparse_text()],
         "uneven": cases.uneven,
         "averaging": cases.averaging,
         "rotation": functools.partial(map, cases.fast_gossip, _LENGTHS),
         "mnist": lambda: cases.mnist(arguments.mnist, 100) if arguments.mnist else (),
+        "fresh": tuple,  # these two have no cases, and run in processes of their own
+        "growth": tuple,
     }
-    if arguments.only not in (None, *groups, "fresh", "growth"):
-        parser.error(f"--only {arguments.only} is no group")
-    for case in (case for name, group in groups.items() if arguments.only in (None, name) for case in group()):
+    for case in selected(groups, arguments.only):
         check(case)
         report(case, arguments.rounds)
-    if arguments.only in (None, "fresh"):
+    if arguments.only in ("", "fresh"):
         figures = [["first_call"]]
         if arguments.mnist:
             figures += [["mnist_to_the_answer", arguments.mnist, arguments.edges], ["mnist_memory", arguments.mnist]]
