@@ -35,11 +35,12 @@ class Kernel:
     results: Sequence[jax.ShapeDtypeStruct]
     settings: Sequence[int] = ()
     constants: Sequence[np.ndarray] = ()
+    dtypes: Sequence[type] = (np.float32, np.float64)  # of the first operand, for which it is built
     levels: int = 0  # of vmap
     precision: Any = None  # of products, where it was called
 
     def __call__(self, *operands: Any) -> Sequence[jax.Array]:
-        if not in_use() or operands[0].dtype not in (np.float32, np.float64) or not all(map(np.size, operands)):
+        if not in_use() or operands[0].dtype not in self.dtypes or not all(map(np.size, operands)):
             return self.reference(*operands)
         called = dataclasses.replace(self, precision=jax.default_matmul_precision.value)
         return _bound(*map(jnp.asarray, operands), kernel=called)

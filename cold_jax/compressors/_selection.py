@@ -69,12 +69,6 @@ def _by_platform(scores: jax.Array, k: int) -> jax.Array:
 
 def largest(scores: jax.Array, k: int) -> jax.Array:
     """A mask of exactly the k largest non-negative integer `scores`; a tie goes to the earlier."""
-    if not door.in_use():
-        return _by_platform(scores, k)
-    dtype = scores.dtype
-
-    def reference(bits: jax.Array) -> list[jax.Array]:
-        return [_by_platform(lax.bitcast_convert_type(bits, dtype), k)]
-
-    kernel = door.Kernel("largest", reference, [jax.ShapeDtypeStruct(scores.shape, bool)], [k])
-    return kernel(lax.bitcast_convert_type(scores, f"float{8 * dtype.itemsize}"))[0]
+    mask = jax.ShapeDtypeStruct(scores.shape, bool)
+    kernel = door.Kernel("largest", lambda row: [_by_platform(row, k)], [mask], [k], dtypes=(jnp.int32, jnp.int64))
+    return kernel(scores)[0]

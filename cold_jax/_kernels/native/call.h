@@ -29,7 +29,7 @@ class Call {
   explicit Call(XLA_FFI_CallFrame* frame) : frame_(frame), levels_(setting(-1)) {}
 
   int32_t setting(int number) const { return constant<int32_t>(frame_->args.size - 1)[number + 1]; }
-  bool is_double(int number) const { return operand(number).dtype == XLA_FFI_DataType_F64; }
+  bool is_wide() const { return operand(0).dtype == XLA_FFI_DataType_F64 || operand(0).dtype == XLA_FFI_DataType_S64; }
   Index length(int number, int axis) const { return operand(number).dims[levels_ + axis]; }
   Index result_length(int number, int axis) const { return result(number).dims[levels_ + axis]; }
 

@@ -3,7 +3,7 @@
 // NaN if any entry is: as whole numbers, sizes keep their order and NaN is the largest.
 template <class T>
 T largest_size(const T* x, Index d) {
-  using Bits = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
+  using Bits = IntegerLike<T>;
   Bits largest = 0;
   for (Index j = 0; j < d; ++j) {
     Bits bits;

@@ -12,6 +12,9 @@ template <class T, int Bytes = kVectorBytes>
 using Vector = typename VectorOf<T, Bytes>::type;
 
 template <class T>
+using IntegerLike = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
+
+template <class T>
 constexpr int kLanes = kVectorBytes / sizeof(T);
 
 template <class T>
@@ -83,7 +86,7 @@ constexpr T kRounder = T(3) * T(Index{1} << (std::numeric_limits<T>::digits - 2)
 template <class T>
 INLINE Vector<T> exp_of_negative(Vector<T> x) {
   using Limits = std::numeric_limits<T>;
-  using Bits = Vector<std::conditional_t<sizeof(T) == 4, uint32_t, uint64_t>>;
+  using Bits = Vector<std::make_unsigned_t<IntegerLike<T>>>;
   // ln 2 in two parts, of which the first has few enough digits to be multiplied exactly.
   constexpr T high = sizeof(T) == 4 ? 0x1.62e4p-1 : 0x1.62e42feep-1;
   constexpr T low = sizeof(T) == 4 ? 0x1.7f7d1cf79abcap-20 : 0x1.a39ef35793c76p-33;
