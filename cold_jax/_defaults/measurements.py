@@ -17,9 +17,8 @@ from cold_jax._exchange.nodes import agreement_bits
 from cold_jax._module import Scalar, is_traced, with_fields
 from cold_jax._problem import oracle
 from cold_jax._problem.flat import flatten
-from cold_jax._problem.groups import Groups
+from cold_jax._problem.groups import is_dealt
 from cold_jax._problem.metric import Metric
-from cold_jax._problem.shards import Shards
 from cold_jax.compressors import Compressor
 from cold_jax.methods._internal import Method, in_metric, round_bits, takes_metric, unset_parameters
 from cold_jax.networks import Network
@@ -134,7 +133,7 @@ def first_choice(
     """The parameters that a run starts with, and the whole cost of setting it up."""
     conference, problem = conference or Conference(placement), placement.problem
     point, metric = flatten(problem.params), Metric()
-    if isinstance(problem.data, Shards | Groups):
+    if is_dealt(problem.data):
         conference.bits += agreement_bits(1, np.int32)  # a sample's weight follows from the number of all samples
     if with_metric:
         with np.errstate(all="ignore"):

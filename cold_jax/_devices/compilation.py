@@ -93,8 +93,6 @@ def compiled_for_one_call(program: Program) -> Callable[..., Any]:
 
 
 def _work(problem: Problem) -> float:
-    data, in_kernel = (
-        sum(leaf.size for leaf in jax.tree.leaves(problem.data)),
-        read_by_kernel(problem.loss, problem.data),
-    )
+    data = sum(leaf.size for leaf in jax.tree.leaves(problem.data))
+    in_kernel = read_by_kernel(problem.loss, problem.data)
     return _ITERATE_WORK * problem.size * problem.dimension + data - in_kernel + _KERNEL_WORK * in_kernel

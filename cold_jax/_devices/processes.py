@@ -12,7 +12,7 @@ from cold_jax._kernels import library
 from cold_jax._module import with_fields
 from cold_jax._problem import features, layouts
 from cold_jax._problem.flat import flatten
-from cold_jax._problem.groups import Groups, each_group, longest
+from cold_jax._problem.groups import Groups, each_group, is_dealt, longest
 from cold_jax._problem.problem import Problem
 from cold_jax._problem.shards import Shards
 
@@ -52,7 +52,7 @@ def without_persistent_cache() -> Iterator[None]:
 
 def harmonise(problem: Problem, is_part: bool) -> Problem:
     """Check that all processes describe one problem, and fit together shards that each dealt on its own."""
-    if is_part and isinstance(problem.data, Shards | Groups):
+    if is_part and is_dealt(problem.data):
         problem = with_fields(problem, data=_common_shards(problem.data))
     layout = str([(leaf.shape[1:], leaf.dtype) for leaf in jax.tree.leaves(problem.data)])
     aspects = {

@@ -74,7 +74,7 @@ def run_chunk(
             noted(taken.readings, jnp.stack(reading)),
             answer,
             observer.meets(reading, taken.pace.tol, averages) | observer.exploded(reading, initial),
-            taken.pace.after(carry.step, reading, jnp),
+            taken.pace.after(carry.step, reading),
         )
 
     def unfinished(so_far: tuple[Carry, ChunkReadings, Any]) -> jax.Array:
@@ -83,8 +83,7 @@ def run_chunk(
 
     def to_next_reading(so_far: tuple[Carry, ChunkReadings, Any]) -> tuple[Carry, ChunkReadings, Any]:
         carry, taken, reading_due = so_far
-        every = taken.pace.interval(jnp)
-        next_reading = carry.step + every - lax.rem(carry.step, every)  # `%` compiles to several loops
+        next_reading = stretches.next_multiple(carry.step, taken.pace.interval(jnp))
         target = jnp.where(reading_due, carry.step, jnp.minimum(limits.until, next_reading))
         if limits.scan_length is None:
             carry = stretches.one_by_one(simulation, carry, target)

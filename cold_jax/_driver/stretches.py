@@ -19,9 +19,13 @@ def scan_length(simulation: Simulation, limits: Limits) -> int:
     return -(-span // -(-span // _LONGEST_SCAN))
 
 
+def next_multiple(step: jax.Array, period: jax.Array) -> jax.Array:
+    return step + period - lax.rem(step, period)  # `%` compiles to several loops
+
+
 def one_by_one(simulation: Simulation, carry: Carry, target: jax.Array) -> Carry:
     """To `target`, or to the trail's next mark if that comes first."""
-    trail, mark = carry.trail, carry.step + STEPS_PER_MARK - lax.rem(carry.step, jnp.int32(STEPS_PER_MARK))
+    trail, mark = carry.trail, next_multiple(carry.step, jnp.int32(STEPS_PER_MARK))
     end = target if trail is None else jnp.minimum(target, mark)
     carry = lax.while_loop(lambda carry: carry.step < end, simulation.step, carry._replace(trail=None))
     if trail is None:

@@ -22,14 +22,11 @@ class DenseMixing(Module):
     laplacian: Any
 
     def __call__(self, view: jax.Array) -> jax.Array:
-        def by_product(view: jax.Array, _: Any, weights: jax.Array) -> list[jax.Array]:
-            return [weights @ (view[:1] - view)]
-
         size = len(self.laplacian)
         if size > _MOST_IN_KERNEL or not _fits_kernel(view, self.laplacian) or len(view) != size:
-            return self.laplacian @ (view - view[:1])
+            return _by_product(view, self.laplacian)
         everyone = np.tile(np.arange(size, dtype=np.int32), (size, 1))
-        return _in_kernel(by_product, view, everyone, -self.laplacian)
+        return _in_kernel(lambda view, _, weights: [_by_product(view, -weights)], view, everyone, -self.laplacian)
 
 
 class SparseMixing(Module):
@@ -49,6 +46,10 @@ class SparseMixing(Module):
             terms = self.extra_weights[:, None] * (_rows(view, self.extra_rows) - _rows(view, self.extra_neighbours))
             total += jax.ops.segment_sum(terms, self.extra_rows, len(total), mode="promise_in_bounds")
         return total
+
+
+def _by_product(view: jax.Array, laplacian: jax.Array) -> jax.Array:
+    return laplacian @ (view - view[:1])
 
 
 def _rows(view: jax.Array, index: jax.Array) -> jax.Array:

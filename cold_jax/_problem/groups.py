@@ -4,7 +4,7 @@ Each group is compiled by itself, so there are only as many as pay.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -51,6 +51,11 @@ def dealt(
         return parts[0]
     places = np.argsort(np.concatenate(members)).astype(np.int32)
     return Groups(places, tuple(nodes.astype(np.int32) for nodes in members), tuple(parts))
+
+
+def is_dealt(data: Any) -> TypeGuard[Shards | Groups]:
+    """Whether the library dealt it from samples, and so knows its layout."""
+    return isinstance(data, Shards | Groups)
 
 
 def each_group(data: Any) -> tuple[Any, ...]:

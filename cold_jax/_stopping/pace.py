@@ -5,6 +5,7 @@ It follows from the history alone, so a resumed run reads where an unbroken one 
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from cold_jax._stopping.limits import Limits
@@ -40,9 +41,9 @@ class Pace(NamedTuple):
         ahead = self.later * (self.later / self.earlier)
         return xp.where((self.tol != 0) & (ahead <= _MARGIN * abs(self.tol)), self.near_end, self.every)
 
-    def after(self, step: Any, reading: Reading, xp: Any) -> "Pace":
+    def after(self, step: Any, reading: Reading) -> "Pace":
         counts = step % self.every == 0
         return self._replace(
-            earlier=xp.where(counts, self.later, self.earlier),
-            later=xp.where(counts, _error(reading, self.tol, xp), self.later),
+            earlier=jnp.where(counts, self.later, self.earlier),
+            later=jnp.where(counts, _error(reading, self.tol, jnp), self.later),
         )

@@ -17,9 +17,8 @@ from cold_jax._devices.placement import Placement
 from cold_jax._module import Module
 from cold_jax._problem import layouts, oracle
 from cold_jax._problem.flat import flatten
-from cold_jax._problem.groups import Groups, longest
+from cold_jax._problem.groups import is_dealt, longest
 from cold_jax._problem.leaves import only_parameters
-from cold_jax._problem.shards import Shards
 from cold_jax._simulation import Simulation
 from cold_jax._storage import method_json
 from cold_jax.networks import Network
@@ -82,8 +81,7 @@ def fingerprint(placement: Placement, network: Network, method: Any) -> dict[str
     _platforms.refuse_float64_on_tpu(problem.dtype, "checkpoint=", "no checkpoint")
     point = flatten(problem.params)
     pattern = np.sin(np.arange(1, point.size + 1) ** 2 % 1009).astype(point.dtype)
-    is_dealt = isinstance(problem.data, Shards | Groups)
-    padding = _Padding(longest(problem.data), layouts.most_entries(problem.data)) if is_dealt else None
+    padding = _Padding(longest(problem.data), layouts.most_entries(problem.data)) if is_dealt(problem.data) else None
     _, probed = _probe(placement.mesh, placement.simulation(None), None, point, pattern, padding)
     checksums, loss, prox = jax.device_get(probed)
     floats = jax.tree.leaves_with_path(only_parameters(problem.params))
