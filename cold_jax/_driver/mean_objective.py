@@ -92,11 +92,12 @@ class MeanObjective:
         self._held: Carry | None = None
         self._held_at = np.empty(0)
 
-    def _call(self, program: Any, *vectors: np.ndarray, held: Carry | None = None) -> np.ndarray:
+    def _run(self, program: Any, held: Carry | None, *vectors: np.ndarray) -> tuple[Any, Any]:
         with np.errstate(over="ignore"):
-            held, found = program(self._mesh, self._simulation, held, *(v.astype(self.dtype) for v in vectors))
-        self._held = held or self._held
-        return np.array(found, float)
+            return program(self._mesh, self._simulation, held, *(v.astype(self.dtype) for v in vectors))
+
+    def _call(self, program: Any, *vectors: np.ndarray) -> np.ndarray:
+        return np.array(self._run(program, None, *vectors)[1], float)
 
     def sample(self, x: np.ndarray) -> Sample:
         return Sample(*self._call(_sample, x, np.zeros_like(x))[:2])
@@ -105,9 +106,10 @@ class MeanObjective:
         if not self._holds_scores:
             return self._call(self._product, x, direction)[-1]
         if not np.array_equal(x, self._held_at):
-            self._call(_second_order, x)
+            self._held, _ = self._run(_second_order, None, x)
             self._held_at = x.copy()
-        return self._call(_product_from, direction, held=self._held)
+        self._held, found = self._run(_product_from, self._held, direction)  # the call uses up what it is given
+        return np.array(found, float)
 
     def prox(self, x: np.ndarray, steps: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value, product = self._call(_prox, x, steps, direction)
