@@ -111,9 +111,11 @@ class HostLoop:
             if save_now and self.checkpoints is not None:
                 self.checkpoints.save(run)
             if reviewer is not None and step == review:
+                choice = run.choice
                 if restart := reviewer.review(run):
                     return restart
-                simulation = run.choice.simulation(placement, watched=True)
+                if run.choice is not choice:
+                    simulation = run.choice.simulation(placement, watched=True)
 
     def _is_read_at_its_step(self, run: RunState) -> bool:
         with np.errstate(all="ignore"):
