@@ -16,6 +16,7 @@ from cold_jax._solution import Solution, load_solution
 from cold_jax._stopping.status import ConvergenceWarning, Status
 from cold_jax.methods._base import Facts, Method
 from cold_jax.methods._scales import geometric_scale
+from cold_jax.methods.admm import ADMM
 from cold_jax.methods.auto_cold import AutoCOLD
 from cold_jax.methods.ccs import CCS
 from cold_jax.methods.choco_gossip import ChocoGossip
@@ -30,11 +31,14 @@ from cold_jax.methods.fast_gossip import FastGossip
 from cold_jax.methods.gossip import Gossip
 from cold_jax.methods.lead import LEAD
 from cold_jax.methods.nids import NIDS
+from cold_jax.methods.opapc import OPAPC
+from cold_jax.methods.prox_skip import ProxSkip
 from cold_jax.networks import Network
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ADMM",
     "AutoCOLD",
     "CCS",
     "COLD",
@@ -55,7 +59,9 @@ __all__ = [
     "NIDS",
     "Network",
     "Nodes",
+    "OPAPC",
     "Problem",
+    "ProxSkip",
     "Solution",
     "Status",
     "Tuning",

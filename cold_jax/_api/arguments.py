@@ -37,7 +37,7 @@ def checked_method(method: Any, problem: Problem, averages: bool) -> Method:
     if problem.prox is not None and not method.proximal:
         raise ValueError(
             f"{name} has no proximal form, so it cannot take this problem's prox. "
-            "Use the default method, COLD, DynaCOLD, LEAD or NIDS."
+            "Use the default method, COLD, DynaCOLD, LEAD, NIDS or ADMM."
         )
     if sampled and isinstance(method, AutoCOLD):
         raise ValueError("AutoCOLD needs exact gradients, but this problem has batch_size; use COLD, or method=None.")

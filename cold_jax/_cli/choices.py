@@ -20,6 +20,9 @@ METHODS: dict[str, Any] = {
     "cold": cj.COLD,
     "dyna_cold": cj.DynaCOLD,
     "nids": cj.NIDS,
+    "admm": cj.ADMM,
+    "prox_skip": cj.ProxSkip,
+    "opapc": cj.OPAPC,
     "lead": cj.LEAD,
     "dqoa": cj.DQOA,
     "choco_sgd": cj.ChocoSGD,
@@ -33,6 +36,7 @@ _SYNONYMS = {
     "by_label": "label",
     "dynacold": "dyna_cold",
     "chocosgd": "choco_sgd",
+    "proxskip": "prox_skip",
     "default": "auto",
 }
 _DEFAULT_NODES = 10

@@ -137,13 +137,22 @@ class Nodes:
 
     def _keys(self) -> jax.Array:
         """A fresh key for each row of the view. It depends on the node's number, not on where the node lives."""
-        offset, self._draws = self._draws * self._exchange.size, self._draws + 1
-        return jax.vmap(_noise.derive, (None, 0))(self._key, self._exchange.ids + offset)
+        return jax.vmap(_noise.derive, (None, 0))(self._key, self._exchange.ids + self._next_draw())
+
+    def _next_draw(self) -> int:
+        self._draws += 1
+        return (self._draws - 1) * self._exchange.size
 
 
 def spent_so_far(nodes: Nodes) -> Any:
     """The tally of bits and gradients. As an attribute of `Nodes` it would be public."""
     return nodes._spent  # noqa: SLF001
+
+
+def shared_coin(nodes: Nodes, chance: Scalar) -> jax.Array:
+    """It falls alike at every node and costs nothing, since all know the run's key."""
+    key = _noise.derive(nodes._key, nodes._next_draw())  # noqa: SLF001
+    return _noise.uniform(key, 1, np.float32)[0] < chance
 
 
 def gradient_in_domain(nodes: Nodes, x: jax.Array) -> jax.Array:

@@ -4,10 +4,17 @@ from cold_jax._module import Scalar
 from cold_jax.compressors import Compressor
 from cold_jax.methods._base import Facts
 
+_GUESSED_CONDITION = 100
+
 
 def gradient_step(given: Scalar | None, facts: Facts) -> Scalar:
     """1/L, half the limit: the estimate of L is from below, and curvature may grow."""
     return 1 / facts.smoothness if given is None else given
+
+
+def least_curvature(facts: Facts, smoothness: Scalar) -> Scalar:
+    """μ as the user stated it, or else a guess."""
+    return smoothness / _GUESSED_CONDITION if facts.strong_convexity is None else facts.strong_convexity
 
 
 def larger(a: Scalar, b: Scalar) -> Scalar:

@@ -5,17 +5,16 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from cold_jax import _checks
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Scalar, StaticCount, static, with_fields
 from cold_jax.compressors._internal import message_bits
 from cold_jax.methods._base import Facts, Method, positive
+from cold_jax.methods._counts import checked_count
 from cold_jax.methods._default.descent import LAGGING, MOST_STEPS, Descent, descend, steps_that_pay
 from cold_jax.methods._default.penalty import Penalty, first_penalty, track
 from cold_jax.methods._default.rotated_link import best_width, checked_width, finest_link
 from cold_jax.methods._dual import Dual, zero_dual
-
-_GUESSED_CONDITION = 100
+from cold_jax.methods._gains import least_curvature
 
 
 class State(NamedTuple):
@@ -60,9 +59,7 @@ class AutoCOLD(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(width=checked_width(self.width))
-        if self.local_steps is not None:
-            self._set(local_steps=StaticCount(_checks.count("local_steps", self.local_steps)))
+        self._set(width=checked_width(self.width), local_steps=checked_count("local_steps", self.local_steps))
         if self.metric not in (None, False, True):
             raise TypeError(f"metric must be True, False or None, found {self.metric!r}.")
         if self.metric is None and (self.smoothness is not None or self.penalty is not None):
@@ -72,10 +69,9 @@ class AutoCOLD(Method):
         width = self.width or best_width(facts.dimension)
         smoothness = facts.smoothness if self.smoothness is None else self.smoothness
         mixing = finest_link(width, facts.dimension).safe_mixing(facts) if self.mixing is None else self.mixing
-        mu = smoothness / _GUESSED_CONDITION if facts.strong_convexity is None else facts.strong_convexity
         # The mean converges at rate μ/c and the duals at c · wρ/L, where ρ is the spectral gap.
         root_gap = (mixing * facts.spectral_gap) ** 0.5
-        penalty = (mu * smoothness) ** 0.5 / root_gap
+        penalty = (least_curvature(facts, smoothness) * smoothness) ** 0.5 / root_gap
         return {
             "width": width,
             "local_steps": steps_that_pay(mixing * facts.spectral_gap),

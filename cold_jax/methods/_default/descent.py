@@ -1,14 +1,13 @@
 """A node's private descent on fᵢ(y) + ⟨ψ, y⟩ + (c/2)‖y − z‖², with a step size that it finds itself."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from cold_jax._exchange.nodes import Nodes, gradient_in_domain
-from cold_jax._module import Scalar, StaticCount, is_traced
+from cold_jax._module import Scalar
+from cold_jax.methods._counts import repeated, rounded_up
 
 _FORGETTING = 0.8  # of the curvature estimate, each step
 _OVERSHOOT = 8  # times the expected curvature, from which a point is given up
@@ -36,22 +35,11 @@ def steps_that_pay(mixing_rate: Scalar) -> Any:
     At the best c, a round gains √(wρμ/L) and a local step c/L = √(μ/(wρL)). So wρ says how many keep up,
     unless the nodes' losses are so alike that a far smaller c is best.
     """
-    if is_traced(mixing_rate):
-        return jnp.clip(jnp.ceil(_STEPS_PER_RATE * mixing_rate), 1, MOST_STEPS)
-    return StaticCount(min(max(1, math.ceil(_STEPS_PER_RATE * mixing_rate)), MOST_STEPS))
+    return rounded_up(_STEPS_PER_RATE * mixing_rate, MOST_STEPS)
 
 
 def descend(descent: Descent, steps: Any, z: jax.Array, psi: jax.Array, c: Scalar, nodes: Nodes) -> Descent:
-    def step(descent: Descent) -> Descent:
-        return _step(descent, z, psi, c, nodes)
-
-    def step_if_due(so_far: tuple[jax.Array, Descent]) -> tuple[jax.Array, Descent]:
-        return so_far[0] + 1, nodes.when(so_far[0] < steps, step, so_far[1])
-
-    if isinstance(steps, int) or jnp.issubdtype(steps.dtype, jnp.integer):
-        return nodes.repeat(np.int32(steps) if isinstance(steps, int) else steps, step, descent)
-    # It comes from a traced network, in a caller's program that must stay differentiable.
-    return nodes.repeat(MOST_STEPS, step_if_due, (jnp.int32(0), descent))[1]
+    return repeated(steps, MOST_STEPS, lambda descent: _step(descent, z, psi, c, nodes), descent, nodes)
 
 
 def _step(descent: Descent, z: jax.Array, psi: jax.Array, c: Scalar, nodes: Nodes) -> Descent:
