@@ -20,15 +20,19 @@ def format_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     )
 
 
-def format_comparison(rows: Sequence[dict[str, Any]], **more_columns: Sequence[str]) -> str:
-    """The rows of `Comparison.table`. `more_columns` take the place of the error."""
+def format_comparison(rows: Sequence[dict[str, Any]], metrics: Sequence[str] = (), **more: Sequence[str]) -> str:
+    """The rows of `Comparison.table`. `more` columns take the place of the error."""
+    repeated = all("runs" in row for row in rows)
     columns = {
         "method": [row["method"] for row in rows],
         "status": [row["status"] for row in rows],
+        **({"converged": [f"{row['converged']} of {row['runs']}" for row in rows]} if repeated else {}),
         "steps": [f"{row['steps']:,}" for row in rows],
         "gradients": [f"{row['gradient_evaluations']:,}" for row in rows],
         "bits": [format_bits(row["bits"]) for row in rows],
+        **({"band": [" to ".join(map(format_bits, row["bits_band"])) for row in rows]} if repeated else {}),
         "saving": ["-" if row["saving"] is None else f"{row['saving']:.1f}x" for row in rows],
-        **(more_columns or {"error": [f"{max(row['grad_norm'], row['consensus_error']):.1e}" for row in rows]}),
+        **(more or {"error": [f"{max(row['grad_norm'], row['consensus_error']):.1e}" for row in rows]}),
     }
-    return format_table(list(columns), list(zip(*columns.values(), strict=True)))
+    listed = [*columns.items(), *((name, [f"{row[name]:.4g}" for row in rows]) for name in metrics)]
+    return format_table([name for name, _ in listed], list(zip(*(cells for _, cells in listed), strict=True)))

@@ -29,8 +29,8 @@ class Solution:
         gradient_evaluations: Of one node, with those spent on choosing parameters and without the observer's.
         bits: What one node broadcast, with set-up and restarts, and each message counted once.
         method: With the values really used.
-        history: Equally long arrays "step", "bits", "loss", "grad_norm" and "consensus_error": a row at
-            step 0, one every `record_every` steps and one at the end.
+        history: Equally long arrays "step", "bits", "loss", "grad_norm" and "consensus_error", and one for each of
+            `metrics`: a row at step 0, one every `record_every` steps and one at the end.
         estimated_error: The largest distance of `params` or a node from the minimiser, relative to its size, as the
             observer estimates it. For `average`, that of the worst leaf. It is infinite if it cannot be told, if
             `tol` is 0 or if it would send too much between processes, and NaN in a file from release 0.1.

@@ -5,9 +5,14 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
+import numpy as np
+
+from cold_jax import _checks
 from cold_jax._api import arguments
 from cold_jax._api.entry import entry_point
 from cold_jax._api.solve import average, solve
+from cold_jax._driver.metrics import RESERVED
 from cold_jax._formatting import format_comparison
 from cold_jax._module import PyTree
 from cold_jax._problem.problem import Problem
@@ -15,41 +20,67 @@ from cold_jax._solution import Solution, labelled
 from cold_jax.methods._internal import Method
 from cold_jax.networks import Network
 
+_COSTS = ("steps", "gradient_evaluations", "bits")
+
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Comparison:
     """The result of `compare`, which prints as a table.
 
     Attributes:
-        solutions: Each method's solution, by label.
+        solutions: Each method's solution, by label. Of several, it is the one with the median bits.
+        runs: All of each method's solutions, in the order of their keys.
     """
 
     solutions: dict[str, Solution]
+    runs: dict[str, list[Solution]] = dataclasses.field(default_factory=dict)
 
     @property
     def table(self) -> list[dict[str, Any]]:
-        """One dict a method. "saving" is the first one's bits over its own, or None unless both converged."""
-        first = next(iter(self.solutions.values()))
-        return [
-            {
-                "method": label,
-                **{name: getattr(solution, name) for name in ("status", "steps", "gradient_evaluations", "bits")},
-                "saving": first.bits / solution.bits
-                if first.status == solution.status == "converged" and solution.bits
-                else None,
-                **{name: float(solution.history[name][-1]) for name in ("grad_norm", "consensus_error")},
-            }
-            for label, solution in self.solutions.items()
-        ]
+        """One dict a method. "saving" is the first one's bits over its own, or None unless both converged.
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
-        """`cold_jax.plot.convergence` of the solutions."""
+        Each of `metrics` has its last value. With `repeats` the numbers are medians; in those of "steps",
+        "gradient_evaluations" and "bits", a run that failed counts as the largest. Each of these three then has a band
+        such as "bits_band", the least and largest of the runs, and "converged" counts the "runs" that did.
+        """
+        rows = [_row(label, self.solutions[label], runs) for label, runs in self._runs().items()]
+        for row in rows:
+            if rows[0]["status"] == row["status"] == "converged" and row["bits"]:
+                row["saving"] = rows[0]["bits"] / row["bits"]
+        return rows
+
+    def plot(self, path: str | os.PathLike[str] | None = None, *, error: str = "both") -> Any:
+        """`cold_jax.plot.convergence` of the runs."""
         from cold_jax import plot
 
-        return plot.convergence(self.solutions, path)
+        return plot.convergence(self._runs(), path, error=error)
+
+    def _runs(self) -> dict[str, list[Solution]]:
+        return {label: self.runs.get(label, [solution]) for label, solution in self.solutions.items()}
 
     def __repr__(self) -> str:
-        return format_comparison(self.table)
+        first, table = next(iter(self.solutions.values())), self.table
+        return format_comparison(table, [name for name in _metrics(first) if all(name in row for row in table)])
+
+
+def _metrics(solution: Solution) -> list[str]:
+    return [name for name in solution.history if name not in RESERVED]
+
+
+def _median(runs: list[Solution], cost: str) -> Solution:
+    return sorted(runs, key=lambda run: (run.status != "converged", getattr(run, cost)))[len(runs) // 2]
+
+
+def _row(label: str, typical: Solution, runs: list[Solution]) -> dict[str, Any]:
+    row = {"method": label, "status": typical.status, **{cost: getattr(_median(runs, cost), cost) for cost in _COSTS}}
+    row["saving"] = None
+    for name in ("grad_norm", "consensus_error", *_metrics(typical)):
+        row[name] = float(np.median([run.history[name][-1] for run in runs]))
+    if len(runs) > 1:
+        costs = {cost: [getattr(run, cost) for run in runs] for cost in _COSTS}
+        row |= {f"{cost}_band": (min(values), max(values)) for cost, values in costs.items()}
+        row |= {"converged": sum(run.status == "converged" for run in runs), "runs": len(runs)}
+    return row
 
 
 @entry_point
@@ -57,6 +88,8 @@ def compare(
     problem: Problem | PyTree,
     network: Network,
     methods: Sequence[Method | None] | Mapping[str, Method | None],
+    *,
+    repeats: int = 1,
     **options: Any,
 ) -> Comparison:
     """Run each method on one problem.
@@ -65,6 +98,7 @@ def compare(
         problem: A `Problem`, or the values to average.
         network: Who talks to whom.
         methods: A list, or a dict whose keys label them; None is the default method. The first is the baseline.
+        repeats: Runs of each method. The first has `key`, and run r has `jax.random.fold_in(key, r)`.
         **options: Those of `solve`, but for `checkpoint`. Give `tol`, so that all stop at the same accuracy.
     """
     if not isinstance(methods, Mapping | Sequence) or not methods:
@@ -75,7 +109,10 @@ def compare(
     if isinstance(problem, Problem):
         for method in listed:
             arguments.checked_method(method, problem, averages=False)
-    solutions = [(solve if isinstance(problem, Problem) else average)(problem, network, m, **options) for m in listed]
-    return Comparison(
-        labelled(dict(zip(methods, solutions, strict=True)) if isinstance(methods, Mapping) else solutions)
-    )
+    key, drive = _checks.random_key(options.pop("key", None)), solve if isinstance(problem, Problem) else average
+    keys = [key, *(jax.random.fold_in(key, number) for number in range(1, _checks.count("repeats", repeats)))]
+    runs = [[drive(problem, network, method, key=key, **options) for key in keys] for method in listed]
+    medians = [_median(repeated, "bits") for repeated in runs]
+    solutions = labelled(dict(zip(methods, medians, strict=True)) if isinstance(methods, Mapping) else medians)
+    run_of = {id(median): repeated for median, repeated in zip(medians, runs, strict=True)}
+    return Comparison(solutions, {label: run_of[id(solution)] for label, solution in solutions.items()})

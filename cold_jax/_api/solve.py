@@ -17,6 +17,7 @@ from cold_jax._devices.placement import Placement
 from cold_jax._driver.checkpointing import Checkpointing
 from cold_jax._driver.examination import Examination
 from cold_jax._driver.host_loop import HostLoop
+from cold_jax._driver.metrics import Functions, Metrics, as_params
 from cold_jax._driver.progress import Progress
 from cold_jax._driver.run_state import RunState
 from cold_jax._exchange import tally
@@ -52,6 +53,7 @@ def solve(
     progress: bool | None = None,
     mesh: jax.sharding.Mesh | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    metrics: Functions | None = None,
 ) -> Solution:
     """Minimise `problem` over `network`. A run that fails returns its status and warns.
 
@@ -70,6 +72,8 @@ def solve(
         progress: Whether to show a bar; by default on long runs in a terminal or notebook.
         mesh: Devices to spread the nodes over; by default those that the data is sharded over, if it is.
         checkpoint: A folder to save to now and then. The same call resumes from it.
+        metrics: More columns for the history: for each name, a function from `params` to one number, such as a test
+            accuracy. It runs on the host at every row, so it need not be JAX.
 
     Examples:
         >>> import jax.numpy as jnp, cold_jax as cj
@@ -77,9 +81,7 @@ def solve(
         >>> round(float(solve(problem, cj.networks.ring(5)).params), 3)
         2.0
     """
-    options = _Options(
-        steps=steps, tol=tol, key=key, record_every=record_every, progress=progress, mesh=mesh, checkpoint=checkpoint
-    )
+    options = _Options(steps, tol, key, record_every, progress, mesh, checkpoint, metrics)
     return _drive(problem, network, method, options, averages=False)
 
 
@@ -96,6 +98,7 @@ def average(
     progress: bool | None = None,
     mesh: jax.sharding.Mesh | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    metrics: Functions | None = None,
 ) -> Solution:
     """Bring every node to the mean of `values`, a pytree whose leaves have a leading node axis.
 
@@ -103,13 +106,11 @@ def average(
     `tol` bounds maxᵢ‖xᵢ − x̄‖ alone. Without `tol`, each leaf is judged on its own scale. In the history, "loss" is
     the mean of ½‖xᵢ − x̄‖² and "grad_norm" is the distance of x̄ from the true mean.
     """
-    options = _Options(
-        steps=steps, tol=tol, key=key, record_every=record_every, progress=progress, mesh=mesh, checkpoint=checkpoint
-    )
+    options = _Options(steps, tol, key, record_every, progress, mesh, checkpoint, metrics)
     return _drive(averaging_problem(values), network, method, options, averages=True)
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True)
 class _Options:
     """The keywords that `solve` and `average` share, as the user gave them."""
 
@@ -120,6 +121,7 @@ class _Options:
     progress: bool | None
     mesh: jax.sharding.Mesh | None
     checkpoint: str | os.PathLike[str] | None
+    metrics: Functions | None
 
 
 def _drive(problem: Problem, network: Network, given: Method | None, options: _Options, *, averages: bool) -> Solution:
@@ -131,7 +133,7 @@ def _drive(problem: Problem, network: Network, given: Method | None, options: _O
         limits = arguments.limits(steps, tol, options.record_every, method, placement)
         arguments.warn_of_caveat(method, problem)
         with_metric = given is None or takes_metric(method)  # the default for minibatches is a plain COLD
-        checkpoints = None
+        metrics, checkpoints = Metrics(options.metrics, placement.problem.params), None
         if options.checkpoint is not None:
             store = CheckpointStore(options.checkpoint, fingerprint(placement, network, given), placement)
             checkpoints = Checkpointing(store, placement)
@@ -143,6 +145,7 @@ def _drive(problem: Problem, network: Network, given: Method | None, options: _O
                 reviewer=reviews_for(method, placement, network, with_metric=with_metric),
                 checkpoints=checkpoints,
                 progress=bar,
+                metrics=metrics,
             )
             outcome = loop.drive(first_choice(method, placement, network, with_metric=with_metric))
             solution = _solution(placement, method, tol, *outcome)
@@ -181,7 +184,7 @@ def _solution(
 
     floats, rows = parameters(problem.params), placement.everyones(found.rows)
     return Solution(
-        params=refilled(problem.params, jax.device_put(unflatten(found.answer, floats))),
+        params=as_params(found.answer, problem.params),
         node_params=refilled(problem.params, placement.for_the_user(unflatten(rows, floats))),
         status=ending.status,
         message=message,

@@ -18,7 +18,7 @@ from cold_jax._stopping.observer import InitialScales, Reading
 from cold_jax._stopping.pace import Pace
 from cold_jax.methods._internal import go_on
 
-_ROWS_PER_CHUNK = 512
+ROWS_PER_CHUNK = 512
 
 
 class ChunkLimits(Module):
@@ -26,6 +26,7 @@ class ChunkLimits(Module):
     last: Any  # the step at which the run ends
     pace: Pace
     reading_due: Any  # before the first step
+    most_rows: Any  # up to `ROWS_PER_CHUNK`
     scan_length: int | None = static()  # None on a CPU
 
 
@@ -79,7 +80,7 @@ def run_chunk(
 
     def unfinished(so_far: tuple[Carry, ChunkReadings, Any]) -> jax.Array:
         carry, taken, reading_due = so_far
-        return ~taken.finished & (taken.rows < _ROWS_PER_CHUNK) & (reading_due | (carry.step < limits.until))
+        return ~taken.finished & (taken.rows < limits.most_rows) & (reading_due | (carry.step < limits.until))
 
     def to_next_reading(so_far: tuple[Carry, ChunkReadings, Any]) -> tuple[Carry, ChunkReadings, Any]:
         carry, taken, reading_due = so_far
@@ -94,9 +95,9 @@ def run_chunk(
 
     empty = ChunkReadings(
         jnp.int32(0),
-        jnp.zeros(_ROWS_PER_CHUNK, jnp.int32),
-        jnp.zeros((_ROWS_PER_CHUNK, 2, 2), jnp.uint32),
-        jnp.zeros((_ROWS_PER_CHUNK, len(Reading._fields)), initial.point.dtype),
+        jnp.zeros(ROWS_PER_CHUNK, jnp.int32),
+        jnp.zeros((ROWS_PER_CHUNK, 2, 2), jnp.uint32),
+        jnp.zeros((ROWS_PER_CHUNK, len(Reading._fields)), initial.point.dtype),
         initial.point,
         jnp.bool_(False),
         limits.pace,

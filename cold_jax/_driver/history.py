@@ -1,5 +1,6 @@
 """The readings of a run, on the host."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,13 @@ import numpy as np
 from cold_jax._exchange import tally
 from cold_jax._stopping.observer import Columns, Reading
 
-_PUBLIC = ("step", "bits", "loss", "grad_norm", "consensus_error")
+PUBLIC = ("step", "bits", "loss", "grad_norm", "consensus_error")
+_OWN = "own-"
+
+
+def _column(metric: str) -> str:
+    """A name that no other column has, and that any store takes."""
+    return _OWN + metric.encode().hex()
 
 
 class History:
@@ -21,10 +28,18 @@ class History:
             counts = {"step": np.array(steps, np.int64), "bits": tally.read(spent)[:, 0]}
             self._blocks.append({**counts, **measured, "estimate": np.full(len(steps), np.nan)})
 
+    def add_to_latest(self, metrics: dict[str, float]) -> None:
+        """For a latest block of one row."""
+        self._blocks[-1] |= {_column(name): np.array([value]) for name, value in metrics.items()}
+
     @property
     def columns(self) -> Columns:
+        def whole(name: str) -> np.ndarray:
+            # A run may be resumed with other metrics.
+            return np.concatenate([b[name] if name in b else np.full(len(b["step"]), np.nan) for b in self._blocks])
+
         if len(self._blocks) > 1:
-            self._blocks = [{name: np.concatenate([block[name] for block in self._blocks]) for name in self._blocks[0]}]
+            self._blocks = [{name: whole(name) for name in dict.fromkeys(itertools.chain(*self._blocks))}]
         return self._blocks[0] if self._blocks else {}
 
     @property
@@ -42,4 +57,6 @@ class History:
         self._blocks = [{name: column[kept] for name, column in self.columns.items()}]
 
     def public(self) -> Columns:
-        return {name: self.columns[name] for name in _PUBLIC}
+        own = [name.removeprefix(_OWN) for name in self.columns if name.startswith(_OWN)]
+        names = {name: name for name in PUBLIC} | {bytes.fromhex(code).decode(): _OWN + code for code in own}
+        return {shown: self.columns[name] for shown, name in names.items()}

@@ -12,6 +12,7 @@ from cold_jax._driver import compiled_loop, stretches
 from cold_jax._driver.checkpointing import Checkpointing
 from cold_jax._driver.examination import Examination
 from cold_jax._driver.history import History
+from cold_jax._driver.metrics import Metrics
 from cold_jax._driver.parameter_choice import ParameterChoice
 from cold_jax._driver.progress import Progress
 from cold_jax._driver.reviewer import Restart, Reviewer
@@ -38,6 +39,7 @@ class HostLoop:
     reviewer: Reviewer | None
     checkpoints: Checkpointing | None
     progress: Progress
+    metrics: Metrics
 
     def drive(self, choice: ParameterChoice) -> tuple[RunState, Ending, Examination]:
         """Where the run ended, how, and what it found."""
@@ -87,6 +89,7 @@ class HostLoop:
                 last=np.int32(limits.steps),
                 pace=rule.pace(run.history.columns),
                 reading_due=np.bool_(run.reading_due),
+                most_rows=np.int32(1 if self.metrics else compiled_loop.ROWS_PER_CHUNK),
                 scan_length=scan_length,
             )
             began = time.perf_counter()
@@ -98,6 +101,7 @@ class HostLoop:
             self.progress.show(step, f"error {max(reading.grad_norm, reading.consensus_error):.1e}")
 
             if taken.rows:
+                run.history.add_to_latest(self.metrics.at(taken.answer))
                 examination = Examination(placement, run, taken.answer)
                 ending = rule.at_reading(run.history.columns, examination)
                 if ending is None and limits.tol and step == window_end:
