@@ -33,7 +33,8 @@ from cold_jax.methods.lead import LEAD
 from cold_jax.methods.nids import NIDS
 from cold_jax.methods.opapc import OPAPC
 from cold_jax.methods.prox_skip import ProxSkip
-from cold_jax.networks import Network
+from cold_jax.methods.push_pull import PushPull
+from cold_jax.networks import DirectedNetwork, Network
 
 __version__ = "0.1.0"
 
@@ -49,6 +50,7 @@ __all__ = [
     "DGD",
     "DIGing",
     "DQOA",
+    "DirectedNetwork",
     "DynaCOLD",
     "EXTRA",
     "Facts",
@@ -62,6 +64,7 @@ __all__ = [
     "OPAPC",
     "Problem",
     "ProxSkip",
+    "PushPull",
     "Solution",
     "Status",
     "Tuning",

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from cold_jax import _checks
 from cold_jax._solution import Solution, labelled
-from cold_jax.networks import Network
+from cold_jax.networks import DirectedNetwork, Network
 from cold_jax.networks._internal import edge_weights
 
 __all__ = ["convergence", "network"]
@@ -108,11 +108,11 @@ def network(network: Network, path: str | os.PathLike[str] | None = None) -> Fig
     """The graph, with heavier edges drawn thicker. It takes up to 2,000 nodes."""
     if network.size > _LARGEST_DRAWING:
         raise ValueError(f"network has {network.size:,} nodes, but at most {_LARGEST_DRAWING:,} can be drawn.")
-    graph = networkx.from_scipy_sparse_array(abs(edge_weights(network)))
+    kind = networkx.DiGraph if isinstance(network, DirectedNetwork) else networkx.Graph
+    graph = networkx.from_scipy_sparse_array(abs(edge_weights(network)).T, create_using=kind)
     weights = np.array([weight for _, _, weight in graph.edges(data="weight")])
-    layout = (
-        networkx.kamada_kawai_layout(graph, weight=None) if network.size <= 200 else networkx.spectral_layout(graph)
-    )
+    plain = graph.to_undirected()
+    layout = networkx.kamada_kawai_layout(plain, weight=None) if len(plain) <= 200 else networkx.spectral_layout(plain)
     figure, axes = pyplot.subplots(figsize=(5, 5), layout="constrained")
     few = network.size <= 40
     networkx.draw_networkx(

@@ -11,7 +11,7 @@ from typing import Any
 from cold_jax import _checks
 from cold_jax.compressors import Compressor
 from cold_jax.compressors._internal import as_compressor
-from cold_jax.networks import Network
+from cold_jax.networks import DirectedNetwork, Network
 
 __all__ = ["Bound", "NotCovered", "best_bit_width", "ccs", "choco_gossip", "cold_biased", "cold_unbiased", "dyna_cold"]
 
@@ -66,6 +66,8 @@ class Bound:
 
 def _spectrum(network: Network) -> tuple[float, float]:
     """ρ and 1 − λₙ."""
+    if isinstance(network, DirectedNetwork):
+        raise NotCovered("The theorems need an undirected network.")
     if network.size == 1:
         raise NotCovered("The theorems need at least two nodes.")
     return network.spectral_gap, 1 - network.lambda_min

@@ -81,7 +81,7 @@ def test_no_step_waits_for_the_host_or_changes_the_precision(x64, method, mesh):
 def test_the_default_reads_less_often_and_renews_anchors_between_scans(problem, options, every, length):
     with as_on_an_accelerator():
         assert_steps_are_one_straight_scan(lowered(steps_of(cj.solve, problem, RING, **options), "tpu"), length)
-        method, placement = arguments.checked_method(None, problem, False), Placement(problem, RING, None)
+        method, placement = arguments.checked_method(None, problem, RING, False), Placement(problem, RING, None)
         assert arguments.record_interval(None, options.get("tol", -1), method, placement) == every
 
 

@@ -92,4 +92,4 @@ def test_benchmarks_are_chosen_by_group_or_by_part_of_a_name(only, expected):
 
 def test_the_api_page_lists_every_public_name():
     listed = set(re.findall(r"::: cold_jax\.(\w+)", (ROOT / "docs" / "api.md").read_text("utf-8")))
-    assert listed | {"Network"} == set(cj.__all__)
+    assert listed | {"Network", "DirectedNetwork"} == set(cj.__all__)

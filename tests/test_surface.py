@@ -87,7 +87,7 @@ def test_every_flag_is_there_and_means_the_same(record):
         ("--split", "random label dirichlet by-label"),
         ("--loss", "least_squares least-squares ridge huber"),
         ("--method", "auto default cold dyna_cold dynacold nids lead dqoa choco_sgd chocosgd dgd extra diging"),
-        ("--method", "admm prox_skip proxskip opapc"),
+        ("--method", "admm prox_skip proxskip opapc push_pull pushpull"),
         ("--compressor", "c1 c2 c3 C4 identity float16 bfloat16 rotated rotated:2 topk top-k:2 randomk randomk:2"),
     ],
 )

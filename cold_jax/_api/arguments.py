@@ -15,21 +15,38 @@ from cold_jax.methods._internal import Method, caveat, round_bits, steps_between
 from cold_jax.methods.auto_cold import AutoCOLD
 from cold_jax.methods.cold import COLD
 from cold_jax.methods.fast_gossip import FastGossip
+from cold_jax.methods.push_pull import PushPull, PushPullAverage
+from cold_jax.networks import DirectedNetwork, Network
 
 MOST_STEPS = 2**30 - 1
 _WHILE_FAR = 10  # steps between the default readings of a loss, at least, until the end is in sight
 
 
-def checked_method(method: Any, problem: Problem, averages: bool) -> Method:
+def is_averaging(problem: Any, method: Any) -> bool:
+    """Whether a caller that takes either has been given values."""
+    return not isinstance(problem, Problem) and (getattr(method, "averages", 0) is True or isinstance(method, PushPull))
+
+
+def checked_method(method: Any, problem: Problem, network: Network, averages: bool) -> Method:
     """`method`, or the default for None."""
-    sampled = oracle.minibatch(problem) is not None
-    if method is None:
+    sampled, directed = oracle.minibatch(problem) is not None, isinstance(network, DirectedNetwork)
+    if method is None and not directed:
         return FastGossip() if averages else COLD(Rotated(1)) if sampled else AutoCOLD()
+    method = PushPull() if method is None else method
+    if averages and type(method) is PushPull:
+        method = PushPullAverage(**vars(method))
     if isinstance(method, type) and issubclass(method, Method):
         raise TypeError(f"method must be an instance, found the class: write {method.__name__}(...).")
     if not isinstance(method, Method):
         raise TypeError(f"method must be a cj.Method, such as cj.COLD(cj.compressors.C2), or None; found {method!r}.")
     name = type(method).__name__
+    if directed and not isinstance(method, PushPull):
+        raise ValueError(
+            f"{name} needs links that work both ways, but the network is directed. Use cj.PushPull(compressor) or the "
+            "default method, or make a cj.Network.from_graph of the edges that go both ways."
+        )
+    if directed and problem.prox is not None:
+        raise ValueError("No method takes a prox on a directed network. Use a smooth regulariser, or a cj.Network.")
     if method.averages and not averages:
         raise TypeError(f"method {name} only averages values; use it with cj.average, or choose one such as cj.COLD.")
     if averages and not method.averages:

@@ -21,7 +21,7 @@ from cold_jax.methods.cold import COLD
 from cold_jax.methods.dyna_cold import DynaCOLD
 from cold_jax.methods.lead import LEAD
 from cold_jax.methods.nids import NIDS
-from cold_jax.networks import Network
+from cold_jax.networks import DirectedNetwork, Network
 
 if TYPE_CHECKING:
     import optax
@@ -55,6 +55,8 @@ def as_optax(
 
     if not isinstance(method, COLD | DynaCOLD | LEAD | NIDS) or getattr(method, "local_steps", 1) != 1:
         raise TypeError(f"method must be COLD without local steps, DynaCOLD, LEAD or NIDS, found {method!r}.")
+    if isinstance(network, DirectedNetwork):
+        raise ValueError("These methods need links that work both ways; on a directed network use cj.solve or cj.run.")
     if missing := unset_parameters(method):
         raise ValueError(
             f"method needs {' and '.join(missing)}: give them, or take the method of a cj.solve's solution."

@@ -108,7 +108,7 @@ def compare(
     listed = list(methods.values() if isinstance(methods, Mapping) else methods)
     if isinstance(problem, Problem):
         for method in listed:
-            arguments.checked_method(method, problem, averages=False)
+            arguments.checked_method(method, problem, network, averages=False)
     key, drive = _checks.random_key(options.pop("key", None)), solve if isinstance(problem, Problem) else average
     keys = [key, *(jax.random.fold_in(key, number) for number in range(1, _checks.count("repeats", repeats)))]
     runs = [[drive(problem, network, method, key=key, **options) for key in keys] for method in listed]

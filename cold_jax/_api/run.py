@@ -34,10 +34,10 @@ def run(
     Returns:
         `params`, the mean over nodes, and `node_params`.
     """
-    averages = getattr(method, "averages", False) is True and not isinstance(problem, Problem)
+    averages = arguments.is_averaging(problem, method)
     problem = averaging_problem(problem) if averages else problem
     steps = arguments.checked_steps(steps)
     placement = Placement(problem, network, _checks.random_key(key))
-    method = arguments.checked_method(method, problem, averages)
+    method = arguments.checked_method(method, problem, network, averages)
     chosen = first_choice(method, placement, network, with_metric=False).method
     return Iterates(*scan(placement.simulation(chosen), steps))

@@ -129,7 +129,7 @@ def _drive(problem: Problem, network: Network, given: Method | None, options: _O
         raise TypeError("solve and average decide on the host when to stop; under jit, vmap or grad use cj.run.")
     steps, tol = arguments.checked_steps(options.steps), arguments.checked_tol(options.tol)
     with placed(problem, network, _checks.random_key(options.key), options.mesh) as placement:
-        method = arguments.checked_method(given, problem, averages)
+        method = arguments.checked_method(given, problem, network, averages)
         limits = arguments.limits(steps, tol, options.record_every, method, placement)
         arguments.warn_of_caveat(method, problem)
         with_metric = given is None or takes_metric(method)  # the default for minibatches is a plain COLD

@@ -88,17 +88,19 @@ def tune(
         memory_limit: Bytes that the settings of one batch may take together, the data aside.
         progress: As in `solve`.
     """
-    averages = getattr(method, "averages", False) is True
-    problem = averaging_problem(problem) if averages and not isinstance(problem, Problem) else problem
+    averages = arguments.is_averaging(problem, method) or getattr(method, "averages", False) is True
+    problem = averaging_problem(problem) if arguments.is_averaging(problem, method) else problem
     placement = Placement(problem, network, _checks.random_key(key))
-    method = arguments.checked_method(method, problem, averages)
+    method = arguments.checked_method(method, problem, network, averages)
     _checks.choice("objective", objective, ("bits", "steps"))
     tol, steps = _checks.number("tol", tol, zero=True), _checks.count("steps", steps)
     every = min(steps, arguments.record_interval(record_every, tol, method, placement))
     # All slots move in step, so checks must divide `steps` for a setting to end exactly there.
     limits = Limits(steps, tol, max(divisor for divisor in range(1, every + 1) if steps % divisor == 0))
     settings = _combinations(method, grid)
-    candidates = [arguments.checked_method(dataclasses.replace(method, **s), problem, averages) for s in settings]
+    candidates = [
+        arguments.checked_method(dataclasses.replace(method, **s), problem, network, averages) for s in settings
+    ]
     trials = [Trial(choice.method, network, choice.bits) for choice in first_choices(candidates, placement, network)]
 
     groups = collections.defaultdict(list)

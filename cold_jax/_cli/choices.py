@@ -23,6 +23,7 @@ METHODS: dict[str, Any] = {
     "admm": cj.ADMM,
     "prox_skip": cj.ProxSkip,
     "opapc": cj.OPAPC,
+    "push_pull": cj.PushPull,
     "lead": cj.LEAD,
     "dqoa": cj.DQOA,
     "choco_sgd": cj.ChocoSGD,
@@ -37,6 +38,7 @@ _SYNONYMS = {
     "dynacold": "dyna_cold",
     "chocosgd": "choco_sgd",
     "proxskip": "prox_skip",
+    "pushpull": "push_pull",
     "default": "auto",
 }
 _DEFAULT_NODES = 10
@@ -101,7 +103,7 @@ def methods(names: list[str], compressor_name: str | None, d: int) -> list[cj.Me
     takes = [any(field.name == "compressor" for field in dataclasses.fields(kind)) for kind in kinds]
     if compressor_name and not any(takes):
         raise ValueError(f"--compressor has no use with {', '.join(names)}; choose a method such as cold.")
-    usual = {cj.DynaCOLD: "c4", cj.COLD: "c2"}
+    usual = {cj.DynaCOLD: "c4", cj.COLD: "c2", cj.PushPull: "rotated:2"}
     return [
         kind(compressor(compressor_name or usual.get(kind, "c1"), d)) if compresses else kind()
         for kind, compresses in zip(kinds, takes, strict=True)

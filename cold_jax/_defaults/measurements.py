@@ -22,7 +22,7 @@ from cold_jax._problem.metric import Metric
 from cold_jax.compressors import Compressor
 from cold_jax.methods._internal import Method, in_metric, round_bits, takes_metric, unset_parameters
 from cold_jax.networks import Network
-from cold_jax.networks._internal import largest_row_norm
+from cold_jax.networks._internal import largest_row_norm, swirl_and_overlap
 
 _FEWEST_ROUNDS = 100  # that a run takes, so that a metric which costs no more need not wait for them
 
@@ -106,6 +106,14 @@ class Measurements:
     @property
     def load(self) -> Scalar:
         return 1.0 if self.size == 1 else _plain(largest_row_norm(self._network))
+
+    @property
+    def swirl(self) -> float:
+        return swirl_and_overlap(self._network)[0]
+
+    @property
+    def overlap(self) -> float:
+        return swirl_and_overlap(self._network)[1]
 
     def error(self, compressor: Compressor) -> Scalar:
         return _plain(_measured_error(compressor, self.dimension, self._problem.dtype))

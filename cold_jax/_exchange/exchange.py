@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cold_jax._exchange.mixing import DenseMixing, SparseMixing, sparse_mixing, table_width
-from cold_jax._module import Module, cast_floats, is_traced, static
+from cold_jax._exchange.mixing import DenseMixing, Pushing, SparseMixing, sparse_mixing, surplus, table_width
+from cold_jax._module import Module, cast_floats, is_traced, static, with_fields
 from cold_jax.compressors import Compressor
 from cold_jax.compressors._internal import decodes_alike_everywhere
 from cold_jax.networks import Network
-from cold_jax.networks._internal import stored_links
+from cold_jax.networks._internal import link_form, pushed_weights, stored_links
 
 _DENSE_ABOVE = 0.12  # of all pairs linked
 
@@ -28,6 +28,7 @@ class Exchange(Module):
     outgoing: tuple[Any, ...] = ()  # for each transfer, the own rows that it carries
     transfers: tuple[Any, ...] = static(default=())  # for each transfer, its (from, to) pairs of devices
     axis: Any = static(default=None)
+    pushing: Pushing | None = None  # on a directed network
 
     def share(self, compressor: Compressor, keys: jax.Array, vectors: jax.Array) -> jax.Array:
         """The view of what each node's compressed vector decodes to. `keys` has one key a row of the view."""
@@ -87,15 +88,20 @@ class Exchange(Module):
 
 
 def whole_network(network: Network, dtype: Any) -> Exchange:
-    size, links = network.size, stored_links(network)
-    mixing: DenseMixing | SparseMixing
+    size, pushed = network.size, pushed_weights(network)
+    pushing = None if pushed is None else Pushing(_mixing(link_form(pushed), size), surplus(pushed))
+    exchange = Exchange(_mixing(stored_links(network), size), np.arange(size, dtype=np.int32), size, size)
+    return cast_floats(with_fields(exchange, pushing=pushing), dtype)
+
+
+def _mixing(links: Any, size: int) -> DenseMixing | SparseMixing:
     if not isinstance(links, tuple):
-        mixing = DenseMixing(links)
-    elif is_traced(links):
-        mixing = SparseMixing(np.zeros((size, 0), np.int32), np.zeros((size, 0)), *links)
-    elif len(links[0]) > _DENSE_ABOVE * size**2:
-        mixing = DenseMixing(np.eye(size) - network.weights)
-    else:
-        rows, columns, values = map(np.asarray, links)
-        mixing = sparse_mixing(rows, columns, values, size, table_width(rows, size))
-    return Exchange(cast_floats(mixing, dtype), np.arange(size, dtype=np.int32), size, size)
+        return DenseMixing(links)
+    if is_traced(links):
+        return SparseMixing(np.zeros((size, 0), np.int32), np.zeros((size, 0)), *links)
+    rows, columns, values = map(np.asarray, links)
+    if len(rows) <= _DENSE_ABOVE * size**2:
+        return sparse_mixing(rows, columns, values, size, table_width(rows, size))
+    laplacian = np.diag(np.bincount(rows, values, size))
+    laplacian[rows, columns] = -values
+    return DenseMixing(laplacian)

@@ -48,6 +48,20 @@ class SparseMixing(Module):
         return total
 
 
+class Pushing(Module):
+    """(I − C)ŷ, where the columns of C sum to one. Its round-off does no harm, since what is pushed tends to zero."""
+
+    mixing: DenseMixing | SparseMixing
+    surplus: Any  # the share that each node gives away, less those that it gets
+
+    def __call__(self, view: jax.Array) -> jax.Array:
+        return self.mixing(view) + self.surplus[:, None] * view[: len(self.surplus)]
+
+
+def surplus(pushed: Any) -> np.ndarray:
+    return pushed.sum(axis=0) - pushed.sum(axis=1)
+
+
 def _by_product(view: jax.Array, laplacian: jax.Array) -> jax.Array:
     return laplacian @ (view - view[:1])
 

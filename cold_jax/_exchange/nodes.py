@@ -149,6 +149,12 @@ def spent_so_far(nodes: Nodes) -> Any:
     return nodes._spent  # noqa: SLF001
 
 
+def pushed_away(nodes: Nodes, view: jax.Array) -> jax.Array:
+    """(I − C) times a view, which sums to zero over the nodes. On an undirected network it is the disagreement."""
+    pushing = nodes._exchange.pushing  # noqa: SLF001
+    return nodes.disagreement(view) if pushing is None else pushing(view)
+
+
 def shared_coin(nodes: Nodes, chance: Scalar) -> jax.Array:
     """It falls alike at every node and costs nothing, since all know the run's key."""
     key = _noise.derive(nodes._key, nodes._next_draw())  # noqa: SLF001

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from cold_jax._exchange.exchange import Exchange
-from cold_jax._exchange.mixing import sparse_mixing, table_width
+from cold_jax._exchange.mixing import Pushing, SparseMixing, sparse_mixing, surplus, table_width
 from cold_jax._module import cast_floats
 from cold_jax.networks import Network
-from cold_jax.networks._internal import edge_weights
+from cold_jax.networks._internal import edge_weights, pushed_weights
 
 
 def boundaries(size: int, devices: int) -> np.ndarray:
@@ -49,7 +49,9 @@ def partition(network: Network, devices: int, axis: Any, dtype: Any) -> Exchange
         (int(link % devices), int(link // devices)): nodes
         for link, nodes in zip(links, np.split(node, starts[1:]), strict=False)
     }
-    transfers = _matchings([(a, b) for a, b in heard if a < b])
+    # Between two devices of a directed network, one way may carry nothing.
+    heard = {(b, a): node[:0] for a, b in heard} | heard
+    transfers = _matchings(sorted(((a, b) for a, b in heard if a < b), key=lambda pair: pair[::-1]))
 
     own = bounds[:-1, None] + np.arange(rows)
     real = own < bounds[1:, None]
@@ -65,16 +67,19 @@ def partition(network: Network, devices: int, axis: Any, dtype: Any) -> Exchange
         ids.append(arrived)
         outgoing.append(sent)
 
-    width, mixings = table_width(edges.row, size), []
-    for device, (low, high) in enumerate(itertools.pairwise(bounds)):
-        mine = slice(*np.searchsorted(edges.row, [low, high]))
-        columns = edges.col[mine] - low
-        columns[crossing[mine]] = [remote_rows[device][node] for node in edges.col[mine][crossing[mine]].tolist()]
-        mixings.append(sparse_mixing(edges.row[mine] - low, columns, edges.data[mine], rows, width))
+    def mixing(weights: np.ndarray) -> SparseMixing:
+        width, mixings = table_width(edges.row, size), []
+        for device, (low, high) in enumerate(itertools.pairwise(bounds)):
+            mine = slice(*np.searchsorted(edges.row, [low, high]))
+            columns = edges.col[mine] - low
+            columns[crossing[mine]] = [remote_rows[device][node] for node in edges.col[mine][crossing[mine]].tolist()]
+            mixings.append(sparse_mixing(edges.row[mine] - low, columns, weights[mine], rows, width))
+        return jax.tree.map(_stack_padded, *mixings)
 
-    mixing = cast_floats(jax.tree.map(_stack_padded, *mixings), dtype)
-    view = np.concatenate(ids, axis=1).astype(np.int32)
-    return Exchange(mixing, view, size, rows, real, tuple(outgoing), tuple(map(tuple, transfers)), axis)
+    view, pushed = np.concatenate(ids, axis=1).astype(np.int32), pushed_weights(network)
+    pushing = None if pushed is None else Pushing(mixing(pushed.tocoo().data), surplus(pushed)[ids[0]] * real)
+    routes = (tuple(outgoing), tuple(map(tuple, transfers)))
+    return cast_floats(Exchange(mixing(edges.data), view, size, rows, real, *routes, axis, pushing), dtype)
 
 
 def _stack_padded(*parts: np.ndarray) -> np.ndarray:

@@ -21,8 +21,10 @@ from cold_jax._problem.groups import is_dealt, longest
 from cold_jax._problem.leaves import only_parameters
 from cold_jax._simulation import Simulation
 from cold_jax._storage import method_json
-from cold_jax.networks import Network
+from cold_jax.networks import DirectedNetwork, Network
 from cold_jax.networks._internal import edge_weights
+
+_IF_ABSENT = {"network's kind": "undirected"}  # all that the release which stored it could run
 
 
 def _digest(*arrays: Any) -> str:
@@ -100,6 +102,7 @@ def fingerprint(placement: Placement, network: Network, method: Any) -> dict[str
         "problem's minibatches": "none"
         if batch is None
         else f"{batch.size}, variance reduction {batch.variance_reduction}",
+        "network's kind": "directed" if isinstance(network, DirectedNetwork) else "undirected",
         "network's size": network.size,
         "network's weights": _digest(
             edges.row.astype(np.int64), edges.col.astype(np.int64), edges.data.astype(np.float32)
@@ -111,7 +114,7 @@ def fingerprint(placement: Placement, network: Network, method: Any) -> dict[str
 
 def differences(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
     found = []
-    for name, theirs in stored.items():
+    for name, theirs in (_IF_ABSENT | stored).items():
         ours = current[name]
         if name == "method":
             if not method_json.matches(theirs, ours):
@@ -122,6 +125,6 @@ def differences(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
             if not np.allclose(theirs, ours, rtol=tolerance, atol=0, equal_nan=True):
                 found.append(f"the {name}")
         elif theirs != ours:
-            readable = name.endswith(("dtype", "shapes", "size", "minibatches", "curvature"))
+            readable = name.endswith(("dtype", "shapes", "kind", "size", "minibatches", "curvature"))
             found.append(f"the {name} ({theirs} there, {ours} here)" if readable else f"the {name}")
     return found

@@ -51,6 +51,18 @@ class Facts(Protocol):
         """The compressor's relative squared error, measured on sample vectors."""
 
 
+class DirectedFacts(Facts, Protocol):
+    """What a method for directed networks needs besides."""
+
+    @property
+    def swirl(self) -> float:
+        """How far a disagreement circles for what it decays; 0 on an undirected network."""
+
+    @property
+    def overlap(self) -> float:
+        """The step that the nodes' mean takes, over that of one node; 1 on an undirected network."""
+
+
 class Method(Module):
     """Base class. Declare parameters as dataclass fields, and write `init` and `step`.
 

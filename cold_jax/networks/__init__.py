@@ -1,5 +1,6 @@
 """Peer-to-peer networks. In every generator n is the number of nodes."""
 
+from cold_jax.networks._directed import DirectedNetwork
 from cold_jax.networks._generators import (
     complete,
     erdos_renyi,
@@ -14,6 +15,7 @@ from cold_jax.networks._generators import (
 from cold_jax.networks._network import Network
 
 __all__ = [
+    "DirectedNetwork",
     "Network",
     "complete",
     "erdos_renyi",

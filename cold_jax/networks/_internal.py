@@ -3,15 +3,34 @@
 from typing import Any
 
 from cold_jax.networks import _spectrum
+from cold_jax.networks._directed import DirectedNetwork
 from cold_jax.networks._generators import squarest_torus
-from cold_jax.networks._network import Network
+from cold_jax.networks._network import Network, link_form
 
-__all__ = ["edge_weights", "largest_row_norm", "squarest_torus", "stored_links"]
+__all__ = [
+    "edge_weights",
+    "largest_row_norm",
+    "link_form",
+    "pushed_weights",
+    "squarest_torus",
+    "stored_links",
+    "swirl_and_overlap",
+]
 
 
 def edge_weights(network: Network) -> Any:
     """W without its diagonal, as a CSR array. A traced network is refused."""
     return network._edges
+
+
+def pushed_weights(network: Network) -> Any:
+    """Of a directed network, C without its diagonal, with the entries of `edge_weights`. Else None."""
+    return network._pushed if isinstance(network, DirectedNetwork) else None
+
+
+def swirl_and_overlap(network: Network) -> tuple[float, float]:
+    """See `_directed_spectrum.Modes`."""
+    return network._modes[2:] if isinstance(network, DirectedNetwork) else (0.0, 1.0)
 
 
 def stored_links(network: Network) -> Any:

@@ -15,6 +15,27 @@ _SMALL = 128
 _LARGEST_DENSE = 10_000
 
 
+def link_form(edges: Any) -> Any:
+    """Weights without their diagonal, as a network stores them."""
+    if edges.shape[0] <= _SMALL:
+        return _spectrum.laplacian(edges).toarray()
+    listed = edges.tocoo()
+    return listed.row.astype(np.int32), listed.col.astype(np.int32), listed.data
+
+
+def numbered_edges(name: str, graph: Any) -> tuple[list[Any], np.ndarray]:
+    """A NetworkX graph's nodes, in sorted order where they sort, and its edges as pairs of places in that list."""
+    if not hasattr(graph, "is_directed"):
+        raise TypeError(f"{name} must be a NetworkX graph, found {type(graph).__name__}.")
+    if len(graph) == 0:
+        raise ValueError(f"{name} has no nodes.")
+    nodes = list(graph)
+    with contextlib.suppress(TypeError):
+        nodes = sorted(nodes)
+    index = {node: position for position, node in enumerate(nodes)}
+    return nodes, np.array([(index[u], index[v]) for u, v in graph.edges()], int).reshape(-1, 2)
+
+
 @jax.tree_util.register_pytree_node_class
 class Network:
     """The weights W with which nodes mix their neighbours' messages.
@@ -35,12 +56,7 @@ class Network:
 
     def __init__(self, weights: Any) -> None:
         edges = _assumption.checked_edges(weights)
-        self._size = edges.shape[0]
-        if self._size <= _SMALL:
-            self._links = _spectrum.laplacian(edges).toarray()
-        else:
-            listed = edges.tocoo()
-            self._links = (listed.row.astype(np.int32), listed.col.astype(np.int32), listed.data)
+        self._size, self._links = edges.shape[0], link_form(edges)
         if not _assumption.holds_by_signs(edges):
             _assumption.check_spectrum(*self._extremes)
 
@@ -53,17 +69,12 @@ class Network:
             rule: "metropolis" is 1 / (1 + the larger degree of the two ends), "max_degree" is 1 / (1 + the
                 largest degree), and "fastest" searches for the weights that mix best (up to 500 nodes).
         """
-        if not hasattr(graph, "is_directed"):
-            raise TypeError(f"graph must be a NetworkX graph, found {type(graph).__name__}.")
+        nodes, pairs = numbered_edges("graph", graph)
         if graph.is_directed():
-            raise ValueError("graph is directed, but links must work both ways; use graph.to_undirected().")
-        if len(graph) == 0:
-            raise ValueError("graph has no nodes.")
-        nodes = list(graph)
-        with contextlib.suppress(TypeError):
-            nodes = sorted(nodes)
-        index = {node: position for position, node in enumerate(nodes)}
-        pairs = np.array([(index[u], index[v]) for u, v in graph.edges()], int).reshape(-1, 2)
+            raise ValueError(
+                "graph is directed, but links must work both ways; use cj.DirectedNetwork(graph), or "
+                "graph.to_undirected()."
+            )
         return cls(_rules.weigh(len(nodes), pairs, rule))
 
     @property

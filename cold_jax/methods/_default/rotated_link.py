@@ -28,6 +28,16 @@ def best_width(d: int) -> int:
     return 1 if d >= _LONG else 2 if d >= 16 else 4
 
 
+def safe_mixing(facts: Facts, noise: Scalar) -> Scalar:
+    """A fit to the largest steps that stayed stable on complete, random, ring and star graphs, with a margin."""
+    return facts.boldness / larger(facts.spectral_top, facts.load * (0.95 + 3.5 * noise))
+
+
+def kept_share(noise: Scalar) -> Scalar:
+    """α, for an unbiased compressor with this relative squared error."""
+    return 1 / (1.2 + 4 * noise)
+
+
 class Link(NamedTuple):
     compressor: Compressor
     error: float  # of its code on a standard normal
@@ -37,13 +47,12 @@ class Link(NamedTuple):
         return self.error / (1 - self.error)
 
     def safe_mixing(self, facts: Facts) -> Scalar:
-        """A fit to the largest steps that stayed stable on complete, random, ring and star graphs, with a margin."""
-        return facts.boldness / larger(facts.spectral_top, facts.load * (0.95 + 3.5 * self.noise))
+        return safe_mixing(facts, self.noise)
 
     def transmit(self, vectors: jax.Array, estimate: jax.Array, nodes: Nodes) -> tuple[jax.Array, jax.Array]:
         """The views of the message to mix and of the next estimate."""
         q = nodes.broadcast(vectors - nodes.own(estimate), self.compressor)
-        return estimate + q, estimate + _exact.product(1 / (1.2 + 4 * self.noise), q)
+        return estimate + q, estimate + _exact.product(kept_share(self.noise), q)
 
 
 def fastest_link(width: int) -> Link:
