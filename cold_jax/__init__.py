@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from cold_jax import compressors, kernels, networks, objectives, prox
+from cold_jax import compressors, faults, kernels, networks, objectives, prox
 from cold_jax._api.as_optax import as_optax
 from cold_jax._api.compare import Comparison, compare
 from cold_jax._api.run import run
@@ -73,6 +73,7 @@ __all__ = [
     "compare",
     "compressors",
     "data",
+    "faults",
     "geometric_scale",
     "kernels",
     "load_solution",

@@ -53,6 +53,7 @@ class Network:
 
     _size: int
     _links: Any  # I − W if small, else (rows, columns, weights) of its edges in both directions
+    _names: list[Any] | None = None  # of the nodes in the graph that it was made from
 
     def __init__(self, weights: Any) -> None:
         edges = _assumption.checked_edges(weights)
@@ -75,7 +76,9 @@ class Network:
                 "graph is directed, but links must work both ways; use cj.DirectedNetwork(graph), or "
                 "graph.to_undirected()."
             )
-        return cls(_rules.weigh(len(nodes), pairs, rule))
+        network = cls(_rules.weigh(len(nodes), pairs, rule))
+        network._names = nodes
+        return network
 
     @property
     def size(self) -> int:
