@@ -1,5 +1,6 @@
 """One device's share of a network: its own nodes, and the remote neighbours that it hears."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,12 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cold_jax._exchange.mixing import DenseMixing, Pushing, SparseMixing, sparse_mixing, surplus, table_width
+from cold_jax._exchange.mixing import (
+    DenseMixing,
+    Pushing,
+    SparseMixing,
+    arcs_behind,
+    sparse_mixing,
+    surplus,
+    table_width,
+)
 from cold_jax._module import Module, cast_floats, is_traced, static, with_fields
 from cold_jax.compressors import Compressor
 from cold_jax.compressors._internal import decodes_alike_everywhere
 from cold_jax.networks import Network
-from cold_jax.networks._internal import link_form, pushed_weights, stored_links
+from cold_jax.networks._internal import edge_weights, link_form, pushed_weights, stored_links
 
 _DENSE_ABOVE = 0.12  # of all pairs linked
 
@@ -29,6 +38,7 @@ class Exchange(Module):
     transfers: tuple[Any, ...] = static(default=())  # for each transfer, its (from, to) pairs of devices
     axis: Any = static(default=None)
     pushing: Pushing | None = None  # on a directed network
+    arcs: tuple[Any, Any] | None = None  # under faults, the arc behind each weight of a sparse `mixing`
 
     def share(self, compressor: Compressor, keys: jax.Array, vectors: jax.Array) -> jax.Array:
         """The view of what each node's compressed vector decodes to. `keys` has one key a row of the view."""
@@ -51,6 +61,14 @@ class Exchange(Module):
         # In a batch, round-off may depend on the row, and copies of an estimate must agree to the last bit.
         copied = jnp.concatenate([*self.outgoing, jnp.arange(self.rows, len(view), dtype=jnp.int32)])
         return view.at[copied].set(lax.map(decode, jax.tree.map(lambda leaf: leaf[copied], (keys, payloads))))
+
+    def over(self, working: jax.Array) -> SparseMixing:
+        """The mixing over the arcs that are working."""
+        assert isinstance(self.mixing, SparseMixing) and self.arcs is not None
+        if not working.size:
+            return self.mixing
+        weights, extra = self.mixing.weights * working[self.arcs[0]], self.mixing.extra_weights * working[self.arcs[1]]
+        return with_fields(self.mixing, weights=weights, extra_weights=extra)
 
     def _masked(self, values: jax.Array, filler: Any) -> jax.Array:
         return values if self.real is None else jnp.where(self.real, values.T, filler).T
@@ -87,11 +105,17 @@ class Exchange(Module):
         return lax.psum(each.at[lax.axis_index(self.axis)].set(largest), self.axis).max(axis=0)
 
 
-def whole_network(network: Network, dtype: Any) -> Exchange:
-    size, pushed = network.size, pushed_weights(network)
+def whole_network(network: Network, dtype: Any, faulty: bool = False) -> Exchange:
+    size, pushed, arcs = network.size, pushed_weights(network), None
     pushing = None if pushed is None else Pushing(_mixing(link_form(pushed), size), surplus(pushed))
-    exchange = Exchange(_mixing(stored_links(network), size), np.arange(size, dtype=np.int32), size, size)
-    return cast_floats(with_fields(exchange, pushing=pushing), dtype)
+    mixing: DenseMixing | SparseMixing
+    if faulty:
+        edges = edge_weights(network).tocoo()
+        laid_out = functools.partial(sparse_mixing, edges.row, edges.col, size=size, width=table_width(edges.row, size))
+        mixing, arcs = laid_out(edges.data), arcs_behind(laid_out, edges.nnz)
+    else:
+        mixing = _mixing(stored_links(network), size)
+    return cast_floats(Exchange(mixing, np.arange(size, dtype=np.int32), size, size, pushing=pushing, arcs=arcs), dtype)
 
 
 def _mixing(links: Any, size: int) -> DenseMixing | SparseMixing:

@@ -4,6 +4,7 @@ Both forms subtract before they weigh. Otherwise round-off in ŷ itself enters e
 summing to zero, and the error grows linearly.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -107,3 +108,9 @@ def sparse_mixing(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, siz
     return SparseMixing(
         neighbours, weights, rows[~fits].astype(np.int32), columns[~fits].astype(np.int32), values[~fits]
     )
+
+
+def arcs_behind(laid_out: Callable[[np.ndarray], SparseMixing], count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Where a layout puts the weight of each arc."""
+    numbered = laid_out(np.arange(count, dtype=float))
+    return numbered.weights.astype(np.int32), numbered.extra_weights.astype(np.int32)

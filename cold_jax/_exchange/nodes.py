@@ -50,7 +50,7 @@ class Nodes:
 
     def gradient(self, x: jax.Array) -> jax.Array:
         """∇fᵢ(xᵢ)."""
-        self._charge(gradients=self._gradient_cost)
+        self._compute(self._gradient_cost)
         return self._gradient(x, self.own(self._keys()))
 
     @property
@@ -67,7 +67,7 @@ class Nodes:
     def broadcast(self, vectors: jax.Array, compressor: Compressor | None = None) -> jax.Array:
         """Each node sends its compressed row to its neighbours. Returns the view of what they decode."""
         compressor = Identity() if compressor is None else compressor
-        self._charge(bits=message_bits(compressor, vectors.shape[1], vectors.dtype))
+        self._send(message_bits(compressor, vectors.shape[1], vectors.dtype))
         return self._exchange.share(compressor, self._keys(), vectors)
 
     def zero_view(self, x: jax.Array) -> jax.Array:
@@ -82,6 +82,14 @@ class Nodes:
         """(I − W) times a view: Σⱼ wᵢⱼ(ŷᵢ − ŷⱼ)."""
         return self._exchange.mixing(view)
 
+    @property
+    def steadiness(self) -> Scalar:
+        """The share of a disagreement that a dual variable or a velocity may take in; 1 unless links come and go.
+
+        Nodes drift apart while their link is down. If all that went into a running sum, it would swing ever wider.
+        """
+        return 1.0
+
     def tension(self, view: jax.Array) -> jax.Array:
         """½Σⱼ wᵢⱼ‖ŷᵢ − ŷⱼ‖² for each node."""
         centred = view - view[:1]  # changes nothing but round-off
@@ -90,12 +98,12 @@ class Nodes:
 
     def mean(self, values: jax.Array) -> jax.Array:
         """Nodes agree on the mean of their rows. It costs two floats an entry, so keep them few."""
-        self._charge(bits=agreement_bits(values[0].size, values.dtype))
+        self._agree(agreement_bits(values[0].size, values.dtype))
         return self._exchange.mean(values)
 
     def maximum(self, values: jax.Array) -> jax.Array:
         """Nodes agree on the largest of their rows, at the cost of `mean`."""
-        self._charge(bits=agreement_bits(values[0].size, values.dtype))
+        self._agree(agreement_bits(values[0].size, values.dtype))
         return self._exchange.maximum(values)
 
     def repeat(self, times: Any, body: Callable[[T], T], value: T) -> T:
@@ -132,8 +140,14 @@ class Nodes:
         value = body(value)
         return value, self._spent
 
-    def _charge(self, bits: int = 0, gradients: int = 0) -> None:
-        self._spent = tally.add(self._spent, tally.tally(bits, gradients))
+    def _compute(self, gradients: int) -> None:
+        self._spent = tally.add(self._spent, tally.tally(gradients=gradients))
+
+    def _send(self, bits: int) -> None:
+        self._spent = tally.add(self._spent, tally.tally(bits))
+
+    def _agree(self, bits: int) -> None:
+        self._send(bits)
 
     def _keys(self) -> jax.Array:
         """A fresh key for each row of the view. It depends on the node's number, not on where the node lives."""
@@ -163,5 +177,5 @@ def shared_coin(nodes: Nodes, chance: Scalar) -> jax.Array:
 
 def gradient_in_domain(nodes: Nodes, x: jax.Array) -> jax.Array:
     """`nodes.gradient`, but NaN wherever the loss is not finite, for a method that can step back."""
-    nodes._charge(gradients=nodes._gradient_cost)  # noqa: SLF001
+    nodes._compute(nodes._gradient_cost)  # noqa: SLF001
     return nodes._gradient_in_domain(x, nodes.own(nodes._keys()))  # noqa: SLF001

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from cold_jax._exchange.exchange import Exchange
-from cold_jax._exchange.mixing import Pushing, SparseMixing, sparse_mixing, surplus, table_width
+from cold_jax._exchange.mixing import Pushing, SparseMixing, arcs_behind, sparse_mixing, surplus, table_width
 from cold_jax._module import cast_floats
 from cold_jax.networks import Network
 from cold_jax.networks._internal import edge_weights, pushed_weights
@@ -34,7 +34,7 @@ def _matchings(pairs: list[tuple[int, int]]) -> list[list[tuple[int, int]]]:
     return groups
 
 
-def partition(network: Network, devices: int, axis: Any, dtype: Any) -> Exchange:
+def partition(network: Network, devices: int, axis: Any, dtype: Any, faulty: bool = False) -> Exchange:
     """An exchange whose every leaf has a leading device axis. Only devices that hold neighbours are linked."""
     size, bounds = network.size, boundaries(network.size, devices)
     rows = int(np.diff(bounds).max())
@@ -78,8 +78,8 @@ def partition(network: Network, devices: int, axis: Any, dtype: Any) -> Exchange
 
     view, pushed = np.concatenate(ids, axis=1).astype(np.int32), pushed_weights(network)
     pushing = None if pushed is None else Pushing(mixing(pushed.tocoo().data), surplus(pushed)[ids[0]] * real)
-    routes = (tuple(outgoing), tuple(map(tuple, transfers)))
-    return cast_floats(Exchange(mixing(edges.data), view, size, rows, real, *routes, axis, pushing), dtype)
+    routes, arcs = (tuple(outgoing), tuple(map(tuple, transfers))), arcs_behind(mixing, edges.nnz) if faulty else None
+    return cast_floats(Exchange(mixing(edges.data), view, size, rows, real, *routes, axis, pushing, arcs), dtype)
 
 
 def _stack_padded(*parts: np.ndarray) -> np.ndarray:
