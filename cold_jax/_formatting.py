@@ -28,6 +28,7 @@ def format_comparison(rows: Sequence[dict[str, Any]], metrics: Sequence[str] = (
         "status": [row["status"] for row in rows],
         **({"converged": [f"{row['converged']} of {row['runs']}" for row in rows]} if repeated else {}),
         "steps": [f"{row['steps']:,}" for row in rows],
+        **({"rounds": [f"{row['rounds']:,}" for row in rows]} if all("rounds" in row for row in rows) else {}),
         "gradients": [f"{row['gradient_evaluations']:,}" for row in rows],
         "bits": [format_bits(row["bits"]) for row in rows],
         **({"band": [" to ".join(map(format_bits, row["bits_band"])) for row in rows]} if repeated else {}),

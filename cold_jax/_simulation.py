@@ -10,8 +10,12 @@ import jax.numpy as jnp
 from cold_jax import _noise
 from cold_jax._exchange import tally
 from cold_jax._exchange.exchange import Exchange
+from cold_jax._exchange.faulty_nodes import FaultyNodes
+from cold_jax._exchange.links import Links, billed, no_backlog, present
+from cold_jax._exchange.medium import Medium
 from cold_jax._exchange.nodes import Nodes, spent_so_far
-from cold_jax._module import Module
+from cold_jax._exchange.views import view_bits
+from cold_jax._module import Module, with_fields
 from cold_jax._norms import row_norms
 from cold_jax._problem import derivatives, groups, oracle
 from cold_jax._problem.flat import flatten
@@ -46,6 +50,7 @@ class Carry(NamedTuple):
     step: Any
     spent: Any  # a tally of bits and gradients
     trail: Trail | None = None
+    links: Links | None = None  # under faults
 
 
 class Simulation(Module):
@@ -57,9 +62,12 @@ class Simulation(Module):
     key: jax.Array
     metric: Metric = Metric()  # the method's state is in its coordinates
     watched: bool = False  # whether the nodes review their progress, and so keep a trail
+    medium: Medium | None = None  # under faults
 
-    def start(self, point: jax.Array, step: Any, spent: Any, init: Init | None = None) -> Carry:
-        """Initialise from a point that all nodes share; `step` and `spent` go on from any earlier attempt."""
+    def start(
+        self, point: jax.Array, step: Any, spent: Any, init: Init | None = None, links: Links | None = None
+    ) -> Carry:
+        """Initialise from a point that all nodes share; `step`, `spent` and `links` go on from any earlier attempt."""
         rows = self.exchange.rows
         if self.method.averages:
             x = self.metric.from_params(jnp.asarray(flatten(self.problem.data, (rows,))))
@@ -68,13 +76,21 @@ class Simulation(Module):
             # Estimates may start here, and their copies must agree to the last bit.
             x = jnp.tile(u if type(self.metric) is Metric else self.exchange.first_devices(u), (rows, 1))
         anchor, spent = (None, spent) if self.anchor_period is None else self._anchored(x, spent)
-        nodes = self._nodes(~jnp.asarray(step, jnp.uint32), spent, anchor)
+        if self.medium is not None and links is not None:
+            links = links._replace(backlog=no_backlog(self.medium, links.weather.round))
+        nodes = self._nodes(~jnp.asarray(step, jnp.uint32), spent, anchor, links, x)
         state = self.method.init(x, nodes) if init is None else init(self.method, x, nodes)
         if not hasattr(state, "x"):
             raise TypeError(f"{type(self.method).__name__}.init must return a state with an attribute x.")
         state = jax.tree.map(jnp.asarray, state)
+        spent = spent_so_far(nodes)
+        if isinstance(nodes, FaultyNodes):
+            _, links, spent = nodes.finish(by_everyone=True)
+            # Nodes that never agreed on their parameters stay where they are.
+            stuck, first = links.stuck, state.x
+            state = jax.tree.map(lambda leaf: jnp.where(stuck, x, leaf) if leaf is first else leaf, state)
         trail = Trail(state.x, jnp.zeros(rows, x.dtype)) if self.watched else None
-        return Carry(state, anchor, jnp.asarray(step, jnp.int32), jnp.asarray(spent_so_far(nodes)), trail)
+        return Carry(state, anchor, jnp.asarray(step, jnp.int32), jnp.asarray(spent), trail, links)
 
     @property
     def anchor_period(self) -> int | None:
@@ -91,18 +107,40 @@ class Simulation(Module):
         """If that is due before the next step."""
         if self.anchor_period is None:
             return carry
-        anchor, spent = jax.lax.cond(
+        anchor, spent, links = jax.lax.cond(
             (carry.step + 1) % self.anchor_period == 0,
-            lambda: self._anchored(carry.state.x, carry.spent),
-            lambda: (carry.anchor, carry.spent),
+            lambda: self._anchored_again(carry),
+            lambda: (carry.anchor, carry.spent, carry.links),
         )
-        return carry._replace(anchor=anchor, spent=spent)
+        return carry._replace(anchor=anchor, spent=spent, links=links)
+
+    def _anchored_again(self, carry: Carry) -> tuple[Anchor, Any, Links | None]:
+        anchor, spent = self._anchored(carry.state.x, carry.spent)
+        if self.medium is None or carry.links is None:
+            return anchor, spent, None
+        awake = present(self.medium, carry.links).awake
+        links, spent = billed(carry.links, carry.spent, gradients=awake)
+        return self._where(awake, anchor, carry.anchor), spent, links
 
     def step_from_anchor(self, carry: Carry) -> Carry:
-        state, anchor, step, spent, trail = carry
-        nodes = self._nodes(step, spent, anchor)
-        state = self.method.step(state, nodes)
-        return Carry(state, anchor, step + 1, spent_so_far(nodes), trail)
+        state, anchor, step, spent, trail, links = carry
+        nodes = self._nodes(step, spent, anchor, links, state.x)
+        stepped = self.method.step(state, nodes)
+        if self.medium is None or not isinstance(nodes, FaultyNodes):
+            return Carry(stepped, anchor, step + 1, spent_so_far(nodes), trail)
+        took_it, links, spent = nodes.finish()
+        links = links._replace(weather=self.medium.next_weather(links.weather))
+        return Carry(self._where(took_it, stepped, state), anchor, step + 1, spent, trail, links)
+
+    def _where(self, chosen: jax.Array, new: Any, old: Any) -> Any:
+        """`new` in the rows of the chosen nodes. What all share follows the clock, which a sleeper can read later."""
+
+        def merged(new: jax.Array, old: jax.Array) -> jax.Array:
+            if jnp.shape(old)[:1] not in ((self.exchange.rows,), (len(self.exchange.ids),)):
+                return new
+            return jnp.where(chosen[self.exchange.ids[: len(old)]].reshape(-1, *[1] * (old.ndim - 1)), new, old)
+
+        return jax.tree.map(merged, new, old)
 
     def _gradients(self, u: jax.Array, keys: jax.Array | None = None, in_domain: bool = False) -> jax.Array:
         gradients = derivatives.gradients_in_domain if in_domain else oracle.gradients
@@ -111,7 +149,7 @@ class Simulation(Module):
     def _anchored(self, x: jax.Array, spent: Any) -> tuple[Anchor, jax.Array]:
         return Anchor(x, self._gradients(x)), tally.add(spent, tally.tally(gradients=1))
 
-    def _nodes(self, counter: jax.Array, spent: Any, anchor: Anchor | None) -> Nodes:
+    def _nodes(self, counter: jax.Array, spent: Any, anchor: Anchor | None, links: Links | None, x: jax.Array) -> Nodes:
         problem = self.problem
 
         def gradient(x: jax.Array, keys: jax.Array, in_domain: bool) -> jax.Array:
@@ -124,4 +162,8 @@ class Simulation(Module):
         usual, in_domain = (functools.partial(gradient, in_domain=check) for check in (self.watched, True))
         prox = None if problem.prox is None else functools.partial(self.metric.proximal, problem)
         key = _noise.derive(self.key, counter)
-        return Nodes(self.exchange, key, spent, usual, prox, 1 if anchor is None else 2, in_domain)
+        shared = (self.exchange, key, spent, usual, prox, 1 if anchor is None else 2, in_domain)
+        if self.medium is None or links is None:
+            return Nodes(*shared)
+        medium = with_fields(self.medium, steadiness=jnp.asarray(self.medium.steadiness, x.dtype))
+        return FaultyNodes(medium, links, view_bits(self.method, x, self.exchange, key, prox), *shared)

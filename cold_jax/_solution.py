@@ -25,12 +25,13 @@ class Solution:
         node_params: Each node's own iterate, with a leading node axis.
         status: "converged", "max_steps", "stalled" or "diverged".
         message: What happened, and what to try.
-        steps: Rounds of communication.
+        steps: Of the method. Under faults one may take several rounds, which the history counts.
         gradient_evaluations: Of one node, with those spent on choosing parameters and without the observer's.
-        bits: What one node broadcast, with set-up and restarts, and each message counted once.
+        bits: What one node broadcast, with set-up and restarts, and each message counted once. Under faults this
+            and the gradients are means over the nodes.
         method: With the values really used.
-        history: Equally long arrays "step", "bits", "loss", "grad_norm" and "consensus_error", and one for each of
-            `metrics`: a row at step 0, one every `record_every` steps and one at the end.
+        history: Equally long arrays "step", "bits", "loss", "grad_norm" and "consensus_error", under faults
+            "round", and one for each of `metrics`: a row at step 0, one every `record_every` steps and one at the end.
         estimated_error: The largest distance of `params` or a node from the minimiser, relative to its size, as the
             observer estimates it. For `average`, that of the worst leaf. It is infinite if it cannot be told, if
             `tol` is 0 or if it would send too much between processes, and NaN in a file from release 0.1.
@@ -53,9 +54,10 @@ class Solution:
 
     def __repr__(self) -> str:
         uncompressed = 8 * self.steps * sum(leaf.nbytes for leaf in parameters(self.params))
-        saving = f", a saving of {uncompressed / self.bits:.3g}× on as many uncompressed rounds" if self.bits else ""
+        saving = f", a saving of {uncompressed / self.bits:.3g}× on as many uncompressed steps" if self.bits else ""
+        rounds = f" in {self.history['round'][-1]:,} rounds" if "round" in self.history else ""
         return (
-            f"Solution: {self.status} after {self.steps:,} steps\n"
+            f"Solution: {self.status} after {self.steps:,} steps{rounds}\n"
             f"  method:    {self.method}\n"
             f"  bits:      {format_bits(self.bits)} a node{saving}\n"
             f"  gradients: {self.gradient_evaluations:,} a node\n"

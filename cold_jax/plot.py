@@ -21,7 +21,7 @@ _ERRORS = {
     "grad_norm": "gradient norm",
     "consensus_error": "consensus error",
 }
-_AXES = ("step", "bits")
+_AXES = ("step", "bits", "round")
 _LARGEST_DRAWING = 2000
 
 

@@ -11,7 +11,7 @@ from cold_jax._problem.problem import Problem
 from cold_jax._stopping.limits import Limits
 from cold_jax._stopping.status import ConvergenceWarning
 from cold_jax.compressors import Rotated
-from cold_jax.methods._internal import Method, caveat, round_bits, steps_between_readings
+from cold_jax.methods._internal import Method, caveat, caveat_under_faults, round_bits, steps_between_readings
 from cold_jax.methods.auto_cold import AutoCOLD
 from cold_jax.methods.cold import COLD
 from cold_jax.methods.fast_gossip import FastGossip
@@ -63,8 +63,12 @@ def checked_method(method: Any, problem: Problem, network: Network, averages: bo
     return method
 
 
-def warn_of_caveat(method: Method, problem: Problem) -> None:
-    if text := caveat(method, problem.dimension):
+def fault_caveat(method: Method, placement: Placement) -> str | None:
+    return None if placement.medium is None else caveat_under_faults(method)
+
+
+def warn_of_caveats(method: Method, placement: Placement) -> None:
+    for text in filter(None, (caveat(method, placement.problem.dimension), fault_caveat(method, placement))):
         warnings.warn(text, ConvergenceWarning, stacklevel=5)
 
 

@@ -40,8 +40,9 @@ class Comparison:
         """One dict a method. "saving" is the first one's bits over its own, or None unless both converged.
 
         Each of `metrics` has its last value. With `repeats` the numbers are medians; in those of "steps",
-        "gradient_evaluations" and "bits", a run that failed counts as the largest. Each of these three then has a band
-        such as "bits_band", the least and largest of the runs, and "converged" counts the "runs" that did.
+        "gradient_evaluations", "bits" and, under faults, "rounds", a run that failed counts as the largest. Each of
+        these then has a band such as "bits_band", the least and largest of the runs, and "converged" counts the "runs"
+        that did.
         """
         rows = [_row(label, self.solutions[label], runs) for label, runs in self._runs().items()]
         for row in rows:
@@ -67,17 +68,22 @@ def _metrics(solution: Solution) -> list[str]:
     return [name for name in solution.history if name not in RESERVED]
 
 
+def _cost(run: Solution, name: str) -> int:
+    return int(run.history["round"][-1]) if name == "rounds" else getattr(run, name)
+
+
 def _median(runs: list[Solution], cost: str) -> Solution:
-    return sorted(runs, key=lambda run: (run.status != "converged", getattr(run, cost)))[len(runs) // 2]
+    return sorted(runs, key=lambda run: (run.status != "converged", _cost(run, cost)))[len(runs) // 2]
 
 
 def _row(label: str, typical: Solution, runs: list[Solution]) -> dict[str, Any]:
-    row = {"method": label, "status": typical.status, **{cost: getattr(_median(runs, cost), cost) for cost in _COSTS}}
-    row["saving"] = None
+    names = (*_COSTS, "rounds") if "round" in typical.history else _COSTS
+    row: dict[str, Any] = {"method": label, "status": typical.status}
+    row |= {cost: _cost(_median(runs, cost), cost) for cost in names} | {"saving": None}
     for name in ("grad_norm", "consensus_error", *_metrics(typical)):
         row[name] = float(np.median([run.history[name][-1] for run in runs]))
     if len(runs) > 1:
-        costs = {cost: [getattr(run, cost) for run in runs] for cost in _COSTS}
+        costs = {cost: [_cost(run, cost) for run in runs] for cost in names}
         row |= {f"{cost}_band": (min(values), max(values)) for cost, values in costs.items()}
         row |= {"converged": sum(run.status == "converged" for run in runs), "runs": len(runs)}
     return row

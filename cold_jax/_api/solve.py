@@ -32,7 +32,8 @@ from cold_jax._stopping.distance import Estimate
 from cold_jax._stopping.status import ConvergenceWarning, Ending
 from cold_jax._storage.checkpoint_format import CheckpointStore
 from cold_jax._storage.fingerprint import fingerprint
-from cold_jax.methods._internal import Method, takes_metric
+from cold_jax.faults._internal import Faults, listed
+from cold_jax.methods._internal import Method, takes_metric, waits_for_links
 from cold_jax.networks import Network
 
 DEFAULT_STEPS = 200_000
@@ -53,6 +54,7 @@ def solve(
     progress: bool | None = None,
     mesh: jax.sharding.Mesh | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    faults: Faults = None,
     metrics: Functions | None = None,
 ) -> Solution:
     """Minimise `problem` over `network`. A run that fails returns its status and warns.
@@ -65,13 +67,14 @@ def solve(
         tol: Stop when ‖∇f(x̄)‖ and maxᵢ‖xᵢ − x̄‖ are both at most this. 0 runs exactly `steps` steps. None goes
             as far as the dtype allows, and converges only if every node is then within 1e-3 (float32) or 1e-7
             (float64) of the minimiser, relative.
-        key: For compressors and minibatches; by default `jax.random.key(0)`.
+        key: For compressors, minibatches and faults; by default `jax.random.key(0)`.
         record_every: Steps between rows of the history, which is also when the run may stop. Each row costs a
             gradient. By default 10 (2 for the default method near its end), and 20 with `tol=0`; more on
             accelerators and over several processes.
         progress: Whether to show a bar; by default on long runs in a terminal or notebook.
         mesh: Devices to spread the nodes over; by default those that the data is sharded over, if it is.
         checkpoint: A folder to save to now and then. The same call resumes from it.
+        faults: One of `cj.faults`, or a list of them.
         metrics: More columns for the history: for each name, a function from `params` to one number, such as a test
             accuracy. It runs on the host at every row, so it need not be JAX.
 
@@ -81,7 +84,7 @@ def solve(
         >>> round(float(solve(problem, cj.networks.ring(5)).params), 3)
         2.0
     """
-    options = _Options(steps, tol, key, record_every, progress, mesh, checkpoint, metrics)
+    options = _Options(steps, tol, key, record_every, progress, mesh, checkpoint, faults, metrics)
     return _drive(problem, network, method, options, averages=False)
 
 
@@ -98,6 +101,7 @@ def average(
     progress: bool | None = None,
     mesh: jax.sharding.Mesh | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    faults: Faults = None,
     metrics: Functions | None = None,
 ) -> Solution:
     """Bring every node to the mean of `values`, a pytree whose leaves have a leading node axis.
@@ -106,7 +110,7 @@ def average(
     `tol` bounds maxᵢ‖xᵢ − x̄‖ alone. Without `tol`, each leaf is judged on its own scale. In the history, "loss" is
     the mean of ½‖xᵢ − x̄‖² and "grad_norm" is the distance of x̄ from the true mean.
     """
-    options = _Options(steps, tol, key, record_every, progress, mesh, checkpoint, metrics)
+    options = _Options(steps, tol, key, record_every, progress, mesh, checkpoint, faults, metrics)
     return _drive(averaging_problem(values), network, method, options, averages=True)
 
 
@@ -121,21 +125,24 @@ class _Options:
     progress: bool | None
     mesh: jax.sharding.Mesh | None
     checkpoint: str | os.PathLike[str] | None
+    faults: Faults
     metrics: Functions | None
 
 
 def _drive(problem: Problem, network: Network, given: Method | None, options: _Options, *, averages: bool) -> Solution:
-    if is_traced((problem, given, options.key)):
+    if is_traced((problem, given, options.key, options.faults)):
         raise TypeError("solve and average decide on the host when to stop; under jit, vmap or grad use cj.run.")
     steps, tol = arguments.checked_steps(options.steps), arguments.checked_tol(options.tol)
-    with placed(problem, network, _checks.random_key(options.key), options.mesh) as placement:
+    faults = listed(options.faults)
+    with placed(problem, network, _checks.random_key(options.key), options.mesh, faults) as placement:
         method = arguments.checked_method(given, problem, network, averages)
+        placement.foresee_faults(waits_for_links(method))
         limits = arguments.limits(steps, tol, options.record_every, method, placement)
-        arguments.warn_of_caveat(method, problem)
+        arguments.warn_of_caveats(method, placement)
         with_metric = given is None or takes_metric(method)  # the default for minibatches is a plain COLD
         metrics, checkpoints = Metrics(options.metrics, placement.problem.params), None
         if options.checkpoint is not None:
-            store = CheckpointStore(options.checkpoint, fingerprint(placement, network, given), placement)
+            store = CheckpointStore(options.checkpoint, fingerprint(placement, network, given, faults), placement)
             checkpoints = Checkpointing(store, placement)
         with Progress(options.progress, steps if tol == 0 else None, type(method).__name__) as bar:
             loop = HostLoop(
@@ -175,6 +182,8 @@ def _solution(
         method=method,
         chosen=choice.method,
         problem=problem,
+        cut=found.cut,
+        fault_caveat=arguments.fault_caveat(method, placement),
     ).on(ending)
     if choice.metric.description:
         message += f" The nodes agreed on {choice.metric.description}."

@@ -26,7 +26,8 @@ from cold_jax._problem.problem import Problem
 from cold_jax._stopping import forecast
 from cold_jax._stopping.limits import Limits
 from cold_jax._stopping.status import ConvergenceWarning, Ending
-from cold_jax.methods._internal import Method
+from cold_jax.faults._internal import Faults, listed
+from cold_jax.methods._internal import Method, waits_for_links
 from cold_jax.networks import Network
 
 # Wider batches gain little on a CPU, and their last slots stand idle.
@@ -68,6 +69,7 @@ def tune(
     record_every: int | None = None,
     memory_limit: float = 2e9,
     progress: bool | None = None,
+    faults: Faults = None,
 ) -> Tuning:
     """Try every combination in `grid`, batched under `vmap`, and find the cheapest way to `tol`.
 
@@ -87,11 +89,13 @@ def tune(
         record_every: Steps between checks, lowered to a divisor of `steps`.
         memory_limit: Bytes that the settings of one batch may take together, the data aside.
         progress: As in `solve`.
+        faults: Likewise.
     """
     averages = arguments.is_averaging(problem, method) or getattr(method, "averages", False) is True
     problem = averaging_problem(problem) if arguments.is_averaging(problem, method) else problem
-    placement = Placement(problem, network, _checks.random_key(key))
+    placement = Placement(problem, network, _checks.random_key(key), listed(faults))
     method = arguments.checked_method(method, problem, network, averages)
+    placement.foresee_faults(waits_for_links(method))
     _checks.choice("objective", objective, ("bits", "steps"))
     tol, steps = _checks.number("tol", tol, zero=True), _checks.count("steps", steps)
     every = min(steps, arguments.record_interval(record_every, tol, method, placement))
@@ -101,7 +105,8 @@ def tune(
     candidates = [
         arguments.checked_method(dataclasses.replace(method, **s), problem, network, averages) for s in settings
     ]
-    trials = [Trial(choice.method, network, choice.bits) for choice in first_choices(candidates, placement, network)]
+    choices = first_choices(candidates, placement, network)
+    trials = [Trial(choice.method, network, choice.bill, placement.outlook) for choice in choices]
 
     groups = collections.defaultdict(list)
     # A fixed shuffle finds a fair setting early, whichever end of the grid it is at, and others are dropped sooner.
@@ -153,7 +158,7 @@ def _width(slot: int, memory_limit: float) -> int:
 
 
 def _forecast(trial: Trial, tol: float) -> float:
-    history, gap = trial.history.columns, trial.network.spectral_gap
+    history, gap = trial.history.columns, trial.settling_gap
     return forecast.steps_to(tol, history, trial.initial, spectral_gap=gap, averages=trial.method.averages)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from cold_jax._defaults import curvature
 from cold_jax._defaults.at_nodes import OwnLoss, at_each_node
 from cold_jax._devices.placement import Placement
+from cold_jax._exchange.bill import Agreement, Bill
 from cold_jax._exchange.nodes import agreement_bits
 from cold_jax._module import Scalar, is_traced, with_fields
 from cold_jax._problem import linear, oracle
@@ -27,7 +28,8 @@ class Conference:
     def __init__(self, placement: Placement) -> None:
         self.placement, self.size = placement, placement.size
         self.problem, self.dtype = placement.problem, placement.problem.dtype
-        self.bits = self.gradients = 0
+        self.gradients, self._all_said_no = 0, False
+        self._agreements: list[Agreement] = []
 
     @functools.cached_property
     def outlined(self) -> Placement:
@@ -38,39 +40,51 @@ class Conference:
         placement.problem = with_fields(self.problem, loss=loss)
         return placement
 
-    def settle(self) -> tuple[int, int]:
-        """The bits and gradients of one node since the last call."""
-        spent, self.bits, self.gradients = (self.bits, self.gradients), 0, 0
-        return spent
+    def settle(self) -> Bill:
+        """Of one node, since the last call."""
+        bill = Bill(tuple(self._agreements), self.gradients)
+        self._agreements, self.gradients, self._all_said_no = [], 0, False
+        return bill
+
+    def agree(self, bits: int) -> None:
+        """Bill an agreement of so many bits, up and down together."""
+        self._agreements.append(Agreement(bits))
+        self._all_said_no = False
 
     def everyone_at(self, metric: Metric, point: Any) -> Any:
         shape = (len(self.placement.nodes), len(point))
         return (jnp if is_traced(point) else np).broadcast_to(metric.from_params(point), shape)
 
     def mean(self, rows: np.ndarray) -> np.ndarray:
-        self.bits += agreement_bits(rows[0].size, self.dtype)
+        self.agree(agreement_bits(rows[0].size, self.dtype))
         return self.placement.mean(rows).astype(self.dtype)
 
     def maximum(self, rows: Any) -> Any:
-        self.bits += agreement_bits(rows[0].size, self.dtype)
+        self.agree(agreement_bits(rows[0].size, self.dtype))
         return self.placement.maximum(rows)
 
     def rough_maximum(self, rows: np.ndarray) -> np.ndarray:
         """To the nearest power of √2, which takes a float's exponent and one more bit."""
-        self.bits += 2 * rows[0].size * (np.finfo(self.dtype).nexp + 1)
+        self.agree(2 * rows[0].size * (np.finfo(self.dtype).nexp + 1))
         with np.errstate(divide="ignore"):
             return 2 ** (np.round(2 * np.log2(self.placement.maximum(rows).astype(float))) / 2)
 
     def rough_mean(self, rows: np.ndarray) -> np.ndarray:
         """From sums of small whole numbers. Each node rounds at its own threshold, so that equal rows cancel errors."""
         unit = float(self.maximum(abs(rows).max(axis=1))) / _ROUGH_LEVELS or 1.0
-        self.bits += 2 * rows[0].size * (2 * _ROUGH_LEVELS * self.size).bit_length()
+        self.agree(2 * rows[0].size * (2 * _ROUGH_LEVELS * self.size).bit_length())
         thresholds = (self.placement.nodes[:, None] + 0.5) / self.size
         return unit * self.placement.mean(np.floor(rows.astype(float) / unit + thresholds))
 
     def anyone(self, votes: np.ndarray) -> bool:
-        """Any node that votes yes calls the others, so silence costs nothing."""
-        return self.placement.anyone(votes)
+        """Any node that votes yes calls the others, so silence costs nothing, unless faults can explain it too.
+
+        Then one agreement serves a row of votes up to the first yes, since each node can cast them all beforehand.
+        """
+        earlier = self._agreements.pop().votes if self._all_said_no else 0
+        self._agreements.append(Agreement(0, earlier + 1))
+        self._all_said_no = not self.placement.anyone(votes)
+        return not self._all_said_no
 
     def share(self, votes: np.ndarray) -> float:
         """Of the nodes that vote yes."""

@@ -13,6 +13,7 @@ from cold_jax._defaults.conference import Conference
 from cold_jax._defaults.metric_choice import MetricChoice, for_leaves
 from cold_jax._devices.placement import Placement
 from cold_jax._driver.parameter_choice import ParameterChoice
+from cold_jax._exchange.bill import Bill
 from cold_jax._exchange.nodes import agreement_bits
 from cold_jax._module import Scalar, is_traced, with_fields
 from cold_jax._problem import oracle
@@ -97,7 +98,12 @@ class Measurements:
 
     @property
     def spectral_gap(self) -> Scalar:
-        return _plain(self._network.spectral_gap)
+        return _plain((self._conference.placement.outlook or self._network).spectral_gap)
+
+    @property
+    def steadiness(self) -> Scalar:
+        medium = self._conference.placement.medium
+        return 1.0 if medium is None else _plain(medium.steadiness)
 
     @property
     def spectral_top(self) -> Scalar:
@@ -128,7 +134,7 @@ class Measurements:
         return ParameterChoice(
             with_fields(method, **{name: _as_field(chosen[name]) for name in missing}),
             self._metric,
-            *self._conference.settle(),
+            self._conference.settle(),
             back_offs=0 if self._failed is None else self._failed.back_offs + 1,
             smoothness=vars(self).get("smoothness", 0.0),
             boldness=vars(self).get("boldness", 0.0),
@@ -142,7 +148,7 @@ def first_choice(
     conference, problem = conference or Conference(placement), placement.problem
     point, metric = flatten(problem.params), Metric()
     if is_dealt(problem.data):
-        conference.bits += agreement_bits(1, np.int32)  # a sample's weight follows from the number of all samples
+        conference.agree(agreement_bits(1, np.int32))  # a sample's weight follows from the number of all samples
     if with_metric:
         with np.errstate(all="ignore"):
             metric = for_leaves(conference) if method.averages else _first_metric(method, conference, point)
@@ -154,14 +160,17 @@ def first_choice(
 class _AtTheStart(Conference):
     """For runs that all start alike. Each pays for the curvature if it reads it, but it is computed once."""
 
-    _found: tuple[Scalar, int, int] | None = None
+    _found: tuple[Scalar, Bill] | None = None
 
     def largest_curvature(self, metric: Metric, rows: Any) -> Scalar:
         if self._found is None:
             once = Conference(self.placement)
-            self._found = (once.largest_curvature(metric, rows), *once.settle())
-        self.bits, self.gradients = self.bits + self._found[1], self.gradients + self._found[2]
-        return self._found[0]
+            self._found = (once.largest_curvature(metric, rows), once.settle())
+        curvature, bill = self._found
+        self.gradients += bill.gradients
+        for held in bill.agreements:
+            self.agree(held.bits)
+        return curvature
 
 
 def first_choices(methods: Sequence[Method], placement: Placement, network: Network) -> list[ParameterChoice]:

@@ -194,7 +194,7 @@ class MetricChoice:
     def _mean_hessian(self, point: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Its eigenvalues and vectors. Each node takes its own products with the basis, and they agree on the mean."""
         conference, objective, x = self._conference, MeanObjective(self._conference.outlined), point.astype(float)
-        conference.bits += int(self.hessian_bits)
+        conference.agree(int(self.hessian_bits))
         conference.gradients += 1 + len(x)
         product = hessian_product(
             objective, x, objective.sample(x).local_gradient, FullMetric(basis, np.linalg.inv(basis))

@@ -17,7 +17,7 @@ from cold_jax._driver.parameter_choice import ParameterChoice
 from cold_jax._driver.reviewer import Restart
 from cold_jax._driver.run_state import RunState
 from cold_jax._driver.stretches import STEPS_PER_MARK
-from cold_jax._exchange import tally
+from cold_jax._exchange.bill import paid
 from cold_jax._exchange.nodes import agreement_bits
 from cold_jax._problem import oracle
 from cold_jax._problem.flat import flatten
@@ -86,7 +86,7 @@ class Reviews:
     def __init__(self, method: Method, placement: Placement, network: Network, renews_metric: bool) -> None:
         self._method, self._placement, self._network, self._problem = method, placement, network, placement.problem
         self._renews_metric = renews_metric
-        self._conference, self._window = Conference(placement), shortest_window(network.spectral_gap)
+        self._conference, self._window = Conference(placement), shortest_window(placement.settling_gap)
 
     def first_recollection(self, run: RunState) -> dict[str, np.ndarray]:
         rows = self._placement.own_rows(run.carry.state.x)
@@ -112,8 +112,8 @@ class Reviews:
             restart = next(filter(None, (reason(run, motion) for reason in reasons)), None)
             if restart is None:
                 self._deepen_descents(run, motion)
-        spent = tally.read(run.carry.spent) + self._conference.settle()
-        run.carry = run.carry._replace(spent=tally.tally(*spent.tolist()))
+        spent, links = paid(self._conference.settle(), self._placement.medium, run.carry.spent, run.carry.links)
+        run.carry = run.carry._replace(spent=spent, links=links)
         return restart
 
     def _motion(self, run: RunState) -> Motion:

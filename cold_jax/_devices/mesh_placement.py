@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -20,6 +20,7 @@ from cold_jax._module import PyTree, with_fields
 from cold_jax._problem.groups import Groups
 from cold_jax._problem.leaves import is_key
 from cold_jax._problem.problem import Problem
+from cold_jax.faults._internal import Fault
 from cold_jax.networks import Network
 
 _SPARE_BYTES = 2**16  # that a device may hold of a result, beyond its even share
@@ -65,7 +66,15 @@ def local_nodes(n: int, mesh: Mesh) -> np.ndarray:
 class MeshPlacement(Placement):
     mesh: Mesh
 
-    def __init__(self, problem: Problem, network: Network, key: jax.Array, mesh: Mesh, caller_has_mesh: bool) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        network: Network,
+        key: jax.Array,
+        faults: Sequence[Fault],
+        mesh: Mesh,
+        caller_has_mesh: bool,
+    ) -> None:
         self.mesh, self._caller_has_mesh = mesh, caller_has_mesh
         self._process = np.array([device.process_index for device in mesh.devices])
         self._mine = np.flatnonzero(self._process == jax.process_index())
@@ -73,7 +82,8 @@ class MeshPlacement(Placement):
         held = len(local_nodes(network.size, mesh)) if self.spans_processes and isinstance(network, Network) else None
         check_sizes(problem, network, held)
 
-        exchange = partition(network, mesh.size, AXIS, problem.dtype)
+        self._network, self._faults, self.key = network, faults, _uncommitted(key)
+        exchange = partition(network, mesh.size, AXIS, problem.dtype, bool(faults))
         self.size, self._sharding = network.size, NamedSharding(mesh, PartitionSpec(AXIS))
         self._ids, self._real, self._rows = exchange.ids, exchange.real, exchange.rows
         self._owners = np.repeat(self._process, self._real.sum(axis=1))
@@ -87,7 +97,6 @@ class MeshPlacement(Placement):
             for rows, links in zip(exchange.outgoing, exchange.transfers, strict=True)
         )
         self.exchange = jax.tree.map(lambda leaf: self._place(leaf, np.arange(len(leaf))[:, None]), exchange)
-        self.key = _uncommitted(key)
         if self.spans_processes:
             problem = processes.harmonise(problem, is_part=problem.size != self.size)
         shared = jax.tree.map(_uncommitted, with_fields(problem, data=None, loss=None))
@@ -208,15 +217,17 @@ class MeshPlacement(Placement):
 
 
 @contextlib.contextmanager
-def placed(problem: Problem, network: Network, key: jax.Array, mesh: Any) -> Iterator[Placement]:
+def placed(
+    problem: Problem, network: Network, key: jax.Array, mesh: Any, faults: Sequence[Fault] = ()
+) -> Iterator[Placement]:
     """On `mesh`, or else on that of the data, or else on one device."""
     if mesh is None:
         spread = filter(_mesh_of, jax.tree.leaves(getattr(problem, "data", None)))
         mesh = next((leaf.sharding.mesh for leaf in spread if not leaf.is_fully_replicated), None)
     if mesh is None:
-        yield Placement(problem, network, key)
+        yield Placement(problem, network, key, faults)
         return
     mesh, caller_has_mesh = _flat_mesh(mesh), not jax.sharding.get_abstract_mesh().empty
     may_hang = mesh.is_multi_process and mesh.devices[0].platform == "cpu"
     with unset_mesh(), processes.with_the_same_programs() if may_hang else contextlib.nullcontext():
-        yield MeshPlacement(problem, network, key, mesh, caller_has_mesh)
+        yield MeshPlacement(problem, network, key, faults, mesh, caller_has_mesh)

@@ -3,6 +3,7 @@
 The host sees the rows of its own process's nodes. All that concerns others goes through `mean` and its like.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,9 +11,12 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from cold_jax._exchange.exchange import whole_network
+from cold_jax._exchange.medium import Medium
+from cold_jax._exchange.outlook import Outlook, outlook
 from cold_jax._module import PyTree, cast_floats, with_fields
 from cold_jax._problem.problem import Problem
 from cold_jax._simulation import Simulation
+from cold_jax.faults._internal import Fault
 from cold_jax.networks import Network
 
 
@@ -49,16 +53,30 @@ class Placement:
 
     mesh: Mesh | None = None
     spans_processes = False
+    outlook: Outlook | None = None
+    medium: Medium | None = None
 
-    def __init__(self, problem: Problem, network: Network, key: jax.Array) -> None:
+    def __init__(self, problem: Problem, network: Network, key: jax.Array, faults: Sequence[Fault] = ()) -> None:
         check_sizes(problem, network)
+        self._network, self._faults = network, faults
         self.problem, self.key, self.size = with_data_on_device(problem), key, network.size
         self.nodes = self.heard = np.arange(network.size)  # this process's own, and those with their neighbours
         self.stored_nodes = self.nodes  # the node of each row of `for_storage`, or −1
-        self.exchange = jax.device_put(whole_network(network, problem.dtype))
+        self.exchange = jax.device_put(whole_network(network, problem.dtype, bool(faults)))
+
+    def foresee_faults(self, waits: bool) -> None:
+        """Once it is known whether the method waits for its links."""
+        self.outlook = outlook(self._faults, self._network, self.key, waits)
+        self.medium = self.outlook.medium if self.outlook else None
+
+    @property
+    def settling_gap(self) -> float:
+        """The spectral gap by which to judge how long a run may go without progress."""
+        return float(self._network.spectral_gap) if self.outlook is None else self.outlook.settling_gap
 
     def simulation(self, method: Any) -> Simulation:
-        return Simulation(self.problem, self.exchange, cast_floats(method, self.problem.dtype), self.key)
+        method = cast_floats(method, self.problem.dtype)
+        return Simulation(self.problem, self.exchange, method, self.key, medium=self.medium)
 
     def own_rows(self, array: jax.Array) -> np.ndarray:
         """Of rows or a view, one for each of `nodes`. A copy, since the device's memory will be reused."""

@@ -21,11 +21,12 @@ from cold_jax.methods._internal import in_metric
 
 _LEAST_SECONDS_APART = 2.0
 _WORK_PER_SAVE = 20  # so that saving takes at most a twentieth of the time
+_STORED = ("state", "anchor", "trail", "links")
 
 
 def _by_path(carry: Carry) -> tuple[dict[str, Any], Any]:
-    """The arrays of the method's state, the anchor and the trail, and the structure that puts them together again."""
-    leaves, structure = jax.tree.flatten_with_path({"state": carry.state, "anchor": carry.anchor, "trail": carry.trail})
+    """The carry's arrays, and the structure that puts them together again."""
+    leaves, structure = jax.tree.flatten_with_path({name: getattr(carry, name) for name in _STORED})
     return {jax.tree_util.keystr(path, simple=True, separator="-"): leaf for path, leaf in leaves}, structure
 
 
@@ -99,11 +100,12 @@ class Checkpointing:
         import chex  # only here, so that other runs do not pay for loading it
 
         wanted, structure = _by_path(fresh)
-        found = {
-            path: self._placement.scatter_heard(stored.state[path], like) if like.ndim else stored.state[path][()]
-            for path, like in wanted.items()
-            if path in stored.state
-        }
+
+        def placed(path: str, like: jax.Array) -> Any:
+            is_whole = not like.ndim or path.startswith("links-")
+            return stored.state[path][()] if is_whole else self._placement.scatter_heard(stored.state[path], like)
+
+        found = {path: placed(path, like) for path, like in wanted.items() if path in stored.state}
         try:
             chex.assert_trees_all_equal_shapes(found, wanted)
         except AssertionError as error:

@@ -11,6 +11,7 @@ from jax import lax
 
 from cold_jax._devices.compilation import compiled, compiled_for_one_call
 from cold_jax._driver import stretches
+from cold_jax._exchange.links import Links
 from cold_jax._module import Module, static
 from cold_jax._simulation import Carry, Simulation
 from cold_jax._stopping import observer
@@ -36,6 +37,7 @@ class ChunkReadings(NamedTuple):
     rows: Any  # how many are filled
     steps: Any
     spent: Any
+    rounds: Any  # under faults
     readings: Any
     answer: Any  # at the latest reading
     finished: Any
@@ -43,17 +45,19 @@ class ChunkReadings(NamedTuple):
 
 
 @compiled_for_one_call
-def begin(simulation: Simulation, _: None, point: jax.Array, step: Any, spent: Any) -> tuple[Carry, InitialScales]:
-    carry = simulation.start(point, step, spent)
+def begin(
+    simulation: Simulation, _: None, point: jax.Array, step: Any, spent: Any, links: Links | None = None
+) -> tuple[Carry, InitialScales]:
+    carry = simulation.start(point, step, spent, None, links)
     return carry, observer.survey(simulation, point, carry)
 
 
 @compiled_for_one_call
 def begin_again(
-    simulation: Simulation, _: None, point: jax.Array, step: Any, spent: Any
+    simulation: Simulation, _: None, point: jax.Array, step: Any, spent: Any, links: Links | None = None
 ) -> tuple[Carry, InitialScales]:
     """`begin`, for a run that was going well."""
-    carry = simulation.start(point, step, spent, go_on)
+    carry = simulation.start(point, step, spent, go_on, links)
     return carry, observer.survey(simulation, point, carry)
 
 
@@ -61,20 +65,21 @@ def begin_again(
 def run_chunk(
     simulation: Simulation, carry: Carry, initial: InitialScales, limits: ChunkLimits
 ) -> tuple[Carry, ChunkReadings]:
-    averages = simulation.method.averages
-
     def record(carry: Carry, taken: ChunkReadings) -> ChunkReadings:
         def noted(column: jax.Array, value: jax.Array) -> jax.Array:
             return column.at[taken.rows].set(value, mode="promise_in_bounds", wrap_negative_indices=False)
 
         reading, answer = observer.observe(simulation, carry.state, initial)
+        met = observer.meets(reading, taken.pace.tol, simulation.method.averages, simulation.medium is None)
+        finished, links = met | observer.exploded(reading, initial), carry.links
         return ChunkReadings(
             taken.rows + 1,
             noted(taken.steps, carry.step),
             noted(taken.spent, carry.spent),
+            links and noted(taken.rounds, links.weather.round),
             noted(taken.readings, jnp.stack(reading)),
             answer,
-            observer.meets(reading, taken.pace.tol, averages) | observer.exploded(reading, initial),
+            finished if links is None else finished | links.stuck,
             taken.pace.after(carry.step, reading),
         )
 
@@ -97,6 +102,7 @@ def run_chunk(
         jnp.int32(0),
         jnp.zeros(ROWS_PER_CHUNK, jnp.int32),
         jnp.zeros((ROWS_PER_CHUNK, 2, 2), jnp.uint32),
+        carry.links and jnp.zeros(ROWS_PER_CHUNK, jnp.int32),
         jnp.zeros((ROWS_PER_CHUNK, len(Reading._fields)), initial.point.dtype),
         initial.point,
         jnp.bool_(False),

@@ -27,6 +27,7 @@ class Examination:
 
     def __init__(self, placement: Placement, run: RunState, answer: np.ndarray) -> None:
         self._placement, self._run, self.answer = placement, run, answer
+        self.cut: str | None = None  # who is cut off, if the driver has found any
         self._found: Estimate | None = None
 
     @functools.cached_property

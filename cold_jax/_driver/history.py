@@ -8,7 +8,7 @@ import numpy as np
 from cold_jax._exchange import tally
 from cold_jax._stopping.observer import Columns, Reading
 
-PUBLIC = ("step", "bits", "loss", "grad_norm", "consensus_error")
+PUBLIC = ("step", "bits", "loss", "grad_norm", "consensus_error", "round")
 _OWN = "own-"
 
 
@@ -21,11 +21,12 @@ class History:
     def __init__(self, columns: Columns | None = None) -> None:
         self._blocks = [] if columns is None else [columns]
 
-    def add(self, steps: Any, spent: Any, readings: Any) -> None:
+    def add(self, steps: Any, spent: Any, readings: Any, rounds: Any = None) -> None:
         if len(steps):
             # Copies, because a slice would keep the whole buffer of its chunk alive.
             measured = dict(zip(Reading._fields, np.array(readings).T, strict=True))
             counts = {"step": np.array(steps, np.int64), "bits": tally.read(spent)[:, 0]}
+            counts |= {} if rounds is None else {"round": np.array(rounds, np.int64)}
             self._blocks.append({**counts, **measured, "estimate": np.full(len(steps), np.nan)})
 
     def add_to_latest(self, metrics: dict[str, float]) -> None:
@@ -58,5 +59,6 @@ class History:
 
     def public(self) -> Columns:
         own = [name.removeprefix(_OWN) for name in self.columns if name.startswith(_OWN)]
-        names = {name: name for name in PUBLIC} | {bytes.fromhex(code).decode(): _OWN + code for code in own}
+        names = {name: name for name in PUBLIC if name in self.columns}
+        names |= {bytes.fromhex(code).decode(): _OWN + code for code in own}
         return {shown: self.columns[name] for shown, name in names.items()}

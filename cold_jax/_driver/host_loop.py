@@ -2,7 +2,6 @@
 
 import dataclasses
 import time
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,11 +16,12 @@ from cold_jax._driver.parameter_choice import ParameterChoice
 from cold_jax._driver.progress import Progress
 from cold_jax._driver.reviewer import Restart, Reviewer
 from cold_jax._driver.run_state import RunState
-from cold_jax._exchange import tally
+from cold_jax._exchange.bill import paid
 from cold_jax._platforms import has_accelerator
 from cold_jax._problem import oracle
 from cold_jax._problem.flat import flatten
 from cold_jax._stopping import stall
+from cold_jax._stopping.cut import cut
 from cold_jax._stopping.limits import Limits
 from cold_jax._stopping.rule import StoppingRule
 from cold_jax._stopping.status import Ending
@@ -55,22 +55,23 @@ class HostLoop:
                 break
             run.history.forget_from(run.step)
             run.history.forget_overflow()
-            run = self._begin(outcome, run.step, tally.read(run.carry.spent), run.history)
+            run = self._begin(outcome, run.step, run)
         if self.checkpoints is not None:
             self.checkpoints.save(run)
         return run, *outcome
 
-    def _begin(self, restart: Restart, step: int, spent: Any = (0, 0), history: History | None = None) -> RunState:
+    def _begin(self, restart: Restart, step: int, earlier: RunState | None = None) -> RunState:
         choice, begin = restart.choice, compiled_loop.begin_again if restart.was_going_well else compiled_loop.begin
-        total = tally.tally(int(spent[0]) + choice.bits, int(spent[1]) + choice.gradients)
+        so_far = () if earlier is None else (earlier.carry.spent, earlier.carry.links)
+        spent, links = paid(choice.bill, self.placement.medium, *so_far)
         simulation = choice.simulation(self.placement, self.reviewer is not None)
-        carry, initial = begin(self.placement.mesh, simulation, None, restart.point, np.int32(step), total)
+        carry, initial = begin(self.placement.mesh, simulation, None, restart.point, np.int32(step), spent, links)
         return RunState(
             choice=choice,
             attempt_began=step,
             carry=carry,
             initial=jax.device_get(initial),
-            history=history or History(),
+            history=History() if earlier is None else earlier.history,
             reading_due=True,
             recollection={},
         )
@@ -96,7 +97,8 @@ class HostLoop:
             run.carry, taken = compiled_loop.run_chunk(placement.mesh, simulation, run.carry, run.initial, chunk)
             taken, before, step = jax.device_get(taken), step, run.step
             seconds, run.reading_due = time.perf_counter() - began, False
-            run.history.add(taken.steps[: taken.rows], taken.spent[: taken.rows], taken.readings[: taken.rows])
+            columns = (taken.steps, taken.spent, taken.readings, taken.rounds)
+            run.history.add(*(column[: taken.rows] for column in columns if column is not None))
             reading = run.history.latest
             self.progress.show(step, f"error {max(reading.grad_norm, reading.consensus_error):.1e}")
 
@@ -106,8 +108,11 @@ class HostLoop:
                 ending = rule.at_reading(run.history.columns, examination)
                 if ending is None and limits.tol and step == window_end:
                     ending = rule.at_window_end(run.history.columns, examination)
-                if ending is not None or step == limits.steps:
-                    return ending or Ending.OUT_OF_STEPS, examination
+                ending = ending or (Ending.OUT_OF_STEPS if step == limits.steps else None)
+                if self._is_cut(run, examination, ending, step == window_end):
+                    return Ending.CUT, examination
+                if ending is not None:
+                    return ending, examination
 
             fitting = int(max(1, step - before) * _SECONDS_PER_CHUNK / seconds)
             save_now = self.checkpoints is not None and self.checkpoints.is_due()
@@ -121,6 +126,14 @@ class HostLoop:
                 if run.choice is not choice:
                     simulation = run.choice.simulation(placement, watched=True)
 
+    def _is_cut(self, run: RunState, examination: Examination, ending: Ending | None, at_window_end: bool) -> bool:
+        medium, links = self.placement.medium, run.carry.links
+        if medium is None or links is None or ending in (Ending.CONVERGED, Ending.BAD_START):
+            return False
+        if ending is not None or at_window_end or links.stuck:
+            examination.cut = cut(self.network, medium, links, ending not in (None, Ending.OUT_OF_STEPS))
+        return examination.cut is not None
+
     def _is_read_at_its_step(self, run: RunState) -> bool:
         with np.errstate(all="ignore"):
             every = self._rule(run).pace(run.history.columns).interval(np)
@@ -130,8 +143,9 @@ class HostLoop:
         return StoppingRule(
             limits=self.limits,
             initial=run.initial,
-            windows=stall.Windows(run.attempt_began, self.limits.every, float(self.network.spectral_gap)),
+            windows=stall.Windows(run.attempt_began, self.limits.every, self.placement.settling_gap),
             averages=run.choice.method.averages,
+            links_are_perfect=self.placement.medium is None,
             noisy=oracle.has_noise_floor(self.placement.problem),
             may_back_off=self.reviewer is not None and run.choice.may_back_off,
         )

@@ -12,8 +12,8 @@ from cold_jax._problem.flat import flatten, unflatten
 from cold_jax._problem.leaves import parameters, refilled
 
 Functions = Mapping[str, Callable[[PyTree], Any]]
-# The history's own columns, a plot's choice of two of them, and the keys of a comparison's table.
-RESERVED = (*PUBLIC, "both", "method", "status", "steps", "gradient_evaluations", "saving", "converged", "runs")
+_OF_A_TABLE = ("method", "status", "steps", "rounds", "gradient_evaluations", "saving", "converged", "runs")
+RESERVED = (*PUBLIC, "both", *_OF_A_TABLE)  # "both" is a plot's choice of two columns
 
 
 def as_params(answer: np.ndarray, like: PyTree) -> PyTree:

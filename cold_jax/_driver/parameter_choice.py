@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cold_jax._devices.placement import Placement
+from cold_jax._exchange.bill import Bill
 from cold_jax._module import static_counts, with_counts, with_fields
 from cold_jax._platforms import has_accelerator
 from cold_jax._problem.metric import Metric, as_matrix_if_small
@@ -19,8 +20,7 @@ _MOST_BACK_OFFS = 7
 class ParameterChoice:
     method: Any  # with every parameter filled in
     metric: Metric = dataclasses.field(default_factory=Metric)
-    bits: int = 0  # what choosing them cost
-    gradients: int = 0
+    bill: Bill = dataclasses.field(default_factory=Bill)  # for choosing them
     back_offs: int = 0
     smoothness: float = 0.0  # what they were chosen from; zero for a fact that was not read
     boldness: float = 0.0

@@ -12,8 +12,11 @@ from jax import lax
 from cold_jax._devices.placement import with_data_on_device
 from cold_jax._driver.history import History
 from cold_jax._exchange import tally
+from cold_jax._exchange.bill import Bill, paid
 from cold_jax._exchange.exchange import whole_network
-from cold_jax._module import cast_floats
+from cold_jax._exchange.links import Links
+from cold_jax._exchange.outlook import Outlook
+from cold_jax._module import cast_floats, with_fields
 from cold_jax._problem import oracle
 from cold_jax._problem.flat import flatten
 from cold_jax._problem.groups import each_group
@@ -31,18 +34,28 @@ from cold_jax.networks import Network
 class Trial:
     method: Any  # with every parameter chosen
     network: Network
-    set_up_bits: int = 0
+    set_up: Bill = dataclasses.field(default_factory=Bill)
+    outlook: Outlook | None = None  # the same for all trials of a sweep
     history: History = dataclasses.field(default_factory=History)
     ending: Ending | None = None  # stays None if the trial was dropped
     steps: int = 0
     bits: int = 0
     initial: Any = None
 
+    @property
+    def settling_gap(self) -> float:
+        return float(self.network.spectral_gap) if self.outlook is None else self.outlook.settling_gap
 
-def _fresh(simulation: Simulation, spent: Any) -> tuple[Carry, InitialScales]:
+    def simulation(self, problem: Problem, key: jax.Array) -> Simulation:
+        exchange = whole_network(self.network, problem.dtype, bool(self.outlook))
+        method = cast_floats(self.method, problem.dtype)
+        return Simulation(problem, exchange, method, key, medium=self.outlook.medium if self.outlook else None)
+
+
+def _fresh(simulation: Simulation, spent: Any, links: Links | None) -> tuple[Carry, InitialScales]:
     point = flatten(simulation.problem.params)
     with oracle.full_precision():
-        carry = simulation.start(point, 0, spent)
+        carry = simulation.start(point, 0, spent, None, links)
         return carry, observer.survey(simulation, point, carry)
 
 
@@ -54,11 +67,11 @@ def _seat(slots: Any, slot: int, newcomer: Any) -> Any:
     return jax.tree.map(lambda all_slots, one: all_slots.at[slot].set(one), slots, newcomer)
 
 
-@functools.partial(jax.jit, static_argnums=3, donate_argnums=2)
-def _advance(problem: Problem, key: jax.Array, slots: Any, count: int) -> tuple[Any, Reading]:
+@functools.partial(jax.jit, static_argnums=2, donate_argnums=1)
+def _advance(shared: Simulation, slots: Any, count: int) -> tuple[Any, Reading]:
     def one(slot: Any) -> tuple[Any, Reading]:
         exchange, method, carry, initial = slot
-        simulation = Simulation(problem, exchange, method, key)
+        simulation = with_fields(shared, exchange=exchange, method=method)
         carry = lax.fori_loop(0, count, lambda _, carry: simulation.step(carry), carry)
         return (exchange, method, carry, initial), observer.observe(simulation, carry.state, initial)[0]
 
@@ -68,8 +81,8 @@ def _advance(problem: Problem, key: jax.Array, slots: Any, count: int) -> tuple[
 
 def slot_bytes(problem: Problem, trial: Trial, key: jax.Array) -> int:
     """A cautious guess at what one slot needs: its state several times over, and its gradients' workspace."""
-    simulation = Simulation(problem, whole_network(trial.network, problem.dtype), trial.method, key)
-    carry, _ = _begin.eval_shape(cast_floats(simulation, problem.dtype), tally.tally())
+    simulation = trial.simulation(problem, key)
+    carry, _ = _begin.eval_shape(simulation, *paid(Bill(), simulation.medium))
     state = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves((carry, simulation.exchange)))
     gradient = jax.grad(lambda x, data: oracle.node_loss(problem, x, data))
     return 4 * state + sum(
@@ -94,28 +107,35 @@ def sweep(
     while waiting or seated:
         for slot in [slot for slot in range(width) if slot not in seated][: len(waiting)]:
             trial = waiting.pop()
-            exchange, method = whole_network(trial.network, problem.dtype), cast_floats(trial.method, problem.dtype)
-            carry, initial = _begin(Simulation(problem, exchange, method, key), tally.tally(trial.set_up_bits))
-            newcomer = (exchange, method, carry, initial)
+            simulation = trial.simulation(problem, key)
+            carry, initial = _begin(simulation, *paid(trial.set_up, simulation.medium))
+            newcomer = (simulation.exchange, simulation.method, carry, initial)
             if slots is None:
                 slots = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *[newcomer] * width))
             slots, seated[slot], trial.initial = _seat(slots, slot, newcomer), trial, jax.device_get(initial)
         # All slots take the same number of steps, so every trial's readings fall on multiples of `every`.
-        slots, readings = _advance(problem, key, slots, limits.every)
+        slots, readings = _advance(with_fields(simulation, exchange=None, method=None), slots, limits.every)
         readings, spent = np.stack(jax.device_get(readings), axis=1), np.array(slots[2].spent)
         for slot, trial in list(seated.items()):
             trial.steps += limits.every
             trial.bits = int(tally.read(spent[slot])[0])
             trial.history.add([trial.steps], spent[slot : slot + 1], readings[slot : slot + 1])
-            trial.ending = _ending(trial, limits)
+            is_stuck = slots[2].links is not None and np.asarray(slots[2].links.stuck)[slot]
+            trial.ending = Ending.CUT if is_stuck else _ending(trial, limits)
             if trial.ending is not None or hopeless(trial):
                 del seated[slot]
                 yield trial
 
 
 def _ending(trial: Trial, limits: Limits) -> Ending | None:
-    windows = stall.Windows(0, limits.every, float(trial.network.spectral_gap))
-    rule = StoppingRule(limits=limits, initial=trial.initial, windows=windows, averages=trial.method.averages)
+    windows = stall.Windows(0, limits.every, trial.settling_gap)
+    rule = StoppingRule(
+        limits=limits,
+        initial=trial.initial,
+        windows=windows,
+        averages=trial.method.averages,
+        links_are_perfect=not trial.outlook,
+    )
     ending = rule.at_reading(trial.history.columns)
     if ending is None and limits.tol != 0 and windows.first_end_from(trial.steps) == trial.steps:
         ending = rule.at_window_end(trial.history.columns)

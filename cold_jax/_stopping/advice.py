@@ -52,6 +52,8 @@ class Advice:
     method: Method  # as the user named it
     chosen: Method
     problem: Problem
+    cut: str | None  # who is cut off
+    fault_caveat: str | None
 
     def on(self, ending: Ending) -> str:
         at = f"at step {self.step:,}: {self._errors()}"
@@ -65,6 +67,10 @@ class Advice:
                 return f"{text} Raise steps, or loosen tol. {self._on_units()}".rstrip()
             case Ending.ROUND_OFF:
                 return f"Stalled {at}. {self._on_round_off()}"
+            case Ending.CUT:
+                return f"Stalled {at}. {self.cut}. No method can bridge that: add links, or shorten the bursts."
+            case Ending.PLATEAU | Ending.DIVERGED if self.fault_caveat:
+                return f"{ending.status.capitalize()} {at}. {self.fault_caveat}"
             case Ending.PLATEAU:
                 return f"Stalled {at}, and no longer falling. {self._on_plateau()}"
             case Ending.NO_MINIMISER:

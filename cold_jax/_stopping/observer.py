@@ -95,9 +95,10 @@ def _observe_averaging(simulation: Simulation, x: jax.Array, initial: InitialSca
     return Reading(exchange.mean(distances**2) / 2, drift, exchange.maximum(distances), excess), centre
 
 
-def meets(reading: Reading, tol: Any, averages: bool) -> Any:
+def meets(reading: Reading, tol: Any, averages: bool, links_are_perfect: bool = True) -> Any:
     """Whether it is within `tol`, on a device or the host. A negative `tol` counts round-offs, and zero is not met."""
-    close = (reading.consensus_error <= tol) & ((reading.grad_norm <= tol) | averages)
+    keeps_the_mean = averages and links_are_perfect
+    close = (reading.consensus_error <= tol) & ((reading.grad_norm <= tol) | keeps_the_mean)
     in_domain = (abs(reading.loss) < float("inf")) | averages
     return in_domain & (((tol > 0) & close) | ((tol < 0) & (reading.excess <= -tol)))
 

@@ -42,6 +42,7 @@ class StoppingRule:
     initial: InitialScales
     windows: stall.Windows
     averages: bool
+    links_are_perfect: bool = True
     noisy: bool = False  # a run that hovers about its answer by design
     may_back_off: bool = False  # then a failure is for the nodes to notice first
 
@@ -73,7 +74,9 @@ class StoppingRule:
             if not self.averages and (last.astype(float) < began - 1e3 * abs(began)).any():
                 return Ending.UNBOUNDED
             return None if self.may_back_off and history["step"][-1] < self.limits.steps else Ending.DIVERGED
-        if not observer.meets(reading, reading.loss.dtype.type(self.trigger(history)), self.averages):
+        if not observer.meets(
+            reading, reading.loss.dtype.type(self.trigger(history)), self.averages, self.links_are_perfect
+        ):
             return None
         return Ending.CONVERGED if self.limits.tol > 0 or self._is_close(examiner) else None
 

@@ -23,6 +23,7 @@ class Ending(enum.Enum):
     OUT_OF_STEPS = enum.auto()
     ROUND_OFF = enum.auto()
     PLATEAU = enum.auto()
+    CUT = enum.auto()
     NO_MINIMISER = enum.auto()
     DIVERGED = enum.auto()
     UNBOUNDED = enum.auto()
@@ -30,6 +31,6 @@ class Ending(enum.Enum):
 
     @property
     def status(self) -> Status:
-        if self in (Ending.ROUND_OFF, Ending.PLATEAU, Ending.NO_MINIMISER):
+        if self in (Ending.ROUND_OFF, Ending.PLATEAU, Ending.CUT, Ending.NO_MINIMISER):
             return Status.stalled
         return {Ending.CONVERGED: Status.converged, Ending.OUT_OF_STEPS: Status.max_steps}.get(self, Status.diverged)

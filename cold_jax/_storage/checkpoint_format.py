@@ -13,8 +13,9 @@ from cold_jax._devices.placement import Placement
 from cold_jax._storage import fingerprint
 from cold_jax._storage.checkpoint_folder import CheckpointFolder
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _STATE = ("state-", "anchor-", "trail-")
+_LINKS = "links-"  # under faults; every process has all of them
 _REVIEWED_ROWS = "review-rows"
 _BY_NODE = ("review-speeds", "review-fastest")  # small, and stored whole with the node as their last axis
 
@@ -98,7 +99,7 @@ def _decoded(notes: dict[str, Any], arrays: Arrays) -> Checkpoint:
     return Checkpoint(
         step=notes["step"],
         spent=arrays["spent"],
-        state={name: array for name, array in arrays.items() if name.startswith(_STATE)},
+        state={name: array for name, array in arrays.items() if name.startswith((*_STATE, _LINKS))},
         history=section("history-"),
         recollection=section("review-"),
         metric=section("metric-"),

@@ -4,6 +4,7 @@ Only values count, not code or compiled text, which change between releases and 
 """
 
 import hashlib
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -21,10 +22,12 @@ from cold_jax._problem.groups import is_dealt, longest
 from cold_jax._problem.leaves import only_parameters
 from cold_jax._simulation import Simulation
 from cold_jax._storage import method_json
+from cold_jax.faults import Schedule
+from cold_jax.faults._internal import Fault
 from cold_jax.networks import DirectedNetwork, Network
 from cold_jax.networks._internal import edge_weights
 
-_IF_ABSENT = {"network's kind": "undirected"}  # all that the release which stored it could run
+_IF_ABSENT = {"network's kind": "undirected", "faults": "none"}  # all that the release which stored it could run
 
 
 def _digest(*arrays: Any) -> str:
@@ -77,7 +80,13 @@ def _probe(
     return None, (_checksums(simulation, padding), *behaviour)
 
 
-def fingerprint(placement: Placement, network: Network, method: Any) -> dict[str, Any]:
+def _described(fault: Fault, placement: Placement) -> str:
+    if isinstance(fault, Schedule) and placement.medium is not None:
+        return f"Schedule {_digest(placement.medium.schedule)}"
+    return f"{type(fault).__name__}({', '.join(f'{float(number):.9g}' for number in jax.tree.leaves(fault))})"
+
+
+def fingerprint(placement: Placement, network: Network, method: Any, faults: Sequence[Fault] = ()) -> dict[str, Any]:
     """`method` is as the user gave it, or None."""
     problem, edges = placement.problem, edge_weights(network).tocoo()
     _platforms.refuse_float64_on_tpu(problem.dtype, "checkpoint=", "no checkpoint")
@@ -107,6 +116,7 @@ def fingerprint(placement: Placement, network: Network, method: Any) -> dict[str
         "network's weights": _digest(
             edges.row.astype(np.int64), edges.col.astype(np.int64), edges.data.astype(np.float32)
         ),
+        "faults": ", ".join(_described(fault, placement) for fault in faults) or "none",
         "method": method_json.describe(method),
         "key": _digest(jax.random.key_data(placement.key)),
     }
@@ -125,6 +135,6 @@ def differences(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
             if not np.allclose(theirs, ours, rtol=tolerance, atol=0, equal_nan=True):
                 found.append(f"the {name}")
         elif theirs != ours:
-            readable = name.endswith(("dtype", "shapes", "kind", "size", "minibatches", "curvature"))
+            readable = name.endswith(("dtype", "shapes", "kind", "size", "minibatches", "curvature", "faults"))
             found.append(f"the {name} ({theirs} there, {ours} here)" if readable else f"the {name}")
     return found

@@ -33,7 +33,11 @@ class Facts(Protocol):
 
     @property
     def spectral_gap(self) -> Scalar:
-        """The least non-zero eigenvalue of I − W."""
+        """The least non-zero eigenvalue of I − W; under faults, of its mean over time."""
+
+    @property
+    def steadiness(self) -> Scalar:
+        """`Nodes.steadiness`."""
 
     @property
     def spectral_top(self) -> Scalar:
@@ -111,6 +115,18 @@ class Method(Module):
     def _caveat(self, d: int) -> str | None:
         """Why this combination cannot be expected to converge, if so."""
         return None
+
+    @property
+    def _caveat_under_faults(self) -> str | None:
+        """Why faults may keep it from the exact answer, if so."""
+        if self.exact:
+            return None
+        return f"{type(self).__name__} stops short of the minimiser, and faults scatter it further. Use COLD or NIDS."
+
+    @property
+    def _waits_for_links(self) -> bool:
+        """Whether under faults its one broadcast a step is tried for several rounds, to save bits."""
+        return False
 
     @property
     def _takes_metric(self) -> bool:

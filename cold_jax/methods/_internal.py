@@ -12,6 +12,7 @@ from cold_jax.methods._base import Method
 __all__ = [
     "Method",
     "caveat",
+    "caveat_under_faults",
     "deeper_descent",
     "finds_its_step",
     "go_on",
@@ -20,6 +21,7 @@ __all__ = [
     "steps_between_readings",
     "takes_metric",
     "unset_parameters",
+    "waits_for_links",
 ]
 
 
@@ -33,9 +35,19 @@ def caveat(method: Method, d: int) -> str | None:
     return method._caveat(d)
 
 
+def caveat_under_faults(method: Method) -> str | None:
+    """Why faults may keep the method from the exact answer, if so."""
+    return method._caveat_under_faults
+
+
 def steps_between_readings(method: Method) -> int:
     """How often the observer looks by default at a run that has a tolerance."""
     return method._check_every
+
+
+def waits_for_links(method: Method) -> bool:
+    """Whether under faults the method tries its broadcast for several rounds."""
+    return method._waits_for_links
 
 
 def takes_metric(method: Method) -> bool:
