@@ -1,9 +1,11 @@
 """One small problem for most tests, so that they share compiled programs."""
 
+import contextlib
 import warnings
 from pathlib import Path
 
 import chex
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -74,3 +76,18 @@ def assert_identical(one, other):
     assert (one.status, one.steps, one.bits) == (other.status, other.steps, other.bits)
     assert one.gradient_evaluations == other.gradient_evaluations
     chex.assert_trees_all_equal(*((run.params, run.node_params, run.history) for run in (one, other)), strict=True)
+
+
+@contextlib.contextmanager
+def counting_compilations():
+    events, counting = [], True
+
+    def listener(event, duration, **details):
+        if counting and event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listener)  # which JAX 0.7 cannot take back
+    try:
+        yield events
+    finally:
+        counting = False

@@ -1,6 +1,5 @@
 """Stopping, history, counting, compiling and watching."""
 
-import contextlib
 import os
 import signal
 import subprocess
@@ -16,7 +15,7 @@ import pytest
 import cold_jax as cj
 from cold_jax._driver import progress
 from cold_jax.compressors import C1, C2, FromFunction, Identity, TopK
-from tests.problems import RING, D, Ridge, after, assert_identical, failing, relative_error
+from tests.problems import RING, D, Ridge, after, assert_identical, counting_compilations, failing, relative_error
 
 RIDGE = Ridge()
 PROBLEM = RIDGE.problem()
@@ -136,21 +135,6 @@ def test_the_key_decides_the_run():
     )
     assert_identical(first, again)
     assert not np.array_equal(first.node_params, other.node_params)
-
-
-@contextlib.contextmanager
-def counting_compilations():
-    events, counting = [], True
-
-    def listener(event, duration, **details):
-        if counting and event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
-            events.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listener)  # which JAX 0.7 cannot take back
-    try:
-        yield events
-    finally:
-        counting = False
 
 
 @pytest.mark.parametrize(("first", "second"), [(cj.COLD(C1, 0.1, 1.5), cj.COLD(C1, np.float32(0.05), 1)), (None, None)])

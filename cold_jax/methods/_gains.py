@@ -12,6 +12,22 @@ def gradient_step(given: Scalar | None, facts: Facts) -> Scalar:
     return 1 / facts.smoothness if given is None else given
 
 
+def primal_step(given: Scalar | None, facts: Facts) -> Scalar:
+    """`gradient_step`, or less where unsteady links slow the duals, which learn little from a node held in place."""
+    if given is not None:
+        return given
+    steadiness, smoothness = facts.steadiness, facts.smoothness
+    if isinstance(steadiness, float) and steadiness == 1:
+        return 1 / smoothness
+    balanced = (learning_gap(facts) / 2 * smoothness / least_curvature(facts, smoothness)) ** 0.5
+    return 1 / (smoothness * larger(1 / larger(balanced, steadiness), 1.0))
+
+
+def learning_gap(facts: Facts) -> Scalar:
+    """The spectral gap as a dual variable or a velocity meets it."""
+    return facts.steadiness * facts.spectral_gap
+
+
 def least_curvature(facts: Facts, smoothness: Scalar) -> Scalar:
     """μ as the user stated it, or else a guess."""
     return smoothness / _GUESSED_CONDITION if facts.strong_convexity is None else facts.strong_convexity

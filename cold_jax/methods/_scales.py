@@ -53,6 +53,15 @@ def checked_schedule(name: str, schedule: Any, first: int) -> Any:
     return as_pytree(schedule)
 
 
+def caveat_under_faults(scale: Any) -> str | None:
+    if isinstance(scale, AdaptiveScale):
+        return None
+    return (
+        "A scale that shrinks by the clock may outrun nodes that faults slow down, and they then never reach the exact "
+        "answer. Leave scale out."
+    )
+
+
 class Clock(NamedTuple):
     k: jax.Array
     largest: jax.Array | None

@@ -9,7 +9,7 @@ from cold_jax._module import Scalar
 from cold_jax.methods._base import Facts, Method, positive
 from cold_jax.methods._counts import checked_count, repeated, rounded_up
 from cold_jax.methods._dual import Dual, zero_dual
-from cold_jax.methods._gains import least_curvature
+from cold_jax.methods._gains import learning_gap, least_curvature
 
 _EFFORT = 3  # accelerated steps, in roots of the local condition number: they leave about e⁻³ of the way
 _MOST_STEPS = 50
@@ -48,7 +48,7 @@ class ADMM(Method):
     def defaults(self, facts: Facts) -> dict[str, Any]:
         c = self.penalty
         if c is None:
-            c = (2 * least_curvature(facts, facts.smoothness) * facts.smoothness / facts.spectral_gap) ** 0.5
+            c = (2 * least_curvature(facts, facts.smoothness) * facts.smoothness / learning_gap(facts)) ** 0.5
         gamma = 1 / (facts.smoothness + c) if self.gamma is None else self.gamma
         return {"penalty": c, "gamma": gamma, "local_steps": rounded_up(_EFFORT * (gamma * c) ** -0.5, _MOST_STEPS)}
 
@@ -66,4 +66,4 @@ class ADMM(Method):
 
         x, _ = repeated(self.local_steps, _MOST_STEPS, descend, (state.x, state.x), nodes)
         e = nodes.disagreement(nodes.broadcast(x)) / 2
-        return State(x, x - e, state.psi.plus(self.penalty * e))
+        return State(x, x - e, state.psi.plus(nodes.steadiness * self.penalty * e))

@@ -14,7 +14,7 @@ from cold_jax.methods._default.descent import LAGGING, MOST_STEPS, Descent, desc
 from cold_jax.methods._default.penalty import Penalty, first_penalty, track
 from cold_jax.methods._default.rotated_link import best_width, checked_width, finest_link
 from cold_jax.methods._dual import Dual, zero_dual
-from cold_jax.methods._gains import least_curvature
+from cold_jax.methods._gains import learning_gap, least_curvature
 
 
 class State(NamedTuple):
@@ -70,11 +70,11 @@ class AutoCOLD(Method):
         smoothness = facts.smoothness if self.smoothness is None else self.smoothness
         mixing = finest_link(width, facts.dimension).safe_mixing(facts) if self.mixing is None else self.mixing
         # The mean converges at rate μ/c and the duals at c · wρ/L, where ρ is the spectral gap.
-        root_gap = (mixing * facts.spectral_gap) ** 0.5
+        root_gap = (mixing * learning_gap(facts)) ** 0.5
         penalty = (least_curvature(facts, smoothness) * smoothness) ** 0.5 / root_gap
         return {
             "width": width,
-            "local_steps": steps_that_pay(mixing * facts.spectral_gap),
+            "local_steps": steps_that_pay(mixing * learning_gap(facts)),
             "smoothness": smoothness,
             "penalty": penalty,
             "mixing": mixing,
@@ -84,6 +84,10 @@ class AutoCOLD(Method):
     @property
     def _check_every(self) -> int:
         return 2
+
+    @property
+    def _waits_for_links(self) -> bool:
+        return True
 
     @property
     def _takes_metric(self) -> bool:
@@ -127,9 +131,9 @@ class AutoCOLD(Method):
         x = descent.y
         message, estimate = finest_link(self.width, x.shape[1]).transmit(x, state.estimate, nodes)
         e = self.mixing * nodes.disagreement(message)
-        z = x - e
-        penalty = track(state.penalty, message, descent, self.mixing, self.local_steps, self.review_every, nodes)
+        z, kept, learning = x - e, nodes.steadiness * e, nodes.steadiness * self.mixing
+        penalty = track(state.penalty, message, descent, learning, self.local_steps, self.review_every, nodes)
         # Duals from a far steeper region would outweigh every gradient here, so they start again with the count.
-        psi = jax.tree.map(lambda part: jnp.where(penalty.rounds == 0, 0, part), state.psi.plus(c * e))
+        psi = jax.tree.map(lambda part: jnp.where(penalty.rounds == 0, 0, part), state.psi.plus(c * kept))
         # The next descent starts where its answer would be if the loss were flat. This is the method's momentum.
-        return State(x, z, psi, estimate, descent._replace(y=x + ((z - state.z) - e)), penalty)
+        return State(x, z, psi, estimate, descent._replace(y=x + ((z - state.z) - kept)), penalty)

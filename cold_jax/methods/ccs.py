@@ -10,7 +10,7 @@ from cold_jax.compressors import Compressor
 from cold_jax.compressors._internal import self_scaling
 from cold_jax.methods._base import Facts, Method, positive
 from cold_jax.methods._gains import gossip_gain
-from cold_jax.methods._scales import Clock, checked_scale, start_clock, update_estimate
+from cold_jax.methods._scales import Clock, caveat_under_faults, checked_scale, start_clock, update_estimate
 
 
 class State(NamedTuple):
@@ -40,6 +40,10 @@ class CCS(Method):
 
     def defaults(self, facts: Facts) -> dict[str, Any]:
         return {"gamma": gossip_gain(facts, self_scaling(self.compressor, facts.dimension))}
+
+    @property
+    def _caveat_under_faults(self) -> str | None:
+        return caveat_under_faults(self.scale)
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
         return State(x, nodes.zero_view(x), start_clock(self.scale, 0, x, nodes))

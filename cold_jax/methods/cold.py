@@ -10,7 +10,7 @@ from cold_jax._module import Scalar
 from cold_jax.compressors import Compressor
 from cold_jax.methods._base import Facts, Method, positive
 from cold_jax.methods._dual import Dual, zero_dual
-from cold_jax.methods._gains import dual_gain, gradient_step, needs_scale
+from cold_jax.methods._gains import dual_gain, needs_scale, primal_step
 
 
 class State(NamedTuple):
@@ -48,7 +48,7 @@ class COLD(Method):
         self._set(local_steps=_checks.count("local_steps", self.local_steps))
 
     def defaults(self, facts: Facts) -> dict[str, Any]:
-        gamma = gradient_step(self.gamma, facts)
+        gamma = primal_step(self.gamma, facts)
         if self.tau is not None:
             return {"gamma": gamma}
         return {"gamma": gamma, "tau": dual_gain(facts, self.compressor) / (gamma * self.local_steps)}
@@ -67,4 +67,4 @@ class COLD(Method):
         q = nodes.broadcast(y - nodes.own(state.estimate), self.compressor)
         e = self.tau * nodes.disagreement(state.estimate + q)
         x = nodes.prox(y - self.gamma * self.local_steps * e, self.gamma)
-        return State(x, state.psi.plus(e), state.estimate + _exact.product(self.alpha, q))
+        return State(x, state.psi.plus(nodes.steadiness * e), state.estimate + _exact.product(self.alpha, q))

@@ -48,6 +48,10 @@ class DQOA(Method):
     def _caveat(self, d: int) -> str | None:
         return needs_scale("DQOA", self.compressor, "Dyna-COLD")
 
+    @property
+    def _caveat_under_faults(self) -> str | None:
+        return "Only the loss damps DQOA, and links that come and go can make it swing without end. Use COLD or LEAD."
+
     def init(self, x: jax.Array, nodes: Nodes) -> State:
         return State(x, zero_dual(x), nodes.zero_view(x))
 

@@ -10,8 +10,8 @@ from cold_jax.compressors import Compressor
 from cold_jax.compressors._internal import self_scaling
 from cold_jax.methods._base import Facts, Method, positive
 from cold_jax.methods._dual import Dual, zero_dual
-from cold_jax.methods._gains import dual_gain, gradient_step
-from cold_jax.methods._scales import Clock, checked_scale, start_clock, update_estimate
+from cold_jax.methods._gains import dual_gain, primal_step
+from cold_jax.methods._scales import Clock, caveat_under_faults, checked_scale, start_clock, update_estimate
 
 
 class State(NamedTuple):
@@ -44,10 +44,14 @@ class DynaCOLD(Method):
         self._set(scale=checked_scale(self.scale, 1))
 
     def defaults(self, facts: Facts) -> dict[str, Any]:
-        gamma = gradient_step(self.gamma, facts)
+        gamma = primal_step(self.gamma, facts)
         if self.tau is not None:
             return {"gamma": gamma}
         return {"gamma": gamma, "tau": dual_gain(facts, self_scaling(self.compressor, facts.dimension)) / gamma}
+
+    @property
+    def _caveat_under_faults(self) -> str | None:
+        return caveat_under_faults(self.scale)
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
         x = nodes.prox(x - self.gamma * nodes.gradient(x), self.gamma)
@@ -57,4 +61,4 @@ class DynaCOLD(Method):
         y = state.x - self.gamma * (nodes.gradient(state.x) + state.psi.value)
         estimate, clock = update_estimate(state.estimate, y, self.compressor, self.scale, state.clock, nodes)
         e = self.tau * nodes.disagreement(estimate)
-        return State(nodes.prox(y - self.gamma * e, self.gamma), state.psi.plus(e), estimate, clock)
+        return State(nodes.prox(y - self.gamma * e, self.gamma), state.psi.plus(nodes.steadiness * e), estimate, clock)

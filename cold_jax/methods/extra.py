@@ -36,5 +36,6 @@ class EXTRA(Method):
     def step(self, state: State, nodes: Nodes) -> State:
         e = nodes.disagreement(nodes.broadcast(state.x))
         return State(
-            state.x - (e + (self.gamma * nodes.gradient(state.x) + state.correction)), state.correction + e / 2
+            state.x - (e + (self.gamma * nodes.gradient(state.x) + state.correction)),
+            state.correction + nodes.steadiness * e / 2,
         )

@@ -11,6 +11,7 @@ from cold_jax._module import Scalar, static
 from cold_jax.compressors._internal import message_bits
 from cold_jax.methods._base import Facts, Method, positive
 from cold_jax.methods._default.rotated_link import best_width, checked_width, fastest_link
+from cold_jax.methods._gains import learning_gap
 
 
 class State(NamedTuple):
@@ -45,8 +46,12 @@ class FastGossip(Method):
     def defaults(self, facts: Facts) -> dict[str, Any]:
         width = self.width or best_width(facts.dimension)
         mixing = fastest_link(width).safe_mixing(facts) if self.mixing is None else self.mixing
-        root_gap = (mixing * facts.spectral_gap) ** 0.5
+        root_gap = (mixing * learning_gap(facts)) ** 0.5
         return {"width": width, "mixing": mixing, "momentum": abs(1 - root_gap) / (1 + root_gap)}
+
+    @property
+    def _waits_for_links(self) -> bool:
+        return True
 
     @property
     def _takes_metric(self) -> bool:
@@ -61,5 +66,5 @@ class FastGossip(Method):
     def step(self, state: State, nodes: Nodes) -> State:
         coast = self.momentum * state.velocity
         message, estimate = fastest_link(self.width).transmit(state.x + coast, state.estimate, nodes)
-        velocity = coast - self.mixing * nodes.disagreement(message)
-        return State(state.x + velocity, velocity, estimate)
+        e = self.mixing * nodes.disagreement(message)
+        return State(state.x + (coast - e), coast - nodes.steadiness * e, estimate)

@@ -10,7 +10,7 @@ from cold_jax._module import Scalar
 from cold_jax.compressors import Compressor
 from cold_jax.methods._base import Facts, Method, positive
 from cold_jax.methods._dual import Dual, zero_dual
-from cold_jax.methods._gains import dual_gain, gradient_step, memory_rate, needs_scale
+from cold_jax.methods._gains import dual_gain, memory_rate, needs_scale, primal_step
 
 
 class State(NamedTuple):
@@ -42,7 +42,7 @@ class LEAD(Method):
     def defaults(self, facts: Facts) -> dict[str, Any]:
         alpha = memory_rate(facts, self.compressor)
         return {
-            "eta": gradient_step(self.eta, facts),
+            "eta": primal_step(self.eta, facts),
             "gamma": 2 * dual_gain(facts, self.compressor, alpha),
             "alpha": alpha,
         }
@@ -59,5 +59,7 @@ class LEAD(Method):
         q = nodes.broadcast(y - nodes.own(state.memory), self.compressor)
         e = self.gamma / 2 * nodes.disagreement(state.memory + q)
         return State(
-            nodes.prox(y - e, self.eta), state.dual.plus(e / self.eta), state.memory + _exact.product(self.alpha, q)
+            nodes.prox(y - e, self.eta),
+            state.dual.plus(nodes.steadiness * e / self.eta),
+            state.memory + _exact.product(self.alpha, q),
         )

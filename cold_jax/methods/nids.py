@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from cold_jax._exchange.nodes import Nodes
 from cold_jax._module import Scalar
 from cold_jax.methods._base import Facts, Method, positive
-from cold_jax.methods._gains import gradient_step
+from cold_jax.methods._gains import primal_step
 
 
 class State(NamedTuple):
@@ -31,7 +31,7 @@ class NIDS(Method):
     proximal = True
 
     def defaults(self, facts: Facts) -> dict[str, Any]:
-        return {"gamma": gradient_step(self.gamma, facts)}
+        return {"gamma": primal_step(self.gamma, facts)}
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
         return self._finish(x - self.gamma * nodes.gradient(x), jnp.zeros_like(x), nodes)
@@ -39,7 +39,7 @@ class NIDS(Method):
     def step(self, state: State, nodes: Nodes) -> State:
         y = state.x - self.gamma * (nodes.gradient(state.x) + state.psi)
         e = nodes.disagreement(nodes.broadcast(y if state.prox_move is None else y + state.prox_move)) / 2
-        return self._finish(y - e, state.psi + e / self.gamma, nodes)
+        return self._finish(y - e, state.psi + nodes.steadiness * e / self.gamma, nodes)
 
     def _finish(self, z: jax.Array, psi: jax.Array, nodes: Nodes) -> State:
         x = nodes.prox(z, self.gamma)

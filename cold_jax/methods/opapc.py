@@ -72,7 +72,7 @@ class OPAPC(Method):
         move = -step * (nodes.gradient(v) + state.z.value + mu * (state.u - v))
         pull = theta * self._polynomial(state.u + move, nodes)
         move -= step * pull
-        return State(v + 2 * tau / (2 - tau) * move, state.u + move, state.z.plus(pull))
+        return State(v + 2 * tau / (2 - tau) * move, state.u + move, state.z.plus(nodes.steadiness * pull))
 
     def _polynomial(self, rows: jax.Array, nodes: Nodes) -> jax.Array:
         """P, by Chebyshev's recursion on what has been removed so far. That sums to zero to its own round-off."""
@@ -84,5 +84,6 @@ class OPAPC(Method):
             ahead = removed + nodes.disagreement(nodes.broadcast(rows - removed)) / middle
             return removed, before + weight * (ahead - before), *[1 / (1 - spread * seed)] * 2
 
-        first = (jnp.zeros_like(rows), jnp.zeros_like(rows), jnp.ones((), rows.dtype), jnp.full((), 2, rows.dtype))
+        zeros, one = jnp.zeros_like(rows), jnp.ones((), rows.dtype)
+        first: tuple[jax.Array, ...] = (zeros, zeros, one, 2 * one)
         return repeated(self.messages, _MOST_MESSAGES, mix, first, nodes)[1]

@@ -41,7 +41,7 @@ class ProxSkip(Method):
     def step(self, state: State, nodes: Nodes) -> State:
         def mix(state: State) -> State:
             e = nodes.disagreement(nodes.broadcast(state.x)) / 2
-            return State(state.x - e, state.psi.plus(self.probability / self.gamma * e))
+            return State(state.x - e, state.psi.plus(nodes.steadiness * self.probability / self.gamma * e))
 
         x = state.x - self.gamma * (nodes.gradient(state.x) + state.psi.value)
         return nodes.when(shared_coin(nodes, self.probability), mix, state._replace(x=x))
