@@ -37,6 +37,10 @@ def each_method(d):
         cj.Gossip(),
         cj.ChocoGossip(cc.Cast(), 0.5),
         cj.CCS(cc.C2, 0.5),
+        cj.ADMM(1.0, 0.3, 3),
+        cj.ProxSkip(0.5, 0.3),
+        cj.OPAPC(2.0, 1.0, 0.2, 1.4, 3),
+        cj.PushPull(cc.C2, 0.1, 0.3, 0.5),
     ]
 
 

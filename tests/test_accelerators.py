@@ -74,6 +74,15 @@ def test_no_step_waits_for_the_host_or_changes_the_precision(x64, method, mesh):
     assert all("HIGHEST, HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
+@pytest.mark.slow
+def test_faults_are_drawn_on_the_device():
+    faults = [cj.faults.MessageLoss(0.2, 3), cj.faults.Sleep(0.1)]
+    with as_on_an_accelerator():
+        program = lowered(steps_of(drive, cj.COLD(C1, 0.5, 0.5), 230, faults=faults, record_every=19), "cuda")
+    assert_steps_are_one_straight_scan(program, 19)
+    assert "callback" not in program.as_text()
+
+
 @pytest.mark.parametrize(
     ("problem", "options", "every", "length"),
     [(RIDGE.problem(), {}, 10, 10), (RIDGE.problem(), {"tol": 0}, 100, 25), (with_minibatches(), {}, 20, 6)],

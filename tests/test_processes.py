@@ -55,9 +55,10 @@ def test_two_processes_with_their_own_data_equal_one(tmp_path):
     """With the persistent compilation cache on, as it is for all tests."""
     finish("with_own_data", tmp_path, 2)
     found = {path.name: cj.load_solution(path) for path in tmp_path.iterdir() if path.is_file()}
-    expected = after(8, worker.from_shards(range(6)), RING, worker.METHOD)
-    np.testing.assert_allclose(found["short"].node_params, expected.node_params, atol=2e-5)
-    assert found["short"].bits == expected.bits
+    for name, faults in (("short", None), ("faults", worker.FAULTS)):
+        expected = after(8, worker.from_shards(range(6)), RING, worker.METHOD, faults=faults)
+        np.testing.assert_allclose(found[name].node_params, expected.node_params, atol=2e-5)
+        assert found[name].bits == expected.bits
 
     assert_identical(found["resumed"], found["unbroken"])
     save = max((tmp_path / "part-way").glob("save-*"))

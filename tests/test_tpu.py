@@ -59,6 +59,13 @@ def test_a_mesh_at_a_large_d(chips, method):
     assert operations < 1500 and memory < 150
 
 
+def test_the_default_under_faults(chips):
+    faults = [cj.faults.MessageLoss(0.2, 3), cj.faults.Outages(0.1), cj.faults.Sleep(0.1)]
+    call = steps_of(drive, each_method(10)[0], 7850, mesh=MESH, faults=faults)
+    operations, memory = for_each_entry(call, chips, 7850)
+    assert operations < 3000 and memory < 300
+
+
 def test_float64_on_a_mesh(chips, x64):
     assert for_each_entry(steps_of(drive, cj.Gossip(), 7919, np.float64, mesh=MESH), chips, 7919)[1] < 600
 

@@ -21,6 +21,7 @@ from tests.problems import RING, Ridge, after, distance
 from tests.stored.calls import correlated_columns
 
 METHOD = cj.COLD(cj.compressors.C1, 0.1, 1.5)
+FAULTS = [cj.faults.MessageLoss(0.3, 2), cj.faults.Sleep(0.2)]
 SHARDS = np.split(np.arange(72), [1, 3, 30, 34, 60])
 
 
@@ -63,6 +64,7 @@ def with_own_data(mesh, folder):
         cj.solve(raw_table(nodes), RING, mesh=mesh, checkpoint=folder / f"unshared-{jax.process_index()}")
     return {
         "short": after(8, from_shards(nodes), RING, METHOD, mesh=mesh),
+        "faults": after(8, from_shards(nodes), RING, METHOD, mesh=mesh, faults=FAULTS, checkpoint=folder / "lossy"),
         "resumed": cj.solve(raw_table(nodes), RING, mesh=mesh, checkpoint=saves, record_every=10),
         "unbroken": cj.solve(raw_table(nodes), RING, mesh=mesh, record_every=10),
         "leaves": cj.average(uneven_leaves(nodes), RING, mesh=mesh),
