@@ -128,6 +128,28 @@ def test_compare_and_the_exit_status(capsys):
     assert "Raise steps" in capsys.readouterr().err
 
 
+@pytest.mark.slow
+def test_faults_cost_bits_and_rounds_and_leave_the_answer(capsys, tmp_path):
+    (tmp_path / "left.edges").write_text("0 1\n")
+    (tmp_path / "right.edges").write_text("2 1\n")
+    command = "fit diabetes.csv --target y --l2 0.1 --graph line.edges --split label"
+    flags = "--message-loss 0.2 --outages 0.1:5 --sleep 0.1 --schedule left.edges right.edges line.edges"
+    perfect, faulty = as_json(capsys, command), as_json(capsys, f"{command} {flags} --out b.npz")
+    np.testing.assert_allclose(faulty["coefficients"], perfect["coefficients"], rtol=1e-6)
+    assert faulty["rounds"] > faulty["steps"] and "rounds" not in perfect
+    assert faulty["bits"] > perfect["bits"] and cj.load_solution("b.npz").history["bits"][0] > 23 * 64
+
+
+@pytest.mark.parametrize(
+    ("flag", "message"),
+    [("--sleep 1", "below 1"), ("--outages 20%", "RATE:BURST"), ("--message-loss 0.2:0.5", "burst")],
+)
+def test_a_bad_fault_is_refused(capsys, flag, message):
+    with pytest.raises(SystemExit, match="2"):
+        main(["compare", "iris.csv", *flag.split()])
+    assert message in capsys.readouterr().err.splitlines()[-1]
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [
@@ -145,6 +167,10 @@ def test_compare_and_the_exit_status(capsys):
         ("fit iris.csv --method cold --compressor topk:99", "k = 99"),
         ("fit iris.csv --l2 -1", "l2"),
         ("fit iris.csv --out iris.csv", "overwritten"),
+        ("fit iris.csv --graph star --schedule line.edges", "(1, 2), which the network lacks"),
+        ("compare iris.csv --graph ring --nodes 4 --schedule line.edges", "node 3 is cut off"),
+        ("fit iris.csv --schedule absent.edges", "absent.edges"),
+        ("fit iris.csv --graph path --nodes 3 --schedule line.edges --out line.edges", "overwritten"),
         ("demo --mnist absent", "not a folder"),
     ],
 )

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import cold_jax as cj
-from cold_jax._cli.main import main
+from cold_jax._cli.main import _parser, main
 from tests import surface
 from tests.problems import RING, ROOT, Ridge
 
@@ -78,6 +78,19 @@ def test_every_flag_is_there_and_means_the_same(record):
         assert flag in current
         assert (current[flag]["values"], current[flag]["default"]) == (released["values"], released["default"]), flag
         assert current[flag]["choices"] is None or set(released["choices"]) <= set(current[flag]["choices"]), flag
+
+
+@each_release
+def test_every_abbreviation_of_a_flag_means_the_same(record):
+    released = json.loads(record.read_text())["flags"]
+    commands = next(action for action in _parser()._actions if action.choices).choices
+    for name in (name for name in released if name.count(" --") == 1 and name.count(" ") == 2):
+        _, command, flag = name.split()
+        current = commands[command]._option_string_actions
+        for short in (flag[:length] for length in range(3, len(flag))):
+            if [other for other in released if other.startswith(f"cold-jax {command} {short}")] == [name]:
+                (meant,) = [short] if short in current else [other for other in current if other.startswith(short)]
+                assert current[meant].dest == current[flag].dest, (command, short)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import cold_jax as cj
-from cold_jax._cli import choices, model
+from cold_jax._cli import agreements, choices, faults, model
 from cold_jax._formatting import format_table
 from cold_jax._jax_versions import enable_x64
 
@@ -24,6 +24,7 @@ def _set_up(arguments: argparse.Namespace) -> tuple[cj.data.Dataset, model.Model
         if output is not None and output.resolve() in (
             arguments.file.resolve(),
             arguments.file.cwd() / arguments.graph,
+            *(path.resolve() for path in arguments.schedule or ()),
         ):
             raise ValueError(f"{output} is an input and would be overwritten; choose another name.")
     if not 0 <= arguments.seed < 2**31:
@@ -51,6 +52,16 @@ def _set_up(arguments: argparse.Namespace) -> tuple[cj.data.Dataset, model.Model
     return dataset, linear, problem, network
 
 
+def _options(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {"key": jax.random.key(arguments.seed), "faults": faults.chosen(arguments)}
+
+
+def _billed(solution: cj.Solution, bits: int) -> cj.Solution:
+    """With the agreements that came before the run."""
+    history = {**solution.history, "bits": solution.history["bits"] + bits}
+    return dataclasses.replace(solution, bits=solution.bits + bits, history=history)
+
+
 def _as_json(value: Any) -> str:
     def finite(item: Any) -> Any:
         if isinstance(item, dict):
@@ -68,15 +79,16 @@ def fit(arguments: argparse.Namespace) -> bool:
         method, *more = choices.methods([arguments.method], arguments.compressor, problem.dimension)
         if more:
             raise ValueError("fit takes one --method; use cold-jax compare for several.")
-        key = jax.random.key(arguments.seed)
-        solution = cj.solve(problem, network, method, steps=arguments.steps, tol=arguments.tol, key=key)
-    solution = linear.billed(solution, problem)
+        options = _options(arguments)
+        solution = cj.solve(problem, network, method, steps=arguments.steps, tol=arguments.tol, **options)
+        solution = _billed(solution, agreements.bits(linear.agreed, problem.dtype, network, **options))
     params, count = linear.in_file_units(solution.params), dataset.features.shape[1]
     names = [*(dataset.columns or map(str, range(1, count + 1))), *["(intercept)"] * linear.intercept]
     header = ["feature", *(map(str, linear.classes or ()) if params.ndim == 2 else ["coefficient"])]
     rows = params.reshape(len(names), -1).tolist()
     report = {
         **{name: getattr(solution, name) for name in ("status", "message", "steps", "bits", "gradient_evaluations")},
+        **({"rounds": int(solution.history["round"][-1])} if options["faults"] else {}),
         "method": repr(solution.method),
         "loss": linear.loss,
         "objective": float(solution.history["loss"][-1]),
@@ -119,10 +131,10 @@ def compare(arguments: argparse.Namespace) -> bool:
         names = arguments.methods or ["nids", "cold", "dyna_cold", "auto"]
         methods = choices.methods(names, arguments.compressor, problem.dimension)
         tol = (1e-4 if arguments.float32 else 1e-6) if arguments.tol is None else arguments.tol
-        comparison = cj.compare(
-            problem, network, methods, steps=arguments.steps, tol=tol, key=jax.random.key(arguments.seed)
-        )
-    comparison = cj.Comparison({label: linear.billed(run, problem) for label, run in comparison.solutions.items()})
+        options = _options(arguments)
+        comparison = cj.compare(problem, network, methods, steps=arguments.steps, tol=tol, **options)
+        bits = agreements.bits(linear.agreed, problem.dtype, network, **options)
+    comparison = cj.Comparison({label: _billed(run, bits) for label, run in comparison.solutions.items()})
     print(_as_json(comparison.table) if arguments.json else comparison)
     if arguments.out:
         arguments.out.write_text(_as_json(comparison.table) + "\n")

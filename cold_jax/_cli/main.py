@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import cold_jax as cj
-from cold_jax._cli import choices, demo, fit
+from cold_jax._cli import choices, demo, faults, fit
 
 
 def _output(text: str) -> Path:
@@ -46,14 +46,21 @@ def _file_arguments(parser: argparse.ArgumentParser, tol: str) -> None:
         "--graph", default="erdos_renyi", help=f"an edge-list file, or one of {', '.join(choices.GRAPHS)} (the default)"
     )
     add("--split", type=choices.spelled, choices=choices.SPLITS, default="random", help="(default: random)")
+    faults.add_flags(parser)
     add = parser.add_argument_group("run").add_argument
     add("--compressor", help=f"for methods that take one: {choices.COMPRESSOR_HELP}")
     add("--tol", type=float, help=f"the bound on both errors (default: {tol})")
-    add("--steps", "--max-steps", type=int, default=200_000, help="the most rounds (default: 200000)")
-    add("--seed", type=int, default=0, help="for the graph, the split and the compressor (default: 0)")
+    add("--steps", "--max-steps", type=int, default=200_000, help="the most steps (default: 200000)")
+    add("--seed", type=int, default=0, help="for the graph, split, compressor and faults (default: 0)")
     add("--float32", action="store_true", help="work in float32 instead of float64")
     add("--plot", type=_figure, metavar="FIGURE", help="save the error against steps and bits")
     add("--json", action="store_true", help="print the result as JSON")
+
+
+def _keep_abbreviations(parser: argparse.ArgumentParser, flag: argparse.Action, *spellings: str) -> None:
+    """Those that a release took, and that a later flag would make ambiguous."""
+    hidden = argparse.SUPPRESS
+    parser.add_argument(*spellings, dest=flag.dest, type=flag.type or str, default=hidden, help=hidden)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -71,10 +78,12 @@ def _parser() -> argparse.ArgumentParser:
 
     command = commands.add_parser("fit", help="fit a linear model to a file, over a simulated network")
     _file_arguments(command, "as far as the precision allows")
-    command.add_argument("--method", default="auto", help=f"one of {methods} (default: auto)")
-    command.add_argument(
+    flag = command.add_argument("--method", default="auto", help=f"one of {methods} (default: auto)")
+    _keep_abbreviations(command, flag, "--me")
+    flag = command.add_argument(
         "--out", type=_output, help="save .json (the report), .csv (coefficients) or else the solution"
     )
+    _keep_abbreviations(command, flag, "--o", "--ou")
     command.set_defaults(action=fit.fit)
 
     command = commands.add_parser("compare", help="run several methods on a file")
@@ -87,7 +96,8 @@ def _parser() -> argparse.ArgumentParser:
         metavar="METHOD",
         help=f"of {methods} (default: nids cold dyna_cold auto)",
     )
-    command.add_argument("--out", type=_output, help="save the table as JSON")
+    flag = command.add_argument("--out", type=_output, help="save the table as JSON")
+    _keep_abbreviations(command, flag, "--o", "--ou")
     command.set_defaults(action=fit.compare)
     return parser
 

@@ -27,19 +27,13 @@ class Model:
     spread: np.ndarray
     offset: float  # taken off the targets
     intercept: bool
-    agreed: int  # how many sums and maxima over all nodes the centre, spread and offset took
+    agreed: list[int]  # the sizes of the agreements that the centre, spread and offset took
 
     def problem(self, shards: list[np.ndarray], arguments: argparse.Namespace) -> cj.Problem:
         options: dict[str, Any] = {"delta": arguments.delta} if self.loss == "huber" else {}
         prox = cj.prox.l1(arguments.l1) if arguments.l1 else None
         build = getattr(cj.objectives, self.loss)
         return build(self.features, self.targets, shards, arguments.l2, intercept=self.intercept, prox=prox, **options)
-
-    def billed(self, solution: cj.Solution, problem: cj.Problem) -> cj.Solution:
-        """With the agreements that came before the run. Each number goes once up a spanning tree and once down."""
-        bits = 2 * self.agreed * 8 * problem.dtype.itemsize
-        history = {**solution.history, "bits": solution.history["bits"] + bits}
-        return dataclasses.replace(solution, bits=solution.bits + bits, history=history)
 
     def in_file_units(self, params: Any) -> np.ndarray:
         """The same layout as `params`: a row for each column, then the intercept's."""
@@ -51,7 +45,7 @@ class Model:
 def prepare(dataset: cj.data.Dataset, arguments: argparse.Namespace) -> Model:
     values, codes = np.unique(dataset.labels, return_inverse=True)
     loss = arguments.loss or _loss_for(dataset, len(values))
-    targets, classes, offset, agreed = dataset.labels, None, 0.0, 0
+    targets, classes, offset, agreed = dataset.labels, None, 0.0, list[int]()
     if loss in ("logistic", "softmax"):
         targets, classes = codes, list(dataset.classes or values.tolist())
         if len(values) < 2 or (loss == "logistic" and len(values) > 2):
@@ -67,7 +61,7 @@ def prepare(dataset: cj.data.Dataset, arguments: argparse.Namespace) -> Model:
     elif dataset.classes:
         raise ValueError(f"--loss {loss} needs numbers, but the labels are words such as {dataset.classes[0]!r}.")
     elif arguments.intercept:
-        offset, agreed = _near_median(targets, arguments.delta) if loss == "huber" else (float(np.mean(targets)), 1)
+        offset, agreed = _near_median(targets, arguments.delta) if loss == "huber" else (float(np.mean(targets)), [1])
     features, centre, spread, for_columns = _standardised(
         dataset.features.astype(float), arguments.standardise, arguments.intercept
     )
@@ -76,11 +70,11 @@ def prepare(dataset: cj.data.Dataset, arguments: argparse.Namespace) -> Model:
     )
 
 
-def _near_median(targets: np.ndarray, width: float) -> tuple[float, int]:
-    """By counts, and how many numbers that took. Outliers would drag a mean far from the answer."""
-    low, high, agreed = float(targets.min()), float(targets.max()), 2
-    while high - low > width and agreed < 2 + _MOST_HALVINGS:
-        middle, agreed = (low + high) / 2, agreed + 1
+def _near_median(targets: np.ndarray, width: float) -> tuple[float, list[int]]:
+    """By counts, and the agreements that took. Outliers would drag a mean far from the answer."""
+    low, high, agreed = float(targets.min()), float(targets.max()), [2]
+    while high - low > width and len(agreed) <= _MOST_HALVINGS:
+        middle, agreed = (low + high) / 2, [*agreed, 1]
         below = np.mean(targets <= middle)
         if abs(below - 0.5) <= 0.05:
             return middle, agreed
@@ -88,20 +82,20 @@ def _near_median(targets: np.ndarray, width: float) -> tuple[float, int]:
     return (low + high) / 2, agreed
 
 
-def _standardised(features: Any, wanted: bool, centred: bool) -> tuple[Any, np.ndarray, np.ndarray, int]:
-    """The new features, their centre and spread, and how many numbers the nodes agree on to find those."""
+def _standardised(features: Any, wanted: bool, centred: bool) -> tuple[Any, np.ndarray, np.ndarray, list[int]]:
+    """The new features, their centre and spread, and the agreements that find those."""
     from sklearn import preprocessing
 
     centre, spread = np.zeros(features.shape[1]), np.ones(features.shape[1])
     if not wanted:
-        return features, centre, spread, 0
+        return features, centre, spread, []
     if hasattr(features, "tocsr"):
         # Centring would fill the matrix, and a deviation would blow up the rare columns.
         scaler = preprocessing.MaxAbsScaler().fit(features)
-        return scaler.transform(features), centre, scaler.scale_, len(spread)
+        return scaler.transform(features), centre, scaler.scale_, [len(spread)]
     if centred:
         centre = np.asfortranarray(features).mean(axis=0)  # in this layout NumPy sums in pairs, to a few units
     size = np.sqrt(np.mean((features - centre) ** 2, axis=0))
     # A constant column deviates by the mean's round-off alone. An infinite spread gives it the coefficient zero.
     spread = np.where(size > 32 * np.finfo(float).eps * abs(centre), size, np.inf)
-    return (features - centre) / spread, centre, spread, (1 + centred) * len(spread)
+    return (features - centre) / spread, centre, spread, (1 + centred) * [len(spread)]
