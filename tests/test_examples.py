@@ -73,6 +73,13 @@ def test_a_case_of_the_suite(tmp_path):
 
 
 @pytest.mark.slow
+def test_under_loss_our_nids_is_exact_and_tvopts_is_not(tmp_path):
+    *_, ours, theirs = experiment("experiments.faults", "--quick", "--out", tmp_path).splitlines()
+    assert "converged" in ours and float(ours.split()[-1]) < 1e-3 and float(theirs.split()[-1]) > 0.1
+    assert (tmp_path / "faults.png").exists()
+
+
+@pytest.mark.slow
 def test_benchmark_contenders_compute_our_iterates():
     for case in [cases.ridge(20, None), *cases.averaging()]:
         check(case)
