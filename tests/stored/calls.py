@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import networkx
 import numpy as np
 from scipy import optimize, sparse, special
 from sklearn import linear_model
@@ -134,6 +135,16 @@ def uneven_leaves():
     return leaves, np.r_[leaves["rates"].mean(axis=0), 240]
 
 
+def every_fault():
+    halves = [networkx.Graph([(0, 1), (2, 3), (3, 0)]), networkx.Graph([(0, 1), (1, 2), (2, 3)])]
+    return [
+        cj.faults.MessageLoss(0.25, 3),
+        cj.faults.Outages(0.125),
+        cj.faults.Sleep(0.125),
+        cj.faults.Schedule(halves),
+    ]
+
+
 @dataclasses.dataclass(frozen=True)
 class Call:
     task: Callable  # gives the problem, or the values to average, and the flat answer
@@ -141,13 +152,15 @@ class Call:
     method: Callable = lambda: None
     x64: bool = False
     devices: int = 0  # of its mesh
+    faults: Callable = lambda: None
 
     def __call__(self, checkpoint, **options):
         with enable_x64(self.x64):
             task, _ = self.task()
             drive = cj.solve if isinstance(task, cj.Problem) else cj.average
             mesh = jax.sharding.Mesh(jax.devices()[: self.devices], ("nodes",)) if self.devices else None
-            return drive(task, cj.networks.ring(4), self.method(), checkpoint=checkpoint, mesh=mesh, **options)
+            options |= {"checkpoint": checkpoint, "mesh": mesh, "faults": self.faults()}
+            return drive(task, cj.networks.ring(4), self.method(), **options)
 
     def as_stored(self, checkpoint):
         """No default reads every third step, so a history that does cannot come from a fresh start."""
@@ -179,4 +192,5 @@ CALLS = {
     "format-3/average": Call(uneven_leaves, 5),
     "format-4/named-default": Call(sparse_logistic, 20, cj.AutoCOLD),
     "format-4/four-local-steps": Call(least_squares, 8, lambda: cj.AutoCOLD(local_steps=4)),
+    "format-5/faults": Call(least_squares, 8, faults=every_fault),
 }
