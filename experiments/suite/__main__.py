@@ -31,12 +31,16 @@ def contenders(case: Case) -> dict[str, cj.Method | None]:
     return methods
 
 
-def measure(case: Case, method: cj.Method | None, optimum: np.ndarray) -> dict[str, Any]:
-    solution = cj.solve(case.problem(), case.network(), method, steps=_STEPS, progress=False)
+def measure(case: Case, method: cj.Method | None, optimum: np.ndarray, faults: Any = None) -> dict[str, Any]:
+    solution = cj.solve(case.problem(), case.network(), method, steps=_STEPS, progress=False, faults=faults)
     error = float(np.linalg.norm(solution.params - optimum) / np.linalg.norm(optimum))
     costs = {name: getattr(solution, name) for name in ("status", "steps", "bits", "gradient_evaluations")}
     errors = {"error": float(f"{error:.2g}"), "estimate": float(f"{solution.estimated_error:.2g}")}
     return {**costs, **errors, "backed_off": "backed off" in solution.message}
+
+
+def has_failed(run: dict[str, Any]) -> bool:
+    return run["status"] != "converged" or run["error"] > min(_PROMISED, 10 * run["estimate"])
 
 
 def main() -> None:
@@ -52,11 +56,7 @@ def main() -> None:
             name: store.cached(f"{case.name} {name}", functools.partial(measure, case, method, optimum))
             for name, method in contenders(case).items()
         }
-        failures += [
-            f"{case.name}: {name} {run}"
-            for name, run in found.items()
-            if run["status"] != "converged" or run["error"] > min(_PROMISED, 10 * run["estimate"])
-        ]
+        failures += [f"{case.name}: {name} {run}" for name, run in found.items() if has_failed(run)]
         ours, rival = found["default"], ["", "", ""]
         if nids := found.get("NIDS"):
             saving = nids["bits"] / ours["bits"]
