@@ -15,7 +15,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.headline", description=__doc__)
     parser.add_argument("--mnist", metavar="FOLDER", help="MNIST's IDX files (default: download them)")
     parser.add_argument("--edges", type=Path, metavar="FILE", help="a 20-node graph to run besides five random ones")
-    parser.add_argument("--plot", type=Path, help="also draw the first graph's run beside NIDS and 1-bit Dyna-COLD")
     arguments = parser.parse_args()
     networks = {f"random {seed}": cj.networks.erdos_renyi(NODES, seed=seed) for seed in range(1, 6)}
     first = read_edges(arguments.edges) if arguments.edges else networkx.Graph(networks["random 1"].weights)
@@ -24,9 +23,8 @@ def main() -> None:
     features, labels = cj.data.load_mnist(arguments.mnist)
     problem = cj.objectives.softmax(features, labels, cj.data.split_by_label(labels, NODES), L2)
     values = np.random.default_rng(0).standard_normal((NODES, 10_000), np.float32)
-    solutions = []
     for name, network in (given | networks).items():
-        solutions.append(solution := cj.solve(problem, network, tol=TOL))
+        solution = cj.solve(problem, network, tol=TOL)
         history = cj.average(values, network, tol=50 * TOL).history
         fallen = np.flatnonzero(history["loss"] <= TOL**2 * history["loss"][0])[0]
         print(
@@ -35,12 +33,6 @@ def main() -> None:
             f"averaging {history['bits'][fallen] / 1e6:.2f} Mbit",
             flush=True,
         )
-    if arguments.plot:
-        one_bit = cj.DynaCOLD(cj.compressors.C4, 0.1, 1.5, cj.geometric_scale(0.99))
-        methods = {"NIDS, tuned": cj.NIDS(0.1), "1-bit Dyna-COLD, tuned": one_bit}
-        comparison = cj.compare(problem, given["first graph, metropolis"], methods, tol=TOL, record_every=5)
-        print(comparison)
-        cj.plot.convergence({**comparison.solutions, "default, untuned": solutions[0]}, arguments.plot)
 
 
 if __name__ == "__main__":
