@@ -8,6 +8,7 @@ nav:
   - The default method: default.md
   - Raw data and units: units.md
   - Networks: networks.md
+  - Faulty networks: faults.md
   - Data files and the command line: data.md
   - What to do for each status: status.md
   - Scale: scale.md
