@@ -36,6 +36,15 @@ def x64():
 
 
 @pytest.fixture
+def saved(tmp_path):
+    def save(content, name="file"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return save
+
+
+@pytest.fixture
 def source(tmp_path):
     """A copy of what an install is built from."""
     root, copy = Path(__file__).parent.parent, tmp_path / "source"

@@ -206,7 +206,7 @@ def test_importing_loads_no_heavy_library_and_sets_nothing():
     script = (
         "import sys, jax, optax; before = dict(jax.config.values); import cold_jax\n"
         "assert before == dict(jax.config.values)\n"
-        "heavy = {'matplotlib', 'sklearn', 'networkx', 'orbax', 'tensorflow_datasets', 'scipy.sparse'}\n"
+        "heavy = {'matplotlib', 'sklearn', 'networkx', 'orbax', 'tensorflow_datasets', 'scipy.sparse', 'pyarrow'}\n"
         "assert not heavy & set(sys.modules)\n"
         "assert all(hasattr(cold_jax, name) for name in cold_jax.__all__)"
     )

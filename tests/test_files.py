@@ -9,7 +9,6 @@ from sklearn.datasets import dump_svmlight_file
 
 import cold_jax as cj
 from cold_jax.data import _text
-from cold_jax.data._edges import read_edges
 
 CLEAN = "Größe,weight,kind\n1.5,-2000.25,cat\n0.125,3e-2,dog\n7,1234.5,cat\n"
 FEATURES, LABELS = [[1.5, -2000.25], [0.125, 0.03], [7, 1234.5]], [0, 1, 0]
@@ -39,15 +38,6 @@ FORMS = {
     "stated delimiter": "sep=;\n" + EUROPEAN,
     "empty columns": "".join(f",{line},\n" for line in CLEAN.splitlines()),
 }
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(content):
-        (tmp_path / "file").write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / "file"
-
-    return save
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -86,7 +76,11 @@ def test_headers_targets_and_options(saved, content, options, features, labels):
         (CLEAN.replace("dog", "NA"), "row 3, column 3.*missing"),
         (CLEAN.replace("dog", "Cat"), "row 3, column 3.*one way"),
         (CLEAN.replace("dog", "2"), "row 3, column 3.*among labels that are words"),
-        ("a,b,y\n1,red,0\n2,blue,1\n", r"row 2, column 2 \('b'\) holds the text 'red'"),
+        ("a,b,y\n1,red,0\n2,3,1\n", r"row 2, column 2 \('b'\) holds the text 'red'"),
+        ('a,b,y\n\n1,"two\nlines",0\n,,\n2,x,1\nno,x,1\n', r"row 7, column 1 \('a'\) holds the text 'no'"),
+        ("a,y\n$1,0\n$2,1\n€3,1\n", r"row 4, column 1.*'€3', not a number in \$"),
+        ("a,y\n" + "".join(f"w{k},1\n" for k in range(9)), "no column is left.*9 different words"),
+        (b"PAR1\0\0\0\0", "truncated"),
         ("a,y\n1,0\n2,1\n3,oops\n", "row 4, column 2.*'oops'"),
         (CLEAN.replace("dog", "dog,4"), "row 3 has 4 cells"),
         ("1,2\n1,2,3\n4,5,6\n7,8,9\n", "row 1 has 2 cells"),
@@ -99,7 +93,7 @@ def test_headers_targets_and_options(saved, content, options, features, labels):
         ("1,,3\n4,5,6\n", "row 1, column 2 is empty"),
         ("1,,\n4,5,6\n7,8,9\n", "row 1, column 2 is empty"),
         ("0,1,2,3\n3,4,5,1\n", "may be a header"),
-        (",a,y\n0,1,1\n1,5,0\n", "row 1, column 1 has no name"),
+        ("a,y\n0.5,1,1\n1.5,5,0\n", "row 1 has 2 cells"),
         ("a;y\n1.234;1\n", "row 2, column 1.*decimal"),
         ("a;y\n1,5;1\n2.5;0\n", "row 3, column 1.*decimal mark elsewhere"),
         ("a,y\n", "no samples"),
@@ -111,7 +105,7 @@ def test_headers_targets_and_options(saved, content, options, features, labels):
         ("1 1:2\n0 3:1 2:1\n", "row 2, column 3.*rise"),
         ("1 1:2\n0 1:nan\n", "row 2, column 2.*finite"),
         ("1 1:2\n0 1:1 2", "row 2, column 3.*truncated"),
-        ("1 qid:3 1:2\n", "row 1, column 2"),
+        ("1 qid:3 1:2\n0 qid:3 1:x\n", "row 2, column 3"),
     ],
 )
 def test_unusable_files_say_where(saved, content, message):
@@ -163,15 +157,3 @@ def test_npz(tmp_path):
         np.savez(path, X=FEATURES, y=labels)
         with pytest.raises(ValueError, match=message):
             cj.data.load(path)
-
-
-def test_edge_lists(saved):
-    for content in ("10 2\n2 3 {}\n", "Source;Target\r\n# a note\r\n10;2\r\n\r\n2;3".encode("utf-16")):
-        assert sorted(map(sorted, read_edges(saved(content)).edges)) == [[2, 3], [2, 10]]
-    for content, message in [
-        ("0 1\n1 2 0.5\n", "row 2.*no weight"),
-        ("a b\n1 2\n", "names its nodes"),
-        ("", "no edge"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            read_edges(saved(content))

@@ -1,7 +1,8 @@
 """What a data file holds."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,10 +14,11 @@ class Dataset:
     Attributes:
         features: (samples, columns) floats: an array, or a SciPy CSR matrix from LIBSVM.
         labels: One number a sample; integers if all are whole.
-        columns: The features' names, if the file has a header.
+        columns: The features' names, such as "age" or "sex=f". None for a file's unnamed columns as they come.
         target: The label's name, likewise.
         classes: If the labels were words, those words in sorted order; label k stands for `classes[k]`.
         notes: What the reader inferred, such as an encoding or a skipped title.
+        schema: How the columns were encoded, for `read(..., like=)`. Its content is private.
     """
 
     features: Any
@@ -25,13 +27,19 @@ class Dataset:
     target: str | None = None
     classes: tuple[str, ...] | None = None
     notes: tuple[str, ...] = ()
+    schema: Any = dataclasses.field(default=None, repr=False)
+
+
+class Reading(NamedTuple):
+    """A data set, with what the command needs to know besides."""
+
+    dataset: Dataset
+    kept: np.ndarray  # which of the files' rows it holds
+    sites: np.ndarray  # for each sample, the number of its file
+    warnings: Sequence[str] = ()  # those of its notes that no reader should miss
+    filled: int = 0  # the features whose mean filled a gap
 
 
 def narrowed(labels: np.ndarray) -> np.ndarray:
     whole = (labels == np.round(labels)).all() and np.abs(labels).max() < 2**31
     return labels.astype(np.int64 if whole else float)
-
-
-def numbered(words: Any) -> tuple[np.ndarray, tuple[str, ...]]:
-    classes, labels = np.unique(words, return_inverse=True)
-    return labels, tuple(classes.tolist())

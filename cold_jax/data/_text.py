@@ -34,9 +34,9 @@ def read_bytes(path: Path) -> bytes:
     check_size(path.stat().st_size)
     with path.open("rb") as file:
         opener = next((opener for mark, opener in _PACKED.items() if file.peek(8).startswith(mark)), None)
-        stream, pieces, size = file if opener is None else opener(file), [], 0
+        stream, pieces, size = file if opener is None else opener(file), list[bytes](), 0
         try:
-            while piece := stream.read(2**24):
+            while piece := stream.read(2**24 if opener or pieces else max(2**24, path.stat().st_size)):
                 pieces.append(piece)
                 check_size(size := size + len(piece))
         except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
@@ -55,9 +55,21 @@ def _marked_encoding(content: bytes) -> str | None:
     return None
 
 
-def decode(content: bytes, encoding: str | None = None) -> tuple[str, list[str]]:
+def as_utf8(content: bytes, encoding: str | None = None) -> tuple[bytes, list[str]]:
     """The text with plain line ends, and a note if its encoding had to be guessed."""
-    encoding, notes = encoding or _marked_encoding(content), []
+    encoding, notes = encoding or _marked_encoding(content), list[str]()
+    if encoding or not content.isascii():
+        content, notes = _recoded(content, encoding)
+    if b"\0" in content:
+        line = content.count(b"\n", 0, content.index(b"\0")) + 1
+        raise ValueError(f"row {line} holds a zero byte, so it is binary or damaged; save it as CSV or .xlsx.")
+    for end in (b"\r\r\n", b"\r\n", b"\r"):
+        content = content.replace(end, b"\n") if b"\r" in content else content
+    return content.rstrip(b"\x1a"), notes
+
+
+def _recoded(content: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
+    notes = []
     try:
         text = content.decode(encoding or "utf-8")
     except LookupError as error:
@@ -68,11 +80,7 @@ def decode(content: bytes, encoding: str | None = None) -> tuple[str, list[str]]
         # Digits are the same in every legacy code page, so a wrong guess can only misspell words.
         notes.append("The file is not UTF-8 and was read as Windows-1252; give its encoding if names look wrong.")
         text = codecs.charmap_decode(content, "strict", _WINDOWS)[0]
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise ValueError(f"row {line} holds a zero byte, so it is binary or damaged; save it as CSV, LIBSVM or NPZ.")
-    text = text.lstrip("\ufeff").rstrip("\x1a")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), notes
+    return text.lstrip("\ufeff").encode(), notes
 
 
 # Windows-1252, with its five unassigned bytes kept distinct.
