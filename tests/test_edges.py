@@ -1,0 +1,80 @@
+"""Graph files, as they are published."""
+
+import networkx
+import pytest
+
+from cold_jax.data._internal import read_edges
+
+PLAIN, NUMBERED = "10 2\n2 3\n3 4\n", [[2, 3], [2, 10], [3, 4]]
+ROADS, NAMED = (
+    "New York,Boston\nBoston,Salem\nSalem,Troy\n",
+    [["Boston", "New York"], ["Boston", "Salem"], ["Salem", "Troy"]],
+)
+WEIGHTED = networkx.Graph([(u, v, {"weight": 0.5, "kind": "a, b"}) for u, v in NUMBERED])
+GML = """Creator "Zoë"
+graph [
+  node [ id 2 label "Zürich" ] node [ id 3 label "None" ] node [ id 4 label "None" ] node [ id 10 ]
+  edge [ source 10 target 2 ] edge [ source 2 target 10 ] edge [ source 2 target 3 ] edge [ source 3 target 4 ]
+]"""
+
+
+def edges(graph):
+    return sorted(map(sorted, graph.edges))
+
+
+@pytest.mark.parametrize(
+    ("content", "expected", "note"),
+    [
+        (PLAIN.replace("3\n", "3 {}\n"), NUMBERED, ""),
+        ("Source;Target\r\n# a note\r\n10;2\r\n\r\n2;3\r\n3 ; 4".encode("utf-16"), NUMBERED, ""),
+        ("% sym unweighted\n% 3 4 4\n" + PLAIN, NUMBERED, ""),
+        (PLAIN.replace("\n", " 1 1136070000\n"), NUMBERED, "ignored"),
+        (PLAIN.replace("\n", " 0,5\n"), NUMBERED, "ignored"),
+        (PLAIN.replace("3\n", "3 0.5\n"), NUMBERED, "ignored"),
+        ("\n".join(networkx.generate_edgelist(WEIGHTED)), NUMBERED, "ignored"),
+        ("\n".join(networkx.generate_graphml(WEIGHTED)), NUMBERED, "ignored"),
+        ("\n".join(networkx.generate_graphml(networkx.DiGraph(NUMBERED))), NUMBERED, "directions"),
+        (GML, NUMBERED, ""),
+        ("%%MatrixMarket matrix coordinate pattern symmetric\n10 10 3\n" + PLAIN, NUMBERED, ""),
+        ("3 4\n1 2\n2 1\n2 3\n3 2\n", [[1, 2], [2, 3]], "Row 1 was skipped"),
+        ("Links of the lab, 2024\nleft right\n" + PLAIN, NUMBERED, "Row 2 was skipped"),
+        (",target,source\n0,10,2\n1,2,3\n2,3,4\n", NUMBERED, "ignored"),
+        (ROADS, NAMED, ""),
+        (ROADS.replace(",", "\t").replace(" ", "\u00a0"), NAMED, ""),
+        ("a;b,c\nc,d\nd,e\n", [["a;b", "c"], ["c", "d"], ["d", "e"]], ""),
+        (ROADS.replace("New York", '"New York"').replace(",", " "), NAMED, ""),
+        ("Roads of the east\ncity,other city\n" + ROADS, NAMED, "Row 2 was skipped"),
+        ("a,b,miles\n" + ROADS.replace("\n", ",12\n"), NAMED, "Row 1 was skipped"),
+    ],
+)
+def test_forms(saved, content, expected, note):
+    graph = read_edges(saved(content))
+    assert edges(graph) == expected
+    assert note in " ".join(graph.graph["notes"]) and bool(note) == bool(graph.graph["notes"])
+
+
+def test_a_graph_in_pieces_keeps_its_edges(saved):
+    assert len(read_edges(saved("a b\nc d\ne f\n")).edges) == 3
+
+
+def test_an_edge_apart_is_no_header_where_the_graph_need_not_be_connected(saved):
+    assert edges(read_edges(saved("a b\nc d\nd e\n"), connected=False)) == [["a", "b"], ["c", "d"], ["d", "e"]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "no edge"),
+        ("source,target\n", "no edge"),
+        (PLAIN + "4", "row 4.*truncated"),
+        (PLAIN + "4 x\n", "row 4.*names its nodes"),
+        ("0 1 4\n1 2\n2 3\n", "row 1.*more cells"),
+        (ROADS.replace(",", " "), "row 1.*commas between names"),
+        ("0 1 1\n1 0 1\n1 1 0\n", "matrix"),
+        (GML[:-9], "truncated"),
+        ("<graphml><graph>", "truncated"),
+    ],
+)
+def test_faults_are_named(saved, content, message):
+    with pytest.raises(ValueError, match=message):
+        read_edges(saved(content))
