@@ -9,6 +9,7 @@ import numpy as np
 
 import cold_jax as cj
 from cold_jax import compressors
+from cold_jax._cli import output
 from cold_jax.data._internal import read_edges
 from cold_jax.networks._internal import squarest_torus
 
@@ -49,21 +50,15 @@ def spelled(name: str) -> str:
     return _SYNONYMS.get(name, name)
 
 
-def as_flags(message: str) -> str:
-    """The reader's advice, in the command's words."""
-    message = message.replace("header=True", "--header").replace("header=False", "--no-header")
-    return message.replace("decimal=", "--decimal ")
+def graph_in(path: Path, connected: bool) -> Any:
+    graph = read_edges(path, connected)
+    for note in graph.graph["notes"]:
+        output.note(f"{path}: {note}")
+    return graph
 
 
 def network(graph: str, nodes: int | None, samples: int, seed: int) -> cj.Network:
     name = spelled(graph)
-    if name not in GRAPHS:
-        if not Path(graph).exists():
-            raise ValueError(f"--graph must be an edge-list file or one of {', '.join(GRAPHS)}, found {graph!r}.")
-        listed = cj.Network.from_graph(read_edges(Path(graph)))
-        if nodes not in (None, listed.size):
-            raise ValueError(f"--nodes is {nodes}, but {graph} has {listed.size} nodes; leave --nodes out.")
-        return listed
     nodes = min(_DEFAULT_NODES, samples) if nodes is None else nodes
     if not 1 <= nodes <= samples:
         raise ValueError(f"--nodes must be from 1 to the number of samples, {samples:,}, found {nodes:,}.")

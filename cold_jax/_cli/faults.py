@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import cold_jax as cj
-from cold_jax.data._internal import read_edges
+from cold_jax._cli import choices
 
 _SPELLS = {
     "--message-loss": (cj.faults.MessageLoss, "the share of messages that are lost"),
@@ -34,5 +34,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def chosen(arguments: argparse.Namespace) -> list[Any]:
-    schedule = arguments.schedule and cj.faults.Schedule([read_edges(path) for path in arguments.schedule])
+    schedule = arguments.schedule and cj.faults.Schedule(
+        [choices.graph_in(path, connected=False) for path in arguments.schedule]
+    )
     return list(filter(None, (arguments.message_loss, arguments.outages, arguments.sleep, schedule)))

@@ -3,13 +3,18 @@
 import argparse
 import atexit
 import gc
+import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import cold_jax as cj
-from cold_jax._cli import choices, demo, faults, fit
+from cold_jax._cli import choices, demo, faults, fit, output, predict
+
+_OUT_OF_MEMORY = "The memory ran out; use fewer --nodes or --columns, or --float32."
+_FORMATS = "CSV, TSV, Excel, Parquet, LIBSVM or NPZ"
 
 
 def _output(text: str) -> Path:
@@ -26,13 +31,26 @@ def _figure(text: str) -> Path:
     return _output(text)
 
 
-def _file_arguments(parser: argparse.ArgumentParser, tol: str) -> None:
-    parser.add_argument("file", type=Path, help="LIBSVM, CSV, TSV or NPZ")
-    add = parser.add_argument_group("data").add_argument
-    add("--target", help="the label column, by name or by position from 0 (default: the last)")
+def _table(text: str) -> Path:
+    if Path(text).suffix.lower() not in (".csv", ".txt", ""):
+        raise argparse.ArgumentTypeError(f"{text} must end in .csv, the format that is written")
+    return _output(text)
+
+
+def _reading_arguments(add: Callable[..., Any], missing: str) -> None:
     add("--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names (default: detected)")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark (default: detected)")
     add("--encoding", help="the code page (default: detected)")
+    add("--missing", choices=["drop", "mean"], help=f"leave out rows with gaps, or fill those in (default: {missing})")
+
+
+def _file_arguments(parser: argparse.ArgumentParser, tol: str) -> None:
+    parser.add_argument("file", type=Path, nargs="+", help=f"{_FORMATS}; of several, each is a node")
+    add = parser.add_argument_group("data").add_argument
+    add("--target", help="the label column, by name or by position from 0 (default: the last)")
+    add("--columns", nargs="+", action="extend", metavar="COLUMN", help="the only ones to use (default: all)")
+    add("--drop", nargs="+", action="extend", metavar="COLUMN", help="those to leave out")
+    _reading_arguments(add, "refuse")
     add = parser.add_argument_group("model").add_argument
     add("--loss", type=choices.spelled, choices=choices.LOSSES, help="(default: from the labels)")
     add("--l2", type=float, default=1e-3, help="the ridge weight, on standardised coefficients (default: 0.001)")
@@ -48,7 +66,8 @@ def _file_arguments(parser: argparse.ArgumentParser, tol: str) -> None:
     add("--split", type=choices.spelled, choices=choices.SPLITS, default="random", help="(default: random)")
     faults.add_flags(parser)
     add = parser.add_argument_group("run").add_argument
-    add("--compressor", help=f"for methods that take one: {choices.COMPRESSOR_HELP}")
+    flag = add("--compressor", help=f"for methods that take one: {choices.COMPRESSOR_HELP}")
+    _keep_abbreviations(parser, flag, "--c", "--co")
     add("--tol", type=float, help=f"the bound on both errors (default: {tol})")
     add("--steps", "--max-steps", type=int, default=200_000, help="the most steps (default: 200000)")
     add("--seed", type=int, default=0, help="for the graph, split, compressor and faults (default: 0)")
@@ -81,10 +100,21 @@ def _parser() -> argparse.ArgumentParser:
     flag = command.add_argument("--method", default="auto", help=f"one of {methods} (default: auto)")
     _keep_abbreviations(command, flag, "--me")
     flag = command.add_argument(
-        "--out", type=_output, help="save .json (the report), .csv (coefficients) or else the solution"
+        "--out", type=_output, help="save .json (the model and its report), .csv (coefficients) or else the solution"
     )
     _keep_abbreviations(command, flag, "--o", "--ou")
+    command.add_argument("--test", type=Path, metavar="FILE", help="also judge the model on these rows")
     command.set_defaults(action=fit.fit)
+
+    command = commands.add_parser("predict", help="apply a model to a file")
+    command.add_argument("model", type=Path, help="from fit --out MODEL.json")
+    command.add_argument("file", type=Path, help=_FORMATS)
+    command.add_argument("--out", type=_table, metavar="FILE.csv", help="(default: print)")
+    command.add_argument(
+        "--target", help="without a header, the position of a column to ignore (default: as in the fit)"
+    )
+    _reading_arguments(command.add_argument, "as in the fit")
+    command.set_defaults(action=predict.run)
 
     command = commands.add_parser("compare", help="run several methods on a file")
     _file_arguments(command, "1e-6, or 1e-4 with --float32")
@@ -121,8 +151,16 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", cj.ConvergenceWarning)
             warnings.showwarning = lambda message, *_, **__: print(f"cold-jax: {message}", file=sys.stderr)
             return 0 if arguments.action(arguments) else 1
-    except (ValueError, TypeError, OSError, MemoryError) as error:
-        print(f"cold-jax: error: {choices.as_flags(str(error) or type(error).__name__)}", file=sys.stderr)
+    except BrokenPipeError:  # as under `head`, which has what it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (ValueError, TypeError, OSError, MemoryError, RuntimeError) as error:
+        is_memory = (
+            isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error)
+        )
+        if isinstance(error, RuntimeError) and not is_memory:
+            raise
+        output.note(f"error: {_OUT_OF_MEMORY if is_memory else error}")
         return 2
     except KeyboardInterrupt:
         print("cold-jax: interrupted", file=sys.stderr)

@@ -7,14 +7,48 @@ from typing import Any
 import numpy as np
 
 import cold_jax as cj
+from cold_jax._cli import output
+from cold_jax.data._internal import Reading, TableSchema
 
 _MOST_HALVINGS = 64
 _MOST_CLASSES = 20  # whole-number labels with more values than this are taken as quantities
 
 
-def _loss_for(dataset: cj.data.Dataset, distinct: int) -> str:
+def chosen_loss(dataset: cj.data.Dataset, given: str | None) -> tuple[str, str | None]:
+    """The loss, and why, unless it was given."""
+    if given is not None:
+        return given, None
+    distinct, as_quantity = len(np.unique(dataset.labels)), "--loss least_squares takes them as a quantity"
     few = dataset.labels.dtype.kind == "i" and distinct <= min(_MOST_CLASSES, len(dataset.labels) // 2)
-    return "logistic" if distinct == 2 else "softmax" if dataset.classes or few else "least_squares"
+    if unit := dataset.schema.target.unit if isinstance(dataset.schema, TableSchema) else "":
+        loss, why = "least_squares", f"are amounts in {unit}; --loss softmax takes them as classes"
+    elif dataset.classes:
+        loss, why = (
+            "logistic" if distinct == 2 else "softmax",
+            f"are {distinct:,} words; --target chooses another column",
+        )
+    elif distinct == 2:
+        loss, why = "logistic", f"take two values; {as_quantity}"
+    elif few:
+        loss, why = "softmax", f"are {distinct} whole numbers; {as_quantity}"
+    else:
+        other = "softmax takes them as classes" if dataset.labels.dtype.kind == "i" else "huber resists outliers"
+        loss, why = "least_squares", f"are {distinct:,} different numbers; --loss {other}"
+    return loss, f"The loss is {loss}, since the labels {why}."
+
+
+@dataclasses.dataclass(frozen=True)
+class Units:
+    centre: np.ndarray  # the standardised features are (features − centre) / spread
+    spread: np.ndarray
+    offset: float  # taken off the targets
+    intercept: bool
+
+    def of_the_file(self, params: Any) -> np.ndarray:
+        """The same layout as `params`: a row for each column, then the intercept's."""
+        params = np.asarray(params, float)
+        slopes = (params[: len(self.spread)].T / self.spread).T
+        return np.concatenate([slopes, params[-1:] + self.offset - self.centre @ slopes]) if self.intercept else slopes
 
 
 @dataclasses.dataclass
@@ -23,28 +57,18 @@ class Model:
     features: Any
     targets: np.ndarray
     classes: list[Any] | None
-    centre: np.ndarray  # the standardised features are (features − centre) / spread
-    spread: np.ndarray
-    offset: float  # taken off the targets
-    intercept: bool
-    agreed: list[int]  # the sizes of the agreements that the centre, spread and offset took
+    units: Units
+    agreed: list[int]  # the sizes of the agreements that the units and the filling of gaps took
 
     def problem(self, shards: list[np.ndarray], arguments: argparse.Namespace) -> cj.Problem:
         options: dict[str, Any] = {"delta": arguments.delta} if self.loss == "huber" else {}
-        prox = cj.prox.l1(arguments.l1) if arguments.l1 else None
-        build = getattr(cj.objectives, self.loss)
-        return build(self.features, self.targets, shards, arguments.l2, intercept=self.intercept, prox=prox, **options)
-
-    def in_file_units(self, params: Any) -> np.ndarray:
-        """The same layout as `params`: a row for each column, then the intercept's."""
-        params = np.asarray(params, float)
-        slopes = (params[: len(self.spread)].T / self.spread).T
-        return np.concatenate([slopes, params[-1:] + self.offset - self.centre @ slopes]) if self.intercept else slopes
+        options |= {"intercept": self.units.intercept, "prox": cj.prox.l1(arguments.l1) if arguments.l1 else None}
+        return getattr(cj.objectives, self.loss)(self.features, self.targets, shards, arguments.l2, **options)
 
 
-def prepare(dataset: cj.data.Dataset, arguments: argparse.Namespace) -> Model:
+def prepare(reading: Reading, loss: str, arguments: argparse.Namespace) -> Model:
+    dataset = reading.dataset
     values, codes = np.unique(dataset.labels, return_inverse=True)
-    loss = arguments.loss or _loss_for(dataset, len(values))
     targets, classes, offset, agreed = dataset.labels, None, 0.0, list[int]()
     if loss in ("logistic", "softmax"):
         targets, classes = codes, list(dataset.classes or values.tolist())
@@ -62,11 +86,17 @@ def prepare(dataset: cj.data.Dataset, arguments: argparse.Namespace) -> Model:
         raise ValueError(f"--loss {loss} needs numbers, but the labels are words such as {dataset.classes[0]!r}.")
     elif arguments.intercept:
         offset, agreed = _near_median(targets, arguments.delta) if loss == "huber" else (float(np.mean(targets)), [1])
-    features, centre, spread, for_columns = _standardised(
-        dataset.features.astype(float), arguments.standardise, arguments.intercept
+    features, centre, spread, for_columns = standardised(
+        dataset.features.astype(float, copy=False), arguments.standardise, arguments.intercept
     )
+    if len(constant := np.flatnonzero(np.isinf(spread))):
+        names = [dataset.columns[k] if dataset.columns else str(k + 1) for k in constant[:5]]
+        more = f" and {len(constant) - 5:,} more" * (len(constant) > 5)
+        output.note(f"Constant to round-off, and so with the coefficient 0: {', '.join(map(repr, names))}{more}.")
+    for_gaps = [2 * reading.filled] * bool(reading.filled)  # a sum and a count
+    units = Units(centre, spread, offset, arguments.intercept)
     return Model(
-        loss, features, targets - offset, classes, centre, spread, offset, arguments.intercept, agreed + for_columns
+        loss, features, targets if classes else targets - offset, classes, units, for_gaps + agreed + for_columns
     )
 
 
@@ -82,7 +112,7 @@ def _near_median(targets: np.ndarray, width: float) -> tuple[float, list[int]]:
     return (low + high) / 2, agreed
 
 
-def _standardised(features: Any, wanted: bool, centred: bool) -> tuple[Any, np.ndarray, np.ndarray, list[int]]:
+def standardised(features: Any, wanted: bool, centred: bool) -> tuple[Any, np.ndarray, np.ndarray, list[int]]:
     """The new features, their centre and spread, and the agreements that find those."""
     from sklearn import preprocessing
 
