@@ -6,8 +6,9 @@ import shutil
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
-from sklearn import datasets, linear_model, preprocessing
+from sklearn import datasets, linear_model, pipeline, preprocessing
 
 import cold_jax as cj
 from cold_jax._cli.main import main
@@ -113,6 +114,31 @@ def test_a_stored_model_means_what_a_new_one_does(tmp_path, name):
     assert new["objective"] == pytest.approx(stored["objective"], rel=1e-9)
     for key, expected in zip(("coefficients", "intercept"), by_scikit_learn(table), strict=True):
         np.testing.assert_allclose([stored[key], new[key]], [expected, expected], rtol=1e-6)
+
+
+def predicted_by_a_stored_model(folder, name, rows):
+    (folder / "new").write_text(rows)
+    assert main(["predict", str(SAMPLES / "model-2" / name), str(folder / "new"), "--out", str(folder / "p.csv")]) == 0
+    return pd.read_csv(folder / "p.csv")
+
+
+def test_a_stored_model_of_version_2_keeps_its_words_units_and_means(tmp_path):
+    flats = pd.read_csv(SAMPLES / "model-2" / "flats.csv")
+    walls, fees = pd.get_dummies(flats["wall"], dtype=float).where(flats["wall"].notna()), flats["fee"].str[1:]
+    features = pd.concat([flats["area"], walls, flats["lift"], fees], axis=1).astype(float)
+    means, model = features.mean(), pipeline.make_pipeline(preprocessing.StandardScaler(), linear_model.Ridge(0.9))
+    model.fit(features.fillna(means).to_numpy(), flats["rent"])
+    found = predicted_by_a_stored_model(tmp_path, "flats.json", "fee,lift,wall,area\n$8,True,wood,?\n$9,False,?,50\n")
+    expected = model.predict([[means["area"], 0, 0, 1, 1, 8], [50, *means[walls.columns], 0, 9]])
+    np.testing.assert_allclose(found["prediction"], expected, rtol=1e-7)
+
+
+def test_a_stored_model_of_version_2_keeps_its_libsvm_indices(tmp_path):
+    features, labels = datasets.load_svmlight_file(SAMPLES / "model-2" / "from-zero.svm")
+    logistic = linear_model.LogisticRegression(C=1 / 0.6, solver="newton-cg", tol=1e-11)
+    model = pipeline.make_pipeline(preprocessing.MaxAbsScaler(), logistic).fit(features[:, [0, 1, 3]], labels)
+    found = predicted_by_a_stored_model(tmp_path, "from-zero.json", "1 1:2 2:9 3:5\n")
+    np.testing.assert_allclose(found.iloc[:, 1:], model.predict_proba([[0, 2, 5]]), rtol=1e-7)
 
 
 def stored_problem():
