@@ -1,6 +1,7 @@
 """Every example in the README, the manual and the notebooks, and the experiments in small."""
 
 import json
+import os
 import re
 import shlex
 import subprocess
@@ -77,6 +78,12 @@ def test_under_loss_our_nids_is_exact_and_tvopts_is_not(tmp_path):
     *_, ours, theirs = experiment("experiments.faults", "--quick", "--out", tmp_path).splitlines()
     assert "converged" in ours and float(ours.split()[-1]) < 1e-3 and float(theirs.split()[-1]) > 0.1
     assert (tmp_path / "faults.png").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif("COLD_JAX_TABLES" not in os.environ, reason="COLD_JAX_TABLES names no folder")
+def test_a_public_table_is_fitted_as_by_scikit_learn():
+    assert "converged" in experiment("experiments.tables", os.environ["COLD_JAX_TABLES"], "--only", "titanic")
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import cold_jax as cj
-from experiments.benchmarks import cases
+from experiments.benchmarks import cases, reading
 from experiments.benchmarks.cases import Case
 from experiments.benchmarks.fresh import in_fresh_process
 
@@ -75,7 +75,8 @@ def main() -> None:
         "--only",
         default="",
         metavar="TEXT",
-        help="a group (ridge, sparse, uneven, averaging, rotation, mnist, fresh, growth), or part of a case's name",
+        help="a group (ridge, sparse, uneven, averaging, rotation, mnist, fresh, growth, reading), "
+        "or part of a case's name",
     )
     parser.add_argument("--rounds", type=int, default=5)
     arguments = parser.parse_args()
@@ -91,8 +92,7 @@ def main() -> None:
         "averaging": cases.averaging,
         "rotation": functools.partial(map, cases.fast_gossip, _LENGTHS),
         "mnist": lambda: cases.mnist(arguments.mnist, 100) if arguments.mnist else (),
-        "fresh": tuple,  # these two have no cases, and run in processes of their own
-        "growth": tuple,
+        **dict.fromkeys(["fresh", "growth", "reading"], tuple),  # these have no cases
     }
     for case in selected(groups, arguments.only):
         check(case)
@@ -105,6 +105,8 @@ def main() -> None:
             figures.append(["whole_fit", arguments.a9a])
         for figure in figures * arguments.rounds:
             print(in_fresh_process(*figure), flush=True)
+    if arguments.only in ("", "reading"):
+        reading.report(arguments.rounds)
     if arguments.only == "growth":
         for size in _SIZES:
             print(in_fresh_process("growth", *size), flush=True)
