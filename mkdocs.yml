@@ -9,7 +9,8 @@ nav:
   - Raw data and units: units.md
   - Networks: networks.md
   - Faulty networks: faults.md
-  - Data files and the command line: data.md
+  - Data files: data.md
+  - The command line: command.md
   - What to do for each status: status.md
   - Scale: scale.md
   - Colab, GPUs and TPUs: devices.md
