@@ -52,18 +52,17 @@ def test_the_rotation_costs_alike_at_any_d(chips):
 
 
 @pytest.mark.parametrize(
-    "method", [each_method(10)[0], cj.ChocoGossip(cj.compressors.Rotated(5), 0.5)], ids=["default", "5 bits"]
+    ("method", "faults"),
+    [
+        (each_method(10)[0], None),
+        (each_method(10)[0], [cj.faults.MessageLoss(0.2, 3), cj.faults.Outages(0.1), cj.faults.Sleep(0.1)]),
+        (cj.ChocoGossip(cj.compressors.Rotated(5), 0.5), None),
+    ],
+    ids=["default", "faults", "5 bits"],
 )
-def test_a_mesh_at_a_large_d(chips, method):
-    operations, memory = for_each_entry(steps_of(drive, method, 101_770, mesh=MESH), chips, 101_770)
+def test_a_mesh_at_a_large_d(chips, method, faults):
+    operations, memory = for_each_entry(steps_of(drive, method, 101_770, mesh=MESH, faults=faults), chips, 101_770)
     assert operations < 1500 and memory < 150
-
-
-def test_the_default_under_faults(chips):
-    faults = [cj.faults.MessageLoss(0.2, 3), cj.faults.Outages(0.1), cj.faults.Sleep(0.1)]
-    call = steps_of(drive, each_method(10)[0], 7850, mesh=MESH, faults=faults)
-    operations, memory = for_each_entry(call, chips, 7850)
-    assert operations < 3000 and memory < 300
 
 
 def test_float64_on_a_mesh(chips, x64):
