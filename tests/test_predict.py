@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -10,7 +11,7 @@ import pandas as pd
 import pytest
 from sklearn import compose, linear_model, metrics, pipeline, preprocessing
 
-from cold_jax._cli import alone, fitted, model
+from cold_jax._cli import alone, fitted, model, setting
 from cold_jax._cli.main import _parser, main
 from cold_jax.data._internal import Spelled, read_together
 from tests.problems import ROOT
@@ -228,3 +229,17 @@ def test_dates_that_all_sites_share_are_left_out(saved):
     rows = "day,x,y\n" + "".join(f"2024-05-{day:02},{day % 7},{day % 2}\n" for day in range(1, 31))
     dataset = read_together([saved(rows, name) for name in "abc"], None, Spelled(), None, None, ()).dataset
     assert dataset.columns == ("x",) and "Left out 'day'" in dataset.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ("a.csv c.parquet --test b.csv", []),
+        ("a.csv b.csv linked.csv", ["linked.csv is given again"]),
+        ("a.csv b.csv --test linked.csv", ["The test file linked.csv is also fitted"]),
+    ],
+)
+def test_a_file_that_comes_twice_is_noted(capsys, files, expected):
+    os.link("a.csv", "linked.csv")
+    setting.set_up(_parser().parse_args(f"fit {files} --target price".split()))
+    assert re.findall(r"cold-jax: (.*(?:given again|also fitted))", capsys.readouterr().err) == expected

@@ -43,6 +43,18 @@ class Setting:
         ]
 
 
+def _note_repeats(files: list[Path], test: Path | None) -> None:
+    """A shell's `*.csv` easily brings a file in twice."""
+    seen: set[tuple[int, int]] = set()
+    for path in files:
+        found = path.expanduser().stat()
+        if (found.st_dev, found.st_ino) in seen:
+            output.note(f"{path} is given again, so its rows count once more.")
+        elif test is not None and path.expanduser().samefile(test.expanduser()):
+            output.note(f"The test file {test} is also fitted, so its score says nothing about new rows.")
+        seen.add((found.st_dev, found.st_ino))
+
+
 def set_up(arguments: argparse.Namespace) -> Setting:
     files, test = arguments.file, getattr(arguments, "test", None)
     graph = None if choices.spelled(arguments.graph) in choices.GRAPHS else Path(arguments.graph)
@@ -62,6 +74,7 @@ def set_up(arguments: argparse.Namespace) -> Setting:
         path, test = test, read_alike(test, dataset.schema, target, spelled, arguments.missing).dataset
         for note in test.notes:
             output.note(f"{path}: {note}")
+    _note_repeats(files, getattr(arguments, "test", None))
 
     network = _network(arguments, reading)
     loss, why = model.chosen_loss(dataset, arguments.loss)
