@@ -32,12 +32,17 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 
 
+def identity(path: Path) -> tuple[int, int]:
+    """A file may have many names."""
+    found = path.expanduser().stat()
+    return found.st_dev, found.st_ino
+
+
 def protect(inputs: Iterable[Path | None], outputs: Iterable[Path | None]) -> None:
-    """Files are compared by identity, since one may have many names."""
     written = [path for path in outputs if path is not None]
     for source in (path.expanduser() for path in inputs if path is not None):
         for output in written:
-            if source.exists() and output.exists() and output.samefile(source):
+            if source.exists() and output.exists() and identity(output) == identity(source):
                 raise ValueError(f"{output} is the input {source} and would be overwritten; choose another name.")
     if len({os.path.realpath(path) for path in written}) < len(written):
         raise ValueError(f"{written[0]} is named for two outputs, and one would be overwritten; choose another name.")

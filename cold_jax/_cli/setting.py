@@ -45,20 +45,19 @@ class Setting:
 
 def _note_repeats(files: list[Path], test: Path | None) -> None:
     """A shell's `*.csv` easily brings a file in twice."""
-    seen: set[tuple[int, int]] = set()
+    seen, tested = set[tuple[int, int]](), test and output.identity(test)
     for path in files:
-        found = path.expanduser().stat()
-        if (found.st_dev, found.st_ino) in seen:
+        if (identity := output.identity(path)) in seen:
             output.note(f"{path} is given again, so its rows count once more.")
-        elif test is not None and path.expanduser().samefile(test.expanduser()):
+        elif identity == tested:
             output.note(f"The test file {test} is also fitted, so its score says nothing about new rows.")
-        seen.add((found.st_dev, found.st_ino))
+        seen.add(identity)
 
 
 def set_up(arguments: argparse.Namespace) -> Setting:
-    files, test = arguments.file, getattr(arguments, "test", None)
-    graph = None if choices.spelled(arguments.graph) in choices.GRAPHS else Path(arguments.graph)
-    output.protect([*files, test, graph, *(arguments.schedule or ())], [arguments.out, arguments.plot])
+    files, test_file = arguments.file, getattr(arguments, "test", None)
+    graph_file = None if choices.spelled(arguments.graph) in choices.GRAPHS else Path(arguments.graph)
+    output.protect([*files, test_file, graph_file, *(arguments.schedule or ())], [arguments.out, arguments.plot])
     if not 0 <= arguments.seed < 2**31:
         raise ValueError(f"--seed must be from 0 to {2**31 - 1}, found {arguments.seed}.")
     if len(files) > 1 and (arguments.nodes not in (None, len(files)) or arguments.split != "random"):
@@ -68,19 +67,14 @@ def set_up(arguments: argparse.Namespace) -> Setting:
     dataset = reading.dataset
     for note in dataset.notes:
         output.note(note)
-    if test is not None:
-        is_array = dataset.target is not None and not getattr(dataset.schema, "named", True)
-        target = arguments.target if is_array else None
-        path, test = test, read_alike(test, dataset.schema, target, spelled, arguments.missing).dataset
-        for note in test.notes:
-            output.note(f"{path}: {note}")
-    _note_repeats(files, getattr(arguments, "test", None))
+    test = None if test_file is None else _test_rows(test_file, dataset, spelled, arguments)
+    _note_repeats(files, test_file)
 
-    network = _network(arguments, reading)
+    network = _network(arguments, reading, graph_file)
     loss, why = model.chosen_loss(dataset, arguments.loss)
     _check_memory(dataset, loss, network.size, arguments)
     linear = model.prepare(reading, loss, arguments)
-    shards = _shards(arguments, reading, linear, network)
+    shards = _shards(arguments, reading, linear, network, graph_file)
     problem = linear.problem(shards, arguments)
     options = {"key": jax.random.key(arguments.seed), "faults": faults.chosen(arguments)}
     if not arguments.json:
@@ -91,14 +85,22 @@ def set_up(arguments: argparse.Namespace) -> Setting:
     return Setting(dataset, test, linear, shards, problem, network, options, why)
 
 
-def _network(arguments: argparse.Namespace, reading: Reading) -> cj.Network:
+def _test_rows(path: Path, fitted: cj.data.Dataset, spelled: Spelled, arguments: argparse.Namespace) -> cj.data.Dataset:
+    is_array = fitted.target is not None and not getattr(fitted.schema, "named", True)
+    test = read_alike(path, fitted.schema, arguments.target if is_array else None, spelled, arguments.missing).dataset
+    for note in test.notes:
+        output.note(f"{path}: {note}")
+    return test
+
+
+def _network(arguments: argparse.Namespace, reading: Reading, graph_file: Path | None) -> cj.Network:
     files, graph = arguments.file, arguments.graph
-    if choices.spelled(graph) in choices.GRAPHS:
+    if graph_file is None:
         nodes = len(files) if len(files) > 1 else arguments.nodes
         return choices.network(graph, nodes, max(len(files), len(reading.sites)), arguments.seed)
-    if not Path(graph).expanduser().exists():
+    if not graph_file.expanduser().exists():
         raise ValueError(f"--graph must be an edge-list file or one of {', '.join(choices.GRAPHS)}, found {graph!r}.")
-    edges = choices.graph_in(Path(graph), connected=True)
+    edges = choices.graph_in(graph_file, connected=True)
     if len(files) > 1 and len(files) != len(edges):
         raise ValueError(f"There are {len(files)} files, but {graph} has {len(edges)} nodes; each file is one node.")
     if arguments.nodes not in (None, len(edges)):
@@ -107,7 +109,7 @@ def _network(arguments: argparse.Namespace, reading: Reading) -> cj.Network:
 
 
 def _shards(
-    arguments: argparse.Namespace, reading: Reading, linear: model.Model, network: cj.Network
+    arguments: argparse.Namespace, reading: Reading, linear: model.Model, network: cj.Network, graph_file: Path | None
 ) -> list[np.ndarray]:
     files = arguments.file
     if len(files) == 1:
@@ -118,7 +120,7 @@ def _shards(
     shards = [np.flatnonzero(reading.sites == site) for site in range(len(files))]
     if empty := [path for path, shard in zip(files, shards, strict=True) if not len(shard)]:
         raise ValueError(f"Every row of {empty[0]} has a gap, so its node is left with none; try --missing mean.")
-    if choices.spelled(arguments.graph) in choices.GRAPHS:
+    if graph_file is None:
         return shards
     names, stems = list(map(str, node_names(network))), [path.name.partition(".")[0] for path in files]
     order = list(map(stems.index, names)) if sorted(names) == sorted(stems) else range(len(files))
