@@ -11,6 +11,10 @@ def format_bits(bits: float) -> str:
     return f"{bits:.0f} bit"
 
 
+def format_names(names: Sequence[Any], most: int = 30) -> str:
+    return ", ".join(map(repr, names[:most])) + f" and {len(names) - most:,} more" * (len(names) > most)
+
+
 def format_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     """The first column is flush left and the others flush right."""
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]

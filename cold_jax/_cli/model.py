@@ -8,6 +8,7 @@ import numpy as np
 
 import cold_jax as cj
 from cold_jax._cli import output
+from cold_jax._formatting import format_names
 from cold_jax.data._internal import Reading, TableSchema
 
 _MOST_HALVINGS = 64
@@ -90,9 +91,8 @@ def prepare(reading: Reading, loss: str, arguments: argparse.Namespace) -> Model
         dataset.features.astype(float, copy=False), arguments.standardise, arguments.intercept
     )
     if len(constant := np.flatnonzero(np.isinf(spread))):
-        names = [dataset.columns[k] if dataset.columns else str(k + 1) for k in constant[:5]]
-        more = f" and {len(constant) - 5:,} more" * (len(constant) > 5)
-        output.note(f"Constant to round-off, and so with the coefficient 0: {', '.join(map(repr, names))}{more}.")
+        names = [dataset.columns[k] if dataset.columns else str(k + 1) for k in constant]
+        output.note(f"Constant to round-off, and so with the coefficient 0: {format_names(names, 5)}.")
     for_gaps = [2 * reading.filled] * bool(reading.filled)  # a sum and a count
     units = Units(centre, spread, offset, arguments.intercept)
     return Model(

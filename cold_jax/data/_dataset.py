@@ -1,10 +1,11 @@
 """What a data file holds."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+
+WARNING = "Warning:"  # begins a note that no reader should miss
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +37,6 @@ class Reading(NamedTuple):
     dataset: Dataset
     kept: np.ndarray  # which of the files' rows it holds
     sites: np.ndarray  # for each sample, the number of its file
-    warnings: Sequence[str] = ()  # those of its notes that no reader should miss
     filled: int = 0  # the features whose mean filled a gap
 
 

@@ -81,11 +81,11 @@ def _rows(text: str) -> list[_Row]:
 
 
 def _pairs(text: str, connected: bool, notes: list[str]) -> list[tuple[str, str]]:
-    rows, (u, v) = _rows(text), (0, 1)
+    rows = _rows(text)
     if text.startswith("%%MatrixMarket"):
         rows = rows[1:]  # its sizes
     stated = next(((k, ends) for k, row in enumerate(rows[:20]) if (ends := _named_ends(row.cells))), None)
-    above, (u, v) = (stated[0] + 1, stated[1]) if stated else (_rows_above(rows, connected), (u, v))
+    above, (u, v) = (stated[0] + 1, stated[1]) if stated else (_rows_above(rows, connected), (0, 1))
     for row in rows[: above - bool(stated)]:
         notes.append(f"Row {row.line} was skipped as a title or header: {' '.join(row.cells)[:60]!r}.")
     if not (rows := rows[above:]):

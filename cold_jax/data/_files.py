@@ -11,7 +11,7 @@ import numpy as np
 
 from cold_jax import _checks
 from cold_jax.data import _libsvm, _npz, _text
-from cold_jax.data._dataset import Dataset, Reading
+from cold_jax.data._dataset import WARNING, Dataset, Reading
 from cold_jax.data._libsvm import SparseFile
 from cold_jax.data._schema import Schema, SparseSchema, TableSchema
 from cold_jax.data._sheet import Sheet, blaming
@@ -59,8 +59,9 @@ def read(
         raise ValueError("like chooses the columns; leave out columns and drop.")
     else:
         reading = read_alike(path, like.schema, target, spelled, missing)
-    for warning in reading.warnings:
-        _log.warning("%s: %s", path, warning)
+    for note in reading.dataset.notes:
+        if note.startswith(WARNING):
+            _log.warning("%s: %s", path, note)
     return reading.dataset
 
 
@@ -71,7 +72,7 @@ def load(path: str | os.PathLike[str], target: str | int | None = None, **option
     """
     dataset = read(path, target, **options)
     for note in dataset.notes:
-        if not note.startswith("Warning:"):  # those are there already
+        if not note.startswith(WARNING):  # those are there already
             _log.warning("%s: %s", path, note)
     return dataset.features, dataset.labels
 

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from cold_jax._formatting import format_names
 from cold_jax.data._schema import Source, TableSchema
-from cold_jax.data._sheet import Sheet, blaming, listed
+from cold_jax.data._sheet import Sheet, blaming
 
 Choice = Sequence[str | int]
 
@@ -77,12 +78,14 @@ def matched(sheet: Sheet, schema: TableSchema, target: str | int | None, who_has
         if not schema.named:
             return _by_position(sheet, schema, label, who_has, labelled)
         if sheet.names is None:
-            raise ValueError(f"it has no header, but needs the columns {listed([s.name for s in schema.sources])}.")
+            raise ValueError(
+                f"it has no header, but needs the columns {format_names([s.name for s in schema.sources])}."
+            )
         wanted = [*schema.sources, *[schema.target] * (labelled and label is None)]
         if absent := [source.name for source in wanted if not sheet.named(source.name)]:
             raise ValueError(
-                f"it lacks the column{'s' * (len(absent) > 1)} {listed(absent)}, which {who_has}; "
-                f"its columns are {listed(sheet.names)}."
+                f"it lacks the column{'s' * (len(absent) > 1)} {format_names(absent)}, which {who_has}; "
+                f"its columns are {format_names(sheet.names)}."
             )
         places = [_by_name(sheet, source) for source in wanted]
         return Places(places[: len(schema.sources)], places[-1] if labelled and label is None else label)

@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from cold_jax._formatting import format_names
 from cold_jax.data._numbers import Spelling
 
 
@@ -22,10 +23,6 @@ def same_name(a: str, b: str) -> bool:
         return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
     return plain(a) == plain(b)
-
-
-def listed(names: Sequence[Any], most: int = 30) -> str:
-    return ", ".join(map(repr, names[:most])) + f" and {len(names) - most:,} more" * (len(names) > most)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +57,7 @@ class Sheet:
         return [int(column) % count] if is_position else []
 
     def lacks(self, option: str, column: str | int) -> ValueError:
-        known = f"its columns are {listed(self.names)}" if self.names else "it has no header"
+        known = f"its columns are {format_names(self.names)}" if self.names else "it has no header"
         return ValueError(
             f"{option} {column!r} is not a column: {known}. A position from 0 to {len(self.cells) - 1} also works."
         )

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from cold_jax import _memory
+from cold_jax._formatting import format_names
 from cold_jax.data import _gaps, _kinds, _matching
 from cold_jax.data._column import UNSEEN, Column
-from cold_jax.data._dataset import Dataset, Reading, narrowed
+from cold_jax.data._dataset import WARNING, Dataset, Reading, narrowed
 from cold_jax.data._gaps import Values, counted
 from cold_jax.data._matching import Choice, Places
 from cold_jax.data._schema import Source, TableSchema
-from cold_jax.data._sheet import Sheet, blaming, listed
+from cold_jax.data._sheet import Sheet, blaming
 
 
 def encoded(
@@ -45,11 +46,11 @@ def encoded(
     schema = dataclasses.replace(schema, sources=tuple(sources), target=label, missing=missing)
     warnings = [
         _on_an_id(sheets[0], source)
-        for source, parts in ((source, found.parts) for source, found in zip(sources, values, strict=True))
-        if source.words is None and any(_is_an_id(part, source) for part in parts if part.sheet.rows >= 3)
+        for source, found in zip(sources, values, strict=True)
+        if source.words is None and any(_is_an_id(part, source) for part in found.parts)
     ]
     notes = [*notes, *_on_encoding(schema, sheets[0]), *on_gaps, *warnings]
-    return _reading(sheets, schema, arrays, codes, kept, notes)._replace(warnings=warnings, filled=filled)
+    return _reading(sheets, schema, arrays, codes, kept, notes)._replace(filled=filled)
 
 
 def encoded_alike(
@@ -64,7 +65,10 @@ def encoded_alike(
         if known is not None and (rows := np.flatnonzero(labels.array == UNSEEN)).size:
             more = sorted({parts[-1].cell(row) for row in rows.tolist()})
             schema = dataclasses.replace(schema, target=dataclasses.replace(schema.target, words=(*known, *more)))
-            labels, notes = _values(schema.target, parts[-1:]), [f"The fit never saw the classes {listed(more, 5)}."]
+            labels, notes = (
+                _values(schema.target, parts[-1:]),
+                [f"The fit never saw the classes {format_names(more, 5)}."],
+            )
     kept = _gaps.rows_kept(values, labels, policy, sheet.rows)[0]
     for source, found in zip(schema.sources, values, strict=True):
         notes += _gaps.unseen_as_gaps(found, source.words, kept, missing is not None) if source.words else []
@@ -121,8 +125,8 @@ def _is_an_id(part: Column, source: Source) -> bool:
 def _on_an_id(sheet: Sheet, source: Source) -> str:
     key = source.name if sheet.names else source.place
     return (
-        f"Warning: {sheet.title(source.place)} looks like a row counter or an ID. If the rows are sorted, it gives the "
-        f"answer away; leave it out with drop={key!r}."
+        f"{WARNING} {sheet.title(source.place)} looks like a row counter or an ID. If the rows are sorted, it gives "
+        f"the answer away; leave it out with drop={key!r}."
     )
 
 

@@ -9,8 +9,9 @@ from typing import Any
 
 import pyarrow as pa
 
+from cold_jax._formatting import format_names
 from cold_jax.data._delimited import read_delimited
-from cold_jax.data._sheet import Sheet, listed
+from cold_jax.data._sheet import Sheet
 from cold_jax.data._text import check_size
 
 
@@ -77,7 +78,7 @@ def read_workbook(
     csv.writer(text, lineterminator="\n").writerows(row + [""] * (width - len(row)) for row in rows)
     sheet = read_delimited(text.getvalue().encode(), known, header, decimal, least_width, delimiter=",")
     others = [other.title for other in pages if other is not page]
-    notes = [f"The sheet {page.title!r} was read, and not {listed(others)}."] * bool(others)
+    notes = [f"The sheet {page.title!r} was read, and not {format_names(others)}."] * bool(others)
     return dataclasses.replace(sheet, notes=notes + sheet.notes)
 
 
