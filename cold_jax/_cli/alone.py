@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from cold_jax._cli.model import Model, Units, standardised
 
@@ -28,6 +28,8 @@ def _loss(loss: str, scores: np.ndarray, targets: np.ndarray, delta: float) -> t
 
 def params(model: Model, features: Any, rows: np.ndarray, arguments: argparse.Namespace) -> np.ndarray:
     """In the file's units. The node standardises by its own rows, and minimises the same objective on them."""
+    from scipy import optimize  # slow to import, and `predict` and --help do without
+
     own, targets = features[rows].astype(float), model.targets[rows]
     used = np.unique(own.indices) if hasattr(own, "tocsr") else np.arange(own.shape[1])
     used = used if len(used) else np.arange(1)
