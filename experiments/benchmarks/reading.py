@@ -33,8 +33,9 @@ def report(rounds: int) -> None:
                 began = time.perf_counter()
                 last = cj.data.read(path, missing="mean").labels
                 between = time.perf_counter()
-                np.testing.assert_allclose(pd.read_csv(path, **options).iloc[:, -1], last)
+                expected = pd.read_csv(path, **options).iloc[:, -1].to_numpy(copy=True)
                 seconds.append((between - began, time.perf_counter() - between))
+                np.testing.assert_allclose(expected, last)
             ours, theirs = np.transpose(seconds)
             ratios = ours / theirs
             print(
