@@ -5,34 +5,55 @@
 namespace cold_jax {
 namespace {
 
-constexpr Index kWorthAThread = 150000;  // multiplications; waking one takes about as long
-constexpr Index kWorthATurn = 30000;     // the same, for each visit to the shared counter
+constexpr Index kWorthAThread = 80000;  // multiplications; waking one takes about as long
+constexpr Index kWorthATurn = 30000;    // the same, for each visit to the shared counter
 
+// Each thread begins with its own share of the tasks, and then helps with the others'. So from call to call, a
+// thread mostly meets the data that is already in its cache.
+//
 // A helper may start after the call has returned, so this outlives it. It then finds no task left.
 struct Work {
-  Index count, grain;
+  struct alignas(64) Share {
+    std::atomic<Index> next;
+    Index end;
+  };
+
+  Index threads, grain;
   const void* task;
   void (*run)(const void*, Index);
-  std::atomic<Index> next{0}, done{0};
+  std::unique_ptr<Share[]> shares;
+  std::atomic<Index> helpers{0}, done{0};
   std::atomic<bool> failed{false};
   std::exception_ptr failure;
 
-  void take_part() {
-    for (Index first; (first = next.fetch_add(grain)) < count;) {
-      const Index end = std::min(first + grain, count);
-      try {
-        for (Index number = first; number < end; ++number) run(task, number);
-      } catch (...) {
-        if (!failed.exchange(true)) failure = std::current_exception();
-      }
-      done += end - first;
+  Work(Index count, Index threads) : threads(threads), shares(new Share[threads]) {
+    for (Index thread = 0; thread < threads; ++thread) {
+      shares[thread].next.store(count * thread / threads, std::memory_order_relaxed);
+      shares[thread].end = count * (thread + 1) / threads;
     }
+  }
+
+  void take_part(Index thread) {
+    Index finished = 0;
+    for (Index turn = 0; turn < threads; ++turn) {
+      Share& share = shares[(thread + turn) % threads];
+      for (Index first; share.next < share.end && (first = share.next.fetch_add(grain)) < share.end;) {
+        const Index end = std::min(first + grain, share.end);
+        try {
+          for (Index number = first; number < end; ++number) run(task, number);
+        } catch (...) {
+          if (!failed.exchange(true)) failure = std::current_exception();
+        }
+        finished += end - first;
+      }
+    }
+    done += finished;
   }
 };
 
 void help(void* pointer) {
   const std::unique_ptr<std::shared_ptr<Work>> work(static_cast<std::shared_ptr<Work>*>(pointer));
-  (*work)->take_part();
+  (*work)->take_part(++(*work)->helpers);
 }
 
 bool succeeded(const XLA_FFI_Api* api, XLA_FFI_Error* error) {
@@ -53,15 +74,15 @@ void Call::share_out(Index count, Index cost, const void* task, void (*run)(cons
     for (Index number = 0; number < count; ++number) run(task, number);
     return;
   }
-  const auto work = std::make_shared<Work>();
-  work->count = count, work->grain = groups_of(cost, kWorthATurn), work->task = task, work->run = run;
-  for (Index helper = 1; helper < std::min(wanted, threads); ++helper) {
+  const auto work = std::make_shared<Work>(count, std::min(wanted, threads));
+  work->grain = groups_of(cost, kWorthATurn), work->task = task, work->run = run;
+  for (Index helper = 1; helper < work->threads; ++helper) {
     auto* held = new (std::nothrow) std::shared_ptr<Work>(work);
     XLA_FFI_ThreadPool_Schedule_Args order{XLA_FFI_ThreadPool_Schedule_Args_STRUCT_SIZE, nullptr, frame_->ctx, help,
                                            held};
     if (held && !succeeded(api, api->XLA_FFI_ThreadPool_Schedule(&order))) delete held;
   }
-  work->take_part();
+  work->take_part(0);
   while (work->done < count) std::this_thread::yield();
   if (work->failed) std::rethrow_exception(work->failure);
 }
