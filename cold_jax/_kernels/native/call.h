@@ -15,6 +15,7 @@
 #include <stdexcept>
 #include <thread>
 #include <type_traits>
+#include <utility>
 
 #include "xla/ffi/api/c_api.h"
 

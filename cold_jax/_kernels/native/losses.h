@@ -1,6 +1,7 @@
 // Each loss's slope by its scores, for a block of rows.
 
-constexpr int kBlock = 24;  // rows, which stay in cache from their scores to their share of the gradient
+// Rows, which stay in cache from their scores to their share of the gradient. They fill whole vectors.
+constexpr int kBlock = kVectorBytes == 64 ? 32 : 24;
 
 enum Loss { kSquared, kHuber, kLogistic, kCrossEntropy, kSoftmaxCurvature };  // as in score_sum.py
 

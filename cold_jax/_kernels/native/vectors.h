@@ -17,6 +17,8 @@ using IntegerLike = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
 template <class T>
 constexpr int kLanes = kVectorBytes / sizeof(T);
 
+constexpr int kRegisters = kVectorBytes == 64 ? 32 : 16;
+
 template <class T>
 constexpr Index in_whole_vectors(Index count) {
   return groups_of(kLanes<T>, count) * kLanes<T>;
@@ -27,37 +29,63 @@ T* scratch(Index count) {
   return static_cast<T*>(scratch_bytes(count * sizeof(T)));
 }
 
-template <class T>
-INLINE Vector<T> load(const T* from) {
-  Vector<T> vector;
+template <class T, int Bytes = kVectorBytes>
+INLINE Vector<T, Bytes> load(const T* from) {
+  Vector<T, Bytes> vector;
   std::memcpy(&vector, from, sizeof vector);
   return vector;
+}
+
+// A vector that is read just after it was written in parts waits for them, so a mask is used where there is one.
+template <class V>
+INLINE void load_first_bytes(V& zeros, const void* from, Index bytes) {
+#ifdef HAS_MASKS
+  const __m512i some = _mm512_maskz_loadu_epi8((uint64_t{1} << bytes) - 1, from);
+  std::memcpy(&zeros, &some, sizeof zeros);
+#else
+  std::memcpy(&zeros, from, bytes);
+#endif
 }
 
 // Lanes beyond `count` are zeros.
 template <class T, class Stored>
 INLINE Vector<T> load_some(const Stored* from, Index count) {
-  if (count >= kLanes<T>) {
-    Vector<Stored, kLanes<T> * sizeof(Stored)> whole;
-    std::memcpy(&whole, from, sizeof whole);
-    return __builtin_convertvector(whole, Vector<T>);
-  }
-  T padded[kLanes<T>] = {};
-  for (Index lane = 0; lane < count; ++lane) padded[lane] = from[lane];
-  return load(padded);
+  Vector<Stored, kLanes<T> * sizeof(Stored)> stored = {};
+  if (count >= kLanes<T>)
+    std::memcpy(&stored, from, sizeof stored);
+  else
+    load_first_bytes(stored, from, count * sizeof(Stored));
+  return __builtin_convertvector(stored, Vector<T>);
 }
 
-template <class T>
-INLINE void store(T* to, Vector<T> vector) {
-  typedef T Unaligned __attribute__((vector_size(kVectorBytes), aligned(sizeof(T))));
+template <class T, class V>
+INLINE void store(T* to, V vector) {
+  typedef T Unaligned __attribute__((vector_size(sizeof(V)), aligned(sizeof(T))));
   *reinterpret_cast<Unaligned*>(to) = vector;
+}
+
+// Nothing is written beyond `count`.
+template <class T>
+INLINE void store_some(T* to, Vector<T> vector, Index count) {
+  if (count >= kLanes<T>) return store(to, vector);
+#ifdef HAS_MASKS
+  _mm512_mask_storeu_epi8(to, (uint64_t{1} << count * sizeof(T)) - 1, (__m512i)vector);
+#else
+  std::memcpy(to, &vector, count * sizeof(T));
+#endif
+}
+
+// Zeros fill up the last one.
+template <class T>
+INLINE void copy_in_whole_vectors(T* to, const T* from, Index count) {
+  for (Index j = 0; j < count; j += kLanes<T>) store(to + j, load_some<T>(from + j, count - j));
 }
 
 // Keeps a compiler from loading a vector again for each use.
 template <class V>
 INLINE V in_register(V vector) {
 #ifdef __x86_64__
-  asm("" : "+x"(vector));
+  asm("" : "+v"(vector));
 #endif
   return vector;
 }
@@ -67,14 +95,70 @@ INLINE Vector<T> everywhere(T value) {
   return value - Vector<T>{};
 }
 
-template <class T, int Bytes = kVectorBytes>
-INLINE T total(Vector<T, Bytes> vector) {
-  if constexpr (Bytes == 2 * sizeof(T)) {
-    return vector[0] + vector[1];
+// The sum of its parts of `Bytes`.
+template <class T, int Bytes, class V>
+INLINE Vector<T, Bytes> narrowed(V vector) {
+  if constexpr (sizeof(V) == Bytes) {
+    return vector;
   } else {
-    Vector<T, Bytes / 2> halves[2];
-    std::memcpy(halves, &vector, Bytes);
-    return total<T, Bytes / 2>(halves[0] + halves[1]);
+    Vector<T, sizeof(V) / 2> halves[2];
+    std::memcpy(halves, &vector, sizeof(V));
+    return narrowed<T, Bytes>(halves[0] + halves[1]);
+  }
+}
+
+template <class T>
+INLINE T total(Vector<T> vector) {
+  const auto pair = narrowed<T, 2 * sizeof(T)>(vector);
+  return pair[0] + pair[1];
+}
+
+template <class V>
+using LanesOf = std::make_integer_sequence<int, sizeof(V) / sizeof(V{}[0])>;
+
+// The lanes of `first` are numbered before those of `second`.
+template <int... Lanes, class V>
+INLINE V shuffled(V first, V second) {
+#ifdef __clang__
+  return __builtin_shufflevector(first, second, Lanes...);
+#else
+  return __builtin_shuffle(first, second, decltype(first < second){Lanes...});
+#endif
+}
+
+template <class V, int... Lane>
+INLINE V mirrored(V vector, std::integer_sequence<int, Lane...>) {
+  return shuffled<int(sizeof...(Lane)) - 1 - Lane...>(vector, vector);
+}
+
+template <class V, int... Lane>
+INLINE V lane_numbers(std::integer_sequence<int, Lane...>) {
+  return V{Lane...};
+}
+
+// Every `Count`-th lane belongs to one of the vectors, and those lanes sum to its total.
+template <class T, int Count, int... Lane>
+INLINE Vector<T> interleaved(const Vector<T>* vectors, std::integer_sequence<int, Lane...> lanes) {
+  if constexpr (Count == 1) {
+    return *vectors;
+  } else {
+    constexpr int half = Count / 2;
+    const Vector<T> first = interleaved<T, half>(vectors, lanes), second = interleaved<T, half>(vectors + half, lanes);
+    return shuffled<(Lane & half ? kLanes<T> + Lane - half : Lane)...>(first, second) +
+           shuffled<(Lane & half ? kLanes<T> + Lane : Lane + half)...>(first, second);
+  }
+}
+
+// Each vector's total. Several at once take far fewer shuffles.
+template <class T, int Count>
+INLINE void store_totals(T* to, const Vector<T> (&vectors)[Count]) {
+  constexpr int together = std::min(kLanes<T>, Count & -Count);
+  UNROLLED_FOR (int v = 0; v < Count; v += together) {
+    const Vector<T> sums = interleaved<T, together>(vectors + v, LanesOf<Vector<T>>{});
+    if constexpr (together == 1)
+      to[v] = total<T>(sums);
+    else
+      store(to + v, narrowed<T, together * sizeof(T)>(sums));
   }
 }
 
@@ -136,7 +220,7 @@ INLINE void product_tile(Rows<T> out, Rows<const T> left, Rows<const T> right, I
 // what lies `ahead` of `right` is fetched meanwhile.
 template <class T, int Height, bool Add>
 void product(Rows<T> out, Rows<const T> left, Rows<const T> right, Index depth, Index width, Index ahead = 0) {
-  constexpr int most = Height == 1 ? 8 : Height == 2 ? 4 : Height <= 4 ? 3 : 2;  // that 16 registers hold
+  constexpr int most = Height == 1 ? 8 : std::min(5, (kRegisters - 1) / (Height + 1));
   Index column = 0;
   for (; column + most * kLanes<T> <= width; column += most * kLanes<T>)
     product_tile<T, Height, most, Add>(out, left, right, depth, column, ahead);
