@@ -144,7 +144,7 @@ def _keyed(kernel: door.Kernel, d: int, *operands: jax.Array) -> Sequence[jax.Ar
         kernel,
         reference=lambda *arrays: kernel.reference(*arrays[:-1], jax.random.wrap_key_data(arrays[-1], impl=kind)),
         settings=[columns, len(_radices(rows)), words.size, *_radices(rows), *kernel.settings],
-        constants=[np.pad(matrix, [(0, 0), (0, -columns % 8)]), *others],
+        constants=[np.pad(matrix, [(0, 0), (0, -columns % 16)]), *others],
     )(*operands[:-1], words)
 
 

@@ -4,7 +4,7 @@
 // divided by before each stage and before the turn. The Hartley matrix is a constant, with rows of whole vectors.
 
 constexpr int kSlantedCosine = 4, kSlantedSine = 3, kRadius = 5;
-constexpr int kRowMultiple = 8;  // of the matrix and the grid
+constexpr int kRowMultiple = 16;  // of the matrix
 
 template <class Words>
 INLINE Words scramble(Words word) {
@@ -30,6 +30,15 @@ struct Noise {
   INLINE T flipped(Index index, T value) const {
     return word(uint32_t(index)) >> 31 ? -value : value;
   }
+
+  // Of the entries from number `first` on.
+  template <class T>
+  INLINE Vector<T> flipped_from(Index first, Vector<T> values) const {
+    using Words = Vector<uint32_t, 4 * kLanes<T>>;
+    using Bits = Vector<std::make_unsigned_t<IntegerLike<T>>>;
+    const Words coins = word(uint32_t(first) + lane_numbers<Words>(LanesOf<Words>{})) >> 31;
+    return (Vector<T>)((Bits)values ^ __builtin_convertvector(coins, Bits) << (8 * sizeof(T) - 1));
+  }
 };
 
 template <class T>
@@ -45,8 +54,8 @@ struct Grid {
         noise(call.in<uint32_t>(key, item), call.setting(2)),
         columns(call.setting(0)),
         stages(call.setting(1)),
-        stride(groups_of(kRowMultiple, columns) * kRowMultiple),
-        matrix{call.constant<T>(constant), stride} {
+        stride(in_whole_vectors<T>(columns)),
+        matrix{call.constant<T>(constant), groups_of(kRowMultiple, columns) * kRowMultiple} {
     for (Index stage = 0; stage < stages; ++stage) rows *= radix(stage);
     cells = {scratch<T>((rows + (stages ? radix(stages - 1) : 1)) * stride), stride};
     spare = {cells[rows], stride};
@@ -81,25 +90,17 @@ struct Grid {
       const uint32_t coins = noise.word(uint32_t(row));
       const T a = unit * (coins & 1 ? kSlantedCosine : kRadius), b = unit * (coins & 1 ? kSlantedSine : 0);
       const T cosine = coins & 2 ? -b : a, sine = direction * (coins & 2 ? a : b);
-      T *left = cells[row], *right = left + columns;
-      for (; right - left >= 2 * kLanes<T>; left += kLanes<T>) {
-        right -= kLanes<T>;
-        const Vector<T> near = load(left), far = mirrored(load(right));
-        store(left, cosine * near - sine * far), store(right, mirrored(cosine * far + sine * near));
-      }
-      for (; right - left >= 2; ++left) {
-        const T near = *left, far = *--right;
-        *left = cosine * near - sine * far, *right = cosine * far + sine * near;
-      }
-      if (left < right) *left *= unit * kRadius;
+      turn_pairs<kVectorBytes>(cells[row], cells[row] + columns, cosine, sine);
+      if (columns % 2) cells[row][columns / 2] *= unit * kRadius;
     }
   }
 
-  void hartley(Rows<T> to, Rows<T> from, Index count) const {
+  void hartley(Rows<T> to, Rows<const T> from, Index count) const {
     Index row = 0;
     for (; row + 4 <= count; row += 4)
-      product<T, 4, false>({to[row], stride}, {from[row], stride}, matrix, columns, stride);
-    for (; row < count; ++row) product<T, 1, false>({to[row], stride}, {from[row], stride}, matrix, columns, stride);
+      product<T, 4, false>({to[row], stride}, {from[row], from.stride}, matrix, columns, stride);
+    for (; row < count; ++row)
+      product<T, 1, false>({to[row], stride}, {from[row], from.stride}, matrix, columns, stride);
   }
 
  private:
@@ -108,14 +109,22 @@ struct Grid {
       store(at, (load(at) * (1 / divisor) + kRounder<T>)-kRounder<T>);
   }
 
-  static INLINE Vector<T> mirrored(Vector<T> vector) {
-    Vector<T> result;
-    UNROLLED_FOR (int lane = 0; lane < kLanes<T>; ++lane) result[lane] = vector[kLanes<T> - 1 - lane];
-    return result;
+  // From both ends inwards, in ever narrower vectors.
+  template <int Bytes>
+  static INLINE void turn_pairs(T* left, T* right, T cosine, T sine) {
+    constexpr int lanes = Bytes / sizeof(T);
+    constexpr LanesOf<Vector<T, Bytes>> all;
+    for (; right - left >= 2 * lanes; left += lanes) {
+      right -= lanes;
+      const Vector<T, Bytes> near = load<T, Bytes>(left), far = mirrored(load<T, Bytes>(right), all);
+      store(left, cosine * near - sine * far), store(right, mirrored(cosine * far + sine * near, all));
+    }
+    if constexpr (lanes > 1) turn_pairs<Bytes / 2>(left, right, cosine, sine);
   }
 };
 
-// Each group is finished before the next is begun, while it is in cache.
+// Each group is finished before the next is begun, while it is in cache. Here and on the way back, results are written
+// in order and in whole vectors, so a row's last one reaches into the next row until that is written.
 template <class T>
 void forward(const Grid<T>& grid, Index stage, Index group, Index count, T factor, T* out) {
   if (stage == 1) grid.turn(group * count, count, 1, T(1) / kRadius);
@@ -126,9 +135,11 @@ void forward(const Grid<T>& grid, Index stage, Index group, Index count, T facto
     return;
   }
   grid.hartley(grid.spare, {grid.cells[group * count], grid.stride}, count);
-  for (Index row = 0; row < count; ++row) {
-    T* __restrict to = out + (group * count + row) * grid.columns;
-    for (Index j = 0; j < grid.columns; ++j) to[j] = factor * grid.spare[row][j];
+  const Index columns = grid.columns, size = grid.rows * columns;
+  for (Index row = 0, first = group * count * columns; row < count; ++row, first += columns) {
+    const T* entries = grid.spare[row];
+    for (Index j = 0; j < columns; j += kLanes<T>)
+      store_some(out + first + j, factor * load(entries + j), size - first - j);
   }
 }
 
@@ -137,9 +148,8 @@ inline void backward(const Grid<float>& grid, Index stage, Index group, Index co
     for (Index part = 0, radix = grid.radix(stage); part < radix; ++part)
       backward(grid, stage + 1, group * radix + part, count / radix, levels);
   } else {
-    for (Index row = 0; row < count; ++row)
-      std::copy_n(levels + (group * count + row) * grid.columns, grid.columns, grid.spare[row]);
-    grid.hartley({grid.cells[group * count], grid.stride}, grid.spare, count);
+    grid.hartley({grid.cells[group * count], grid.stride}, {levels + group * count * grid.columns, grid.columns},
+                 count);
   }
   if (stage < grid.stages) grid.hadamard(stage, group, count, grid.call.setting(3 + grid.stages + stage));
   if (stage == 1) grid.turn(group * count, count, -1, 1, grid.call.setting(3 + 2 * grid.stages));
@@ -153,17 +163,21 @@ void rotate(const Call& call) {
     const Grid<T> grid(call, item, 1, 2);
     const T *x = call.in<T>(0, item), largest = largest_size(x, d), divisor = largest > 0 ? largest : 1;
     const Noise noise = grid.noise;
+    const Index columns = grid.columns;
     double squares = 0;
     for (Index row = 0; row < grid.rows; ++row) {
-      const Index first = row * grid.columns, filled = std::clamp<Index>(d - first, 0, grid.columns);
-      T* __restrict cells = grid.cells[row];
-      for (Index j = 0; j < filled; ++j) cells[j] = noise.flipped(first + j, x[first + j] / divisor);
-      std::fill(cells + filled, cells + grid.stride, T{});
+      const Index first = row * columns, filled = std::clamp<Index>(d - first, 0, columns);
+      T* const cells = grid.cells[row];
       Vector<T> sum = {};
-      for (Index j = 0; j < grid.stride; j += kLanes<T>) sum += load(cells + j) * load(cells + j);
+      for (Index j = 0; j < columns; j += kLanes<T>) {
+        const auto inside = lane_numbers<Vector<T>>(LanesOf<Vector<T>>{}) < T(filled - j);
+        const Vector<T> unit = j < filled ? load_some<T>(x + first + j, d - first - j) / divisor : Vector<T>{};
+        const Vector<T> entries = inside ? noise.flipped_from<T>(first + j, unit) : Vector<T>{};
+        store(cells + j, entries), sum += entries * entries;
+      }
       squares += total<T>(sum);
     }
-    const T rms = std::sqrt(squares / (grid.rows * grid.columns));
+    const T rms = std::sqrt(squares / (grid.rows * columns));
     forward<T>(grid, 0, 0, grid.rows, rms > 0 ? 1 / rms : 1, call.out<T>(0, item));
     *call.out<T>(1, item) = largest, *call.out<T>(2, item) = rms;
   });
@@ -178,11 +192,14 @@ void rotate_back(const Call& call) {
     backward(grid, 0, 0, grid.rows, call.in<float>(1, item));
     const T scale = *call.in<T>(0, item), unit = *call.constant<T>(4), most = std::numeric_limits<T>::max();
     const Noise noise = grid.noise;
-    T* __restrict out = call.out<T>(0, item);
-    for (Index first = 0; first < d; first += grid.columns) {
-      const float* cells = grid.cells[first / grid.columns];
-      for (Index j = 0; j < std::min(grid.columns, d - first); ++j)
-        out[first + j] = std::min(scale * (noise.flipped(first + j, T(cells[j])) * unit), most);
+    const Index columns = grid.columns;
+    T* const out = call.out<T>(0, item);
+    for (Index row = 0, first = 0; first < d; ++row, first += columns) {
+      const float* cells = grid.cells[row];
+      for (Index j = 0; j < std::min(columns, d - first); j += kLanes<T>) {
+        const Vector<T> entries = scale * (noise.flipped_from<T>(first + j, load_some<T>(cells + j, kLanes<T>)) * unit);
+        store_some(out + first + j, most < entries ? everywhere(most) : entries, d - first - j);
+      }
     }
   });
 }
