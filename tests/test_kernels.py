@@ -65,7 +65,7 @@ def value_gradient_and_product(problem, x, direction):
     return oracle.over_nodes(problem, at_node, x, direction, problem.data)
 
 
-# Around the lanes of a vector, the rows of a block and the classes of a pass; the last ones are cut into stretches.
+# Around the lanes of a vector, the rows of a block and the classes of a pass; the long ones are cut into stretches.
 RAGGED = [
     ("least_squares", (1, 2), 1, 2),
     ("huber", (23, 24, 25), 7, 5),
@@ -76,6 +76,8 @@ RAGGED = [
     ("softmax", (50, 11), 70, 31),
     ("logistic", (6200, 9500), 3, 2),
     ("softmax", (7000, 3100), 17, 11),
+    ("least_squares", (31, 32, 33), 100, 2),
+    ("softmax", (65, 17), 16, 4),
 ]
 
 
@@ -134,19 +136,44 @@ def test_vmap_over_any_operand_and_axis():
     assert_close(*both_ways(nested, problem.data, x))
 
 
-@pytest.mark.parametrize(
-    "graph",
-    [networkx.complete_graph(9), networkx.cycle_graph(150), networkx.wheel_graph(40)],
-    ids=["dense", "ring", "hub"],
-)
+GRAPHS = {
+    "dense": networkx.complete_graph(9),
+    "ring": networkx.cycle_graph(150),
+    "long_ring": networkx.cycle_graph(300),
+    "hub": networkx.wheel_graph(40),
+}
+MIXED_LENGTHS = (1, 3, 7, 8, 13, 61, 383, 385, 1025, 4099)  # around each width of a vector, two strips and a span
+
+
+@pytest.mark.parametrize("graph", GRAPHS)
 def test_mixing(graph, dtype):
-    network = cj.Network.from_graph(graph)
-    views = [np.random.default_rng(d).normal(size=(network.size, d)).astype(dtype) for d in (1, 7, 8, 61, 1025, 4099)]
+    network = cj.Network.from_graph(GRAPHS[graph])
+    views = [np.random.default_rng(d).normal(size=(network.size, d)).astype(dtype) for d in MIXED_LENGTHS]
     found, reference = both_ways(
-        lambda mixing, views: list(map(mixing, views)), whole_network(network, dtype).mixing, views
+        lambda mixing, views: [jnp.stack([mixing(view), mixing(view, blend=True)]) for view in views],
+        whole_network(network, dtype).mixing,
+        views,
     )
     assert_close(found, reference, units=10)
-    assert_close(found, [view - network.weights @ view for view in views], units=10)
+    assert_close(found, [np.stack([view - network.weights @ view, network.weights @ view]) for view in views], 10)
+    for view, (disagreement, blended) in zip(views, found, strict=True):
+        np.testing.assert_array_equal(blended, view - disagreement)
+
+
+def test_blending_in_place_spares_a_view_that_is_shared_or_needed_again():
+    network, x = cj.networks.erdos_renyi(20), np.random.default_rng(0).normal(size=(20, 5000)).astype(np.float32)
+    mixing, held, shares = whole_network(network, np.float32).mixing, jnp.asarray(x), np.float32([1, 0.5])
+
+    def twice(x, share):
+        weaker = jax.tree.map(lambda laplacian: share * laplacian, mixing)
+        once = weaker(x, blend=True)
+        return once + weaker(once, blend=True)
+
+    lazy = np.eye(20) - shares[:, None, None] * (np.eye(20) - network.weights)
+    assert "output_operand_alias" in jax.jit(twice).lower(held, 1.0).as_text()
+    assert_close(both_ways(jax.vmap(twice, (None, 0)), held, shares)[0], lazy @ x + lazy @ lazy @ x)
+    assert_close(np.asarray(jax.jit(twice)(held, 1.0)), lazy[0] @ x + lazy[0] @ lazy[0] @ x)
+    np.testing.assert_array_equal(held, x)
 
 
 @pytest.mark.parametrize("d", [1, 7, 99, 100, 301, 799, 7919, 60_001, 250_007])

@@ -17,17 +17,19 @@ from cold_jax._module import Module
 
 _UNROLLED_NEIGHBOURS = 8
 _MOST_IN_KERNEL = 64  # nodes of a dense network, beyond which XLA's matrix product is faster
+_MOST_BLENDED = 256  # nodes that the kernel blends in place; threads then share the columns alone
 
 
 class DenseMixing(Module):
     laplacian: Any
 
-    def __call__(self, view: jax.Array) -> jax.Array:
+    def __call__(self, view: jax.Array, blend: bool = False) -> jax.Array:
+        """With `blend`, each own row less that sum, which is W times the view."""
         size = len(self.laplacian)
         if size > _MOST_IN_KERNEL or not _fits_kernel(view, self.laplacian) or len(view) != size:
-            return _by_product(view, self.laplacian)
+            return _finished(view, _by_product(view, self.laplacian), blend)
         everyone = np.tile(np.arange(size, dtype=np.int32), (size, 1))
-        return _in_kernel(lambda view, _, weights: [_by_product(view, -weights)], view, everyone, -self.laplacian)
+        return _in_kernel(lambda view, _, weights: _by_product(view, -weights), view, everyone, -self.laplacian, blend)
 
 
 class SparseMixing(Module):
@@ -39,14 +41,17 @@ class SparseMixing(Module):
     extra_neighbours: Any
     extra_weights: Any
 
-    def __call__(self, view: jax.Array) -> jax.Array:
+    def __call__(self, view: jax.Array, blend: bool = False) -> jax.Array:
+        """As for `DenseMixing`."""
         table = (view, self.neighbours, self.weights)
         fits = _fits_kernel(view, self.weights) and len(view) >= len(self.weights)
-        total = _in_kernel(_by_table, *table) if fits else _by_table(*table)[0]
+        if blend and fits and len(self.weights) <= _MOST_BLENDED and not self.extra_rows.size:
+            return _in_kernel(_by_table, *table, blend)
+        total = _in_kernel(_by_table, *table) if fits else _by_table(*table)
         if self.extra_rows.size:
             terms = self.extra_weights[:, None] * (_rows(view, self.extra_rows) - _rows(view, self.extra_neighbours))
             total += jax.ops.segment_sum(terms, self.extra_rows, len(total), mode="promise_in_bounds")
-        return total
+        return _finished(view, total, blend)
 
 
 class Pushing(Module):
@@ -71,15 +76,15 @@ def _rows(view: jax.Array, index: jax.Array) -> jax.Array:
     return view.at[index].get(mode="promise_in_bounds")
 
 
-def _by_table(view: jax.Array, neighbours: jax.Array, weights: jax.Array) -> list[jax.Array]:
+def _by_table(view: jax.Array, neighbours: jax.Array, weights: jax.Array) -> jax.Array:
     own = view[: len(neighbours)]
 
     def add_column(total: jax.Array, column: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
         return total + column[1][:, None] * (own - _rows(view, column[0])), None
 
     if not neighbours.size:
-        return [jnp.zeros_like(own)]
-    return [lax.scan(add_column, jnp.zeros_like(own), (neighbours.T, weights.T), unroll=_UNROLLED_NEIGHBOURS)[0]]
+        return jnp.zeros_like(own)
+    return lax.scan(add_column, jnp.zeros_like(own), (neighbours.T, weights.T), unroll=_UNROLLED_NEIGHBOURS)[0]
 
 
 def _fits_kernel(view: jax.Array, weights: jax.Array) -> bool:
@@ -87,9 +92,18 @@ def _fits_kernel(view: jax.Array, weights: jax.Array) -> bool:
     return door.in_use() and view.ndim == 2 and view.dtype == weights.dtype
 
 
-def _in_kernel(reference: door.Reference, view: jax.Array, neighbours: Any, weights: jax.Array) -> jax.Array:
+def _finished(view: jax.Array, total: jax.Array, blend: bool) -> jax.Array:
+    return view[: len(total)] - total if blend else total
+
+
+def _in_kernel(
+    plain: Callable[..., jax.Array], view: jax.Array, neighbours: Any, weights: jax.Array, blend: bool = False
+) -> jax.Array:
+    def reference(view: jax.Array, *table: jax.Array) -> list[jax.Array]:
+        return [_finished(view, plain(view, *table), blend)]
+
     result = jax.ShapeDtypeStruct((len(weights), view.shape[1]), view.dtype)
-    return door.Kernel("mix", reference, [result])(view, neighbours, weights)[0]
+    return door.Kernel("mix", reference, [result], [blend], in_place=blend)(view, neighbours, weights)[0]
 
 
 def table_width(rows: np.ndarray, size: int) -> int:

@@ -163,6 +163,14 @@ def spent_so_far(nodes: Nodes) -> Any:
     return nodes._spent  # noqa: SLF001
 
 
+def gossiped(nodes: Nodes, x: jax.Array) -> jax.Array:
+    """WX, after a broadcast of X. It takes one pass, unless a subclass has its own idea of the disagreement."""
+    view = nodes.broadcast(x)
+    if type(nodes) is not Nodes:
+        return x - nodes.disagreement(view)
+    return nodes._exchange.mixing(view, blend=True)  # noqa: SLF001
+
+
 def pushed_away(nodes: Nodes, view: jax.Array) -> jax.Array:
     """(I − C) times a view, which sums to zero over the nodes. On an undirected network it is the disagreement."""
     pushing = nodes._exchange.pushing  # noqa: SLF001

@@ -36,6 +36,7 @@ class Kernel:
     settings: Sequence[int] = ()
     constants: Sequence[np.ndarray] = ()
     dtypes: Sequence[type] = (np.float32, np.float64)  # of the first operand, for which it is built
+    in_place: bool = False  # whether its first result may take the memory of its first operand
     levels: int = 0  # of vmap
     precision: Any = None  # of products, where it was called
 
@@ -73,7 +74,9 @@ def _by_reference(*operands: Any, kernel: Kernel) -> list[jax.Array]:
 
 def _by_kernel(*operands: Any, kernel: Kernel) -> Sequence[jax.Array]:
     settings = np.array([kernel.levels, *kernel.settings], np.int32)
-    return jax.ffi.ffi_call(f"cold_jax_{kernel.name}", list(kernel.results))(*operands, *kernel.constants, settings)
+    aliases = {0: 0} if kernel.in_place and operands[0].shape == kernel.results[0].shape else {}
+    call = jax.ffi.ffi_call(f"cold_jax_{kernel.name}", list(kernel.results), input_output_aliases=aliases)
+    return call(*operands, *kernel.constants, settings)
 
 
 def _differentiated(primals: Sequence[Any], tangents: Sequence[Any], *, kernel: Kernel) -> tuple[Any, Any]:

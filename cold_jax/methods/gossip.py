@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 
-from cold_jax._exchange.nodes import Nodes
+from cold_jax._exchange.nodes import Nodes, gossiped
 from cold_jax.methods._base import Method
 
 
@@ -21,4 +21,4 @@ class Gossip(Method):
         return State(x)
 
     def step(self, state: State, nodes: Nodes) -> State:
-        return State(state.x - nodes.disagreement(nodes.broadcast(state.x)))
+        return State(gossiped(nodes, state.x))

@@ -1,7 +1,10 @@
 // Σⱼ wᵢⱼ(ŷᵢ − ŷⱼ). Operands: the view (its rows, d), and each own row's neighbours and their weights (rows, places).
+// Setting: whether to give ŷᵢ less that sum. The result may then take the view's memory.
 
 constexpr Index kMixedBytes = 1 << 17;  // of a task's rows, so that their neighbours' stay in cache
 constexpr Index kLongestSpan = 4096;    // bytes of one row
+constexpr Index kStripBytes = 768;      // of each row, which all rows read while it is in the nearest cache
+constexpr int kMixedVectors = 6;        // of one row, at once
 
 template <class T>
 struct Link {
@@ -9,52 +12,89 @@ struct Link {
   T weight;
 };
 
-template <class T, int Vectors>
-INLINE void mix_vectors(T* out, const T* own, const Link<T>* links, const Link<T>* end, Index column) {
-  Vector<T> mine[Vectors], sums[Vectors] = {};
-  UNROLLED_FOR (int v = 0; v < Vectors; ++v) mine[v] = load(own + column + v * kLanes<T>);
-  for (; links < end; ++links)
-    UNROLLED_FOR (int v = 0; v < Vectors; ++v)
-      sums[v] += links->weight * (mine[v] - load(links->row + column + v * kLanes<T>));
-  UNROLLED_FOR (int v = 0; v < Vectors; ++v) store(out + column + v * kLanes<T>, sums[v]);
+template <class T>
+struct Neighbourhood {
+  const T* own;
+  const Link<T>*begin, *end;
+
+  template <int Vectors, int Bytes, bool Blend>
+  INLINE void mix_vectors(T* out, Index column) const {
+    constexpr int lanes = Bytes / sizeof(T);
+    Vector<T, Bytes> mine[Vectors], sums[Vectors] = {};
+    UNROLLED_FOR (int v = 0; v < Vectors; ++v) mine[v] = load<T, Bytes>(own + column + v * lanes);
+    UNROLLED_FOR (int ahead = 0; ahead < Vectors * Bytes; ahead += 64)
+      __builtin_prefetch(reinterpret_cast<const char*>(own + column) + kStripBytes + ahead);
+    for (const Link<T>* link = begin; link < end; ++link)
+      UNROLLED_FOR (int v = 0; v < Vectors; ++v)
+        sums[v] += link->weight * (mine[v] - load<T, Bytes>(link->row + column + v * lanes));
+    UNROLLED_FOR (int v = 0; v < Vectors; ++v) store(out + v * lanes, Blend ? mine[v] - sums[v] : sums[v]);
+  }
+
+  // Where vectors do not fill the columns, the last one overlaps the one before.
+  template <bool Blend, int Bytes = kVectorBytes>
+  INLINE void mix(T* out, Index first, Index count) const {
+    constexpr int lanes = Bytes / sizeof(T), most = Bytes == kVectorBytes ? kMixedVectors : 1;
+    if constexpr (lanes > 1)
+      if (count < lanes) return mix<Blend, Bytes / 2>(out, first, count);
+    Index j = 0;
+    for (; j + most * lanes <= count; j += most * lanes) mix_vectors<most, Bytes, Blend>(out + j, first + j);
+    for (; j < count; j += lanes) {
+      const Index at = std::min(j, count - lanes);
+      mix_vectors<1, Bytes, Blend>(out + at, first + at);
+    }
+  }
+};
+
+// Of `height` rows from `first` on, with their links of non-zero weight.
+template <class T>
+void find_neighbourhoods(const Call& call, Index item, Index first, Index height, Neighbourhood<T>* found,
+                         Link<T>* end) {
+  const Index heard = call.length(0, 0), places = call.length(1, 1);
+  const Rows<const T> view{call.in<T>(0, item), call.length(0, 1)}, weights{call.in<T>(2, item), places};
+  const Rows<const int32_t> neighbours{call.in<int32_t>(1, item), places};
+  for (Index row = first; row < first + height; ++row) {
+    const Link<T>* begin = end;
+    for (Index place = 0; place < places; ++place) {
+      const Index other = neighbours[row][place];
+      if (other < 0 || other >= heard) throw std::invalid_argument("A neighbour is no node of the network.");
+      const T weight = weights[row][place];
+      *end = {view[other], weight};
+      end += weight != 0 && other != row;
+    }
+    *found++ = {view[row], begin, end};
+  }
 }
 
-// Where vectors do not fill the span, the last one overlaps the one before.
-template <class T>
-INLINE void mix_row(T* out, const T* own, const Link<T>* links, const Link<T>* end, Index column, Index last) {
-  if (last - column < kLanes<T>) {
-    for (; column < last; ++column) {
-      T sum = 0;
-      for (const Link<T>* link = links; link < end; ++link) sum += link->weight * (own[column] - link->row[column]);
-      out[column] = sum;
-    }
-    return;
+// A band of all rows goes a strip at a time. Blended strips wait until every row has read the old ones.
+template <class T, bool Blend>
+void mix_band(const Call& call, Index item, Index first, Index height, Index column, Index last) {
+  constexpr Index strip = kStripBytes / sizeof(T), widest = 2 * strip;
+  const Index d = call.length(0, 1), waiting = Blend ? widest : 0;
+  const Index row_bytes = waiting * sizeof(T) + sizeof(Neighbourhood<T>) + call.length(1, 1) * sizeof(Link<T>);
+  const Rows<T> blended{static_cast<T*>(scratch_bytes(height * row_bytes)), waiting};
+  const Rows<T> out{call.out<T>(0, item) + first * d, d};
+  auto* const rows = reinterpret_cast<Neighbourhood<T>*>(blended[height]);
+  find_neighbourhoods(call, item, first, height, rows, reinterpret_cast<Link<T>*>(rows + height));
+
+  const bool in_strips = height == call.length(1, 0);
+  for (Index count; column < last; column += count) {
+    count = in_strips && last - column >= widest ? strip : last - column;
+    for (Index r = 0; r < height; ++r) rows[r].template mix<Blend>(Blend ? blended[r] : out[r] + column, column, count);
+    for (Index r = 0; Blend && r < height; ++r)
+      for (Index j = 0; j < count; j += kLanes<T>) store_some(out[r] + column + j, load(blended[r] + j), count - j);
   }
-  for (; column + 6 * kLanes<T> <= last; column += 6 * kLanes<T>) mix_vectors<T, 6>(out, own, links, end, column);
-  for (; column < last; column += kLanes<T>)
-    mix_vectors<T, 1>(out, own, links, end, std::min(column, last - kLanes<T>));
 }
 
 template <class T>
 void mix(const Call& call) {
-  const Index heard = call.length(0, 0), d = call.length(0, 1), rows = call.length(1, 0), places = call.length(1, 1);
+  const Index d = call.length(0, 1), rows = call.length(1, 0), places = call.length(1, 1);
+  const bool blend = call.setting(0);
   const Index spans = groups_of(kLongestSpan, d * sizeof(T)), span = in_whole_vectors<T>(groups_of(spans, d));
-  const Index height = std::min(rows, kMixedBytes / Index(span * sizeof(T))), bands = groups_of(height, rows);
+  const Index fitting = groups_of(span * sizeof(T) + places * sizeof(Link<T>), kMixedBytes);
+  const Index height = blend ? rows : std::min(rows, fitting), bands = groups_of(height, rows);
   call.for_each(call.items() * spans * bands, height * span * (places + 4), [&](Index task) {
     const Index item = task / (spans * bands), column = task / bands % spans * span, first = task % bands * height;
-    const Rows<const T> view{call.in<T>(0, item), d}, weights{call.in<T>(2, item), places};
-    const Rows<const int32_t> neighbours{call.in<int32_t>(1, item), places};
-    const Rows<T> out{call.out<T>(0, item), d};
-    Link<T>* links = scratch<Link<T>>(places + 1);
-    for (Index row = first; row < std::min(rows, first + height); ++row) {
-      Link<T>* end = links;
-      for (Index place = 0; place < places; ++place) {
-        const Index other = neighbours[row][place];
-        if (other < 0 || other >= heard) throw std::invalid_argument("A neighbour is no node of the network.");
-        *end = {view[other], weights[row][place]};
-        end += end->weight != 0 && other != row;
-      }
-      mix_row(out[row], view[row], links, end, column, std::min(d, column + span));
-    }
+    (blend ? mix_band<T, true> : mix_band<T, false>)(call, item, first, std::min(height, rows - first), column,
+                                                     std::min(d, column + span));
   });
 }
