@@ -113,7 +113,7 @@ def test_the_environment_turns_them_off(monkeypatch):
     monkeypatch.setenv("COLD_JAX_KERNELS", "Off")
     assert library._loaded.__wrapped__() == (None, "they are switched off by COLD_JAX_KERNELS=Off")
     monkeypatch.setenv("COLD_JAX_KERNELS", "never")
-    with pytest.raises(ValueError, match="must be on, off or plain, found 'never'"):
+    with pytest.raises(ValueError, match="must be on, off, avx2 or plain, found 'never'"):
         library._loaded.__wrapped__()
 
 
@@ -144,21 +144,18 @@ def test_results_do_not_depend_on_the_number_of_threads():
 
 
 @pytest.mark.slow
-def test_the_instructions_that_any_cpu_has():
-    python(
-        "-m",
-        "pytest",
-        "tests/test_kernels.py",
-        "-k",
-        "6-dense or 6-sparse or extreme or hub or 799 or 513 or 2001",
-        COLD_JAX_KERNELS="plain",
-    )
-    assert "128-bit" in python("-c", "import cold_jax; print(cold_jax.kernels.status())", COLD_JAX_KERNELS="plain")
+@pytest.mark.parametrize(("wish", "instructions"), [("plain", "128-bit"), ("avx2", "AVX2")])
+def test_narrower_instructions(wish, instructions):
+    if wish == "avx2" and "AVX-512" not in cj.kernels.status():
+        pytest.skip("this CPU has none wider")
+    some = "6-dense or 6-sparse or 9-dense or extreme or hub or float32-ring or 799 or 513 or 2001"
+    python("-m", "pytest", "tests/test_kernels.py", "-k", some, COLD_JAX_KERNELS=wish)
+    assert instructions in python("-c", "import cold_jax; print(cold_jax.kernels.status())", COLD_JAX_KERNELS=wish)
 
 
 @pytest.mark.slow
 @pytest.mark.skipif(not os.environ.get("COLD_JAX_LONG_TESTS"), reason="COLD_JAX_LONG_TESTS is not set")
-@pytest.mark.parametrize("instructions", ["on", "plain"])
+@pytest.mark.parametrize("instructions", ["on", "avx2", "plain"])
 def test_under_the_address_sanitizer(source, instructions):
     """With GCC's."""
     flags = "-fsanitize=address -fno-omit-frame-pointer"

@@ -15,7 +15,7 @@ from cold_jax._platforms import has_accelerator
 
 _NAMES = ("dense", "sparse", "mix", "norm", "rotate", "rotate_back", "nearest_e8", "largest")
 _VARIABLE = "COLD_JAX_KERNELS"
-_WORDS = {"": "on", "1": "on", "on": "on", "true": "on", "0": "off", "off": "off", "false": "off", "plain": "plain"}
+_WIDEST_BYTES = {"": 64, "1": 64, "on": 64, "true": 64, "avx2": 32, "plain": 16, "0": 0, "off": 0, "false": 0}
 _INSTALL_AGAIN = "install cold-jax again where there is a C++17 compiler, GCC or Clang"
 
 # Part of the key of every compiled program, so that a switch takes effect at once.
@@ -40,27 +40,27 @@ def in_use() -> bool:
 @functools.cache
 def _loaded() -> Finding:
     given = os.environ.get(_VARIABLE, "")
-    if (wish := _WORDS.get(given.strip().lower())) is None:
-        raise ValueError(f"The environment variable {_VARIABLE} must be on, off or plain, found {given!r}.")
-    if wish == "off":
+    if (widest := _WIDEST_BYTES.get(given.strip().lower())) is None:
+        raise ValueError(f"The environment variable {_VARIABLE} must be on, off, avx2 or plain, found {given!r}.")
+    if not widest:
         return Finding(None, f"they are switched off by {_VARIABLE}={given}")
     spec = importlib.util.find_spec("cold_jax._kernels._native")
     if spec is None or spec.origin is None:
         return Finding(None, f"they were not built; {_INSTALL_AGAIN}")
     try:
-        return _registered(ctypes.CDLL(spec.origin), allow_avx2=wish != "plain")
+        return _registered(ctypes.CDLL(spec.origin), widest)
     except (OSError, AttributeError, jax.errors.JaxRuntimeError) as error:
         return Finding(None, f"they could not be loaded ({error}); {_INSTALL_AGAIN}")
 
 
-def _registered(library: ctypes.CDLL, allow_avx2: bool) -> Finding:
+def _registered(library: ctypes.CDLL, widest_bytes: int) -> Finding:
     library.sources_checksum.restype, library.prepare.restype = ctypes.c_uint32, ctypes.c_char_p
     sources = sorted(path for kind in ("*.cc", "*.h") for path in Path(__file__).with_name("native").glob(kind))
     # An editable install keeps its library when the sources change, and would then misread its operands.
     if library.sources_checksum() != zlib.crc32(b"".join(map(Path.read_bytes, sources))):
         return Finding(None, f"they were built from other sources; {_INSTALL_AGAIN}")
     major, minor = _running_abi()
-    if (instructions := library.prepare(major, minor, ctypes.c_bool(allow_avx2))) is None:
+    if (instructions := library.prepare(major, minor, widest_bytes)) is None:
         return Finding(None, f"they were not built for this jaxlib's ABI; {_INSTALL_AGAIN}")
     for name in map("cold_jax_{}".format, _NAMES):
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")

@@ -35,11 +35,15 @@ EXPORTED uint32_t sources_checksum() { return SOURCES_CHECKSUM; }
 
 // The instructions that will be used, or null for a jaxlib of another ABI. All that is used here is in version 0.1,
 // and XLA refuses a handler that reports a version newer than its own.
-EXPORTED const char* prepare(int major, int minor, bool allow_avx2) {
+EXPORTED const char* prepare(int major, int minor, int widest_bytes) {
   if (major != XLA_FFI_API_MAJOR) return nullptr;
   reported_minor = std::min(minor, XLA_FFI_API_MINOR);
 #ifdef __x86_64__
-  if (allow_avx2 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) chosen = &avx2::kernels;
+  const bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  const bool has_avx512 = has_avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
+                          __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq");
+  if (widest_bytes >= 32 && has_avx2) chosen = &avx2::kernels;
+  if (widest_bytes >= 64 && has_avx512) chosen = &avx512::kernels;
 #endif
   return chosen->instructions;
 }

@@ -82,5 +82,8 @@ void dense(const Call& call) {
 
 template <class T>
 void sparse(const Call& call) {
-  linear<T, SparseFeatures<T>>(call);
+  if constexpr (kVectorBytes == 64)
+    avx2::kernels.sparse(call);  // wider vectors only pad each column's classes further
+  else
+    linear<T, SparseFeatures<T>>(call);
 }
