@@ -103,7 +103,7 @@ def _in_kernel(
         return [_finished(view, plain(view, *table), blend)]
 
     result = jax.ShapeDtypeStruct((len(weights), view.shape[1]), view.dtype)
-    return door.Kernel("mix", reference, [result], [blend], in_place=blend)(view, neighbours, weights)[0]
+    return door.Kernel("blend" if blend else "mix", reference, [result], in_place=blend)(view, neighbours, weights)[0]
 
 
 def table_width(rows: np.ndarray, size: int) -> int:

@@ -90,6 +90,7 @@ struct Kernels {
   void (*dense)(const Call&);
   void (*sparse)(const Call&);
   void (*mix)(const Call&);
+  void (*blend)(const Call&);
   void (*norm)(const Call&);
   void (*rotate)(const Call&);
   void (*rotate_back)(const Call&);

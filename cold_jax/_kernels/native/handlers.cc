@@ -54,6 +54,7 @@ EXPORTED const char* prepare(int major, int minor, int widest_bytes) {
 HANDLER(dense)
 HANDLER(sparse)
 HANDLER(mix)
+HANDLER(blend)
 HANDLER(norm)
 HANDLER(rotate)
 HANDLER(rotate_back)

@@ -1,5 +1,5 @@
 // Σⱼ wᵢⱼ(ŷᵢ − ŷⱼ). Operands: the view (its rows, d), and each own row's neighbours and their weights (rows, places).
-// Setting: whether to give ŷᵢ less that sum. The result may then take the view's memory.
+// To blend is to give ŷᵢ less that sum. The result may then take the view's memory.
 
 constexpr Index kMixedBytes = 1 << 17;  // of a task's rows, so that their neighbours' stay in cache
 constexpr Index kLongestSpan = 4096;    // bytes of one row
@@ -85,16 +85,19 @@ void mix_band(const Call& call, Index item, Index first, Index height, Index col
   }
 }
 
-template <class T>
+template <class T, bool Blend = false>
 void mix(const Call& call) {
   const Index d = call.length(0, 1), rows = call.length(1, 0), places = call.length(1, 1);
-  const bool blend = call.setting(0);
   const Index spans = groups_of(kLongestSpan, d * sizeof(T)), span = in_whole_vectors<T>(groups_of(spans, d));
   const Index fitting = groups_of(span * sizeof(T) + places * sizeof(Link<T>), kMixedBytes);
-  const Index height = blend ? rows : std::min(rows, fitting), bands = groups_of(height, rows);
+  const Index height = Blend ? rows : std::min(rows, fitting), bands = groups_of(height, rows);
   call.for_each(call.items() * spans * bands, height * span * (places + 4), [&](Index task) {
     const Index item = task / (spans * bands), column = task / bands % spans * span, first = task % bands * height;
-    (blend ? mix_band<T, true> : mix_band<T, false>)(call, item, first, std::min(height, rows - first), column,
-                                                     std::min(d, column + span));
+    mix_band<T, Blend>(call, item, first, std::min(height, rows - first), column, std::min(d, column + span));
   });
+}
+
+template <class T>
+void blend(const Call& call) {
+  mix<T, true>(call);
 }
