@@ -22,12 +22,14 @@ def unset_mesh() -> contextlib.AbstractContextManager[Any]:
     return jax.set_mesh(None if _VERSION >= (0, 10) else jax.sharding.Mesh(np.empty((), object), ()))
 
 
-def hasty_compiling() -> dict[str, Any]:
+def brisk_compiling() -> dict[str, Any]:
     """Options for a CPU. The older way to emit loops, which the newest JAX lacks, compiles in half the time."""
-    return {
-        "xla_backend_optimization_level": 0,
-        **({"xla_cpu_use_fusion_emitters": False} if _VERSION <= (0, 10) else {}),
-    }
+    return {"xla_cpu_use_fusion_emitters": False} if _VERSION <= (0, 10) else {}
+
+
+def hasty_compiling() -> dict[str, Any]:
+    """Nor is anything optimised."""
+    return {"xla_backend_optimization_level": 0, **brisk_compiling()}
 
 
 def jaxpr_and_constants(part: Any) -> tuple[core.Jaxpr, list[Any] | None]:

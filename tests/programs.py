@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import cold_jax as cj
 from cold_jax import compressors as cc
 from cold_jax._devices import compilation
-from cold_jax._driver.compiled_loop import run_chunk
+from cold_jax._driver import compiled_loop
 from cold_jax._module import with_fields
 from tests.problems import distance
 
@@ -102,8 +102,8 @@ def recording(until_steps=False):
 
 def steps_of(function, *arguments, **options):
     """The call that takes a run's steps and readings."""
-    run_chunk.clear_cache()  # or a run that an earlier test made would not be traced again
-    with recording(until_steps=True) as calls:
+    anew = compilation.compiled(compiled_loop.run_chunk.__wrapped__)  # or an earlier test's run would not be traced
+    with mock.patch.object(compiled_loop, "run_chunk", anew), recording(until_steps=True) as calls:
         function(*arguments, **options)
     assert calls[-1].program.__name__ == "run_chunk"
     return calls[-1]

@@ -1,14 +1,16 @@
 """Compiled functions over one device or a mesh."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax.sharding import Mesh, PartitionSpec
 
-from cold_jax._jax_versions import hasty_compiling
+from cold_jax._jax_versions import brisk_compiling, hasty_compiling
 from cold_jax._module import PyTree, is_traced, under_trace, with_fields
 from cold_jax._platforms import has_accelerator
+from cold_jax._problem.arithmetic import is_plain_arithmetic
 from cold_jax._problem.linear import read_by_kernel
 from cold_jax._problem.oracle import full_precision
 from cold_jax._problem.problem import Problem
@@ -19,6 +21,11 @@ AXIS = "cold_jax_nodes"
 _LITTLE_WORK = 500_000  # numbers of data
 _ITERATE_WORK = 1.5  # for each number of the iterates
 _KERNEL_WORK = 1 / 256  # for each that a kernel reads, which XLA does only for the columns' means
+# Briskly compiled, a run's steps start half a second sooner and take 90 MB less. But exp and the like then take twice
+# as long, and so can the quantizers on long iterates.
+_SHORT_LOOPS = 1_000_000  # numbers of data
+_ITERATE_LOOPS = 64  # for each number of the iterates
+_HIDDEN_BY_KERNEL = 1 / 2  # for each that a kernel reads meanwhile
 
 Program = Callable[..., tuple[Carry | None, PyTree]]
 
@@ -82,17 +89,35 @@ def compiled(program: Program, **options: Any) -> Callable[..., Any]:
 
 def compiled_for_one_call(program: Program) -> Callable[..., Any]:
     """`compiled`, without optimisation for a small problem on a CPU, where that takes far longer than it saves."""
-    thorough, hasty = compiled(program), compiled(program, compiler_options=hasty_compiling())
+    return _compiled_sooner(program, hasty_compiling(), _is_little_work)
 
+
+def compiled_for_steps(program: Program) -> Callable[..., Any]:
+    """`compiled`, and on a CPU briskly where the steps are then as fast."""
+    return _compiled_sooner(program, brisk_compiling(), _has_short_plain_loops)
+
+
+def _compiled_sooner(program: Program, options: dict[str, Any], pays: Callable[[Problem], bool]) -> Callable[..., Any]:
+    thorough, sooner = compiled(program), compiled(program, compiler_options=options)
+
+    @functools.wraps(program)
     def call(mesh: Mesh | None, simulation: Simulation, *arguments: Any) -> Any:
         # Compiler options cannot be set under a caller's trace.
         plain = not (has_accelerator() or is_traced(simulation) or under_trace())
-        return (hasty if plain and _work(simulation.problem) < _LITTLE_WORK else thorough)(mesh, simulation, *arguments)
+        return (sooner if plain and pays(simulation.problem) else thorough)(mesh, simulation, *arguments)
 
     return call
 
 
-def _work(problem: Problem) -> float:
-    data = sum(leaf.size for leaf in jax.tree.leaves(problem.data))
-    in_kernel = read_by_kernel(problem.loss, problem.data)
-    return _ITERATE_WORK * problem.size * problem.dimension + data - in_kernel + _KERNEL_WORK * in_kernel
+def _is_little_work(problem: Problem) -> bool:
+    return _weighed(problem, _ITERATE_WORK, _KERNEL_WORK) < _LITTLE_WORK
+
+
+def _has_short_plain_loops(problem: Problem) -> bool:
+    return _weighed(problem, _ITERATE_LOOPS, -_HIDDEN_BY_KERNEL) < _SHORT_LOOPS and is_plain_arithmetic(problem)
+
+
+def _weighed(problem: Problem, of_iterates: float, in_kernel: float) -> float:
+    """Its numbers, of which those of the data that XLA reads weigh one each."""
+    data, read = sum(leaf.size for leaf in jax.tree.leaves(problem.data)), read_by_kernel(problem.loss, problem.data)
+    return of_iterates * problem.size * problem.dimension + data - read + in_kernel * read

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from cold_jax._devices.compilation import compiled, compiled_for_one_call
+from cold_jax._devices.compilation import compiled_for_one_call, compiled_for_steps
 from cold_jax._driver import stretches
 from cold_jax._exchange.links import Links
 from cold_jax._module import Module, static
@@ -61,7 +61,7 @@ def begin_again(
     return carry, observer.survey(simulation, point, carry)
 
 
-@compiled
+@compiled_for_steps
 def run_chunk(
     simulation: Simulation, carry: Carry, initial: InitialScales, limits: ChunkLimits
 ) -> tuple[Carry, ChunkReadings]:
