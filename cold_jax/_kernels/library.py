@@ -13,7 +13,18 @@ import jax
 
 from cold_jax._platforms import has_accelerator
 
-_NAMES = ("dense", "sparse", "mix", "blend", "norm", "rotate", "rotate_back", "nearest_e8", "largest")
+_NAMES = (
+    "dense",
+    "sparse",
+    "mix",
+    "blend",
+    "norm",
+    "rotate",
+    "rotate_to_signs",
+    "rotate_back",
+    "nearest_e8",
+    "largest",
+)
 _VARIABLE = "COLD_JAX_KERNELS"
 _WIDEST_BYTES = {"": 64, "1": 64, "on": 64, "true": 64, "avx2": 32, "plain": 16, "0": 0, "off": 0, "false": 0}
 _INSTALL_AGAIN = "install cold-jax again where there is a C++17 compiler, GCC or Clang"

@@ -12,7 +12,7 @@ from cold_jax import _checks
 from cold_jax._norms import nonzero
 from cold_jax.compressors._base import Guarantee
 from cold_jax.compressors._quantizer import Quantizer, look_up, nearest
-from cold_jax.compressors._rotation import padded_length, rotate, rotate_back
+from cold_jax.compressors._rotation import padded_length, rotate, rotate_back, rotate_to_signs
 
 
 @functools.cache
@@ -62,18 +62,34 @@ class Rotated(Quantizer):
     def _code_count(self, d: int) -> int:
         return padded_length(d)
 
+    def _scale(self, largest: jax.Array, rms: jax.Array, overlap: jax.Array, mean_square: Any) -> jax.Array:
+        return largest * (rms * (overlap / mean_square if self.shrink else 1 / nonzero(overlap)))
+
+    def _signs(self, key: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The levels of one bit, which a kernel finds as it rotates, and their scale."""
+        signs, largest, rms, overlap = rotate_to_signs(key, x)
+        return signs, self._scale(largest, rms, overlap, 1)
+
     def _quantize(self, key: jax.Array, x: jax.Array) -> tuple[jax.Array, Any]:
+        if self.width == 1:
+            signs, scale = self._signs(key, x)
+            return (signs > 0).astype(jnp.int32), scale
         levels, whole = _levels(self.width)
         z, largest, rms = rotate(key, x)
         codes = nearest(levels, z)
         q = look_up(whole, codes, x.dtype)
-        overlap = jnp.mean(z * q)
-        gain = overlap / jnp.mean(q**2) if self.shrink else 1 / nonzero(overlap)
-        return codes, largest * (rms * gain)
+        return codes, self._scale(largest, rms, jnp.mean(z * q), jnp.mean(q**2))
 
     def _rebuild(self, key: jax.Array, codes: jax.Array, scale: Any, like: Any) -> jax.Array:
         _, whole = _levels(self.width)
         return rotate_back(key, look_up(whole, codes, np.float32), int(whole[-1]), scale, like.shape[0])
+
+    def __call__(self, key: jax.Array, x: jax.Array) -> jax.Array:
+        if self.width > 1:
+            return super().__call__(key, x)
+        x = jnp.asarray(x)
+        signs, scale = self._signs(key, x)
+        return rotate_back(key, signs, 1, scale, x.shape[0])
 
     def guarantee(self, d: int) -> Guarantee:
         if not self.shrink:

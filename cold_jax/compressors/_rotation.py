@@ -84,6 +84,12 @@ def _rotated(x: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array, jax.Ar
     return jnp.matmul(grid, _forward_matrix(x), precision="highest").ravel() / nonzero(rms), largest, rms
 
 
+def _rotated_to_signs(x: jax.Array, key: jax.Array) -> tuple[jax.Array, ...]:
+    z, largest, rms = _rotated(x, key)
+    signs = jnp.where(z >= 0, jnp.ones_like(z), -1)
+    return signs, largest, rms, jnp.mean(z * signs)
+
+
 def _forward_matrix(x: jax.Array) -> np.ndarray:
     rows, columns = _grid(x.size)
     return (_hartley(columns)[1] * (_AMPLITUDE * math.sqrt(columns / rows))).astype(x.dtype)
@@ -148,10 +154,19 @@ def _keyed(kernel: door.Kernel, d: int, *operands: jax.Array) -> Sequence[jax.Ar
     )(*operands[:-1], words)
 
 
+def _forwards(name: str, reference: door.Reference, numbers: int, key: jax.Array, x: jax.Array) -> Sequence[jax.Array]:
+    results = [jax.ShapeDtypeStruct(shape, x.dtype) for shape in [(padded_length(x.size),), *[()] * numbers]]
+    return _keyed(door.Kernel(name, reference, results, [], [_forward_matrix(x)]), x.size, x.ravel(), key)
+
+
 def rotate(key: jax.Array, x: jax.Array) -> Sequence[jax.Array]:
     """Nearly standard normal entries, and two factors of their scale, so that no square overflows."""
-    results = [jax.ShapeDtypeStruct(shape, x.dtype) for shape in ((padded_length(x.size),), (), ())]
-    return _keyed(door.Kernel("rotate", _rotated, results, [], [_forward_matrix(x)]), x.size, x.ravel(), key)
+    return _forwards("rotate", _rotated, 2, key, x)
+
+
+def rotate_to_signs(key: jax.Array, x: jax.Array) -> Sequence[jax.Array]:
+    """As `rotate`, with ±1 for each entry, and then their mean size."""
+    return _forwards("rotate_to_signs", _rotated_to_signs, 3, key, x)
 
 
 def rotate_back(key: jax.Array, levels: jax.Array, top: int, scale: jax.Array, d: int) -> jax.Array:

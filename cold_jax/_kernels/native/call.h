@@ -93,6 +93,7 @@ struct Kernels {
   void (*blend)(const Call&);
   void (*norm)(const Call&);
   void (*rotate)(const Call&);
+  void (*rotate_to_signs)(const Call&);
   void (*rotate_back)(const Call&);
   void (*nearest_e8)(const Call&);
   void (*largest)(const Call&);

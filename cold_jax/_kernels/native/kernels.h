@@ -12,5 +12,6 @@
 
 #define BY_DTYPE(kernel) [](const Call& call) { call.is_wide() ? kernel<double>(call) : kernel<float>(call); }
 
-const Kernels kernels{kInstructions,  BY_DTYPE(dense),  BY_DTYPE(sparse),      BY_DTYPE(mix),        BY_DTYPE(blend),
-                      BY_DTYPE(norm), BY_DTYPE(rotate), BY_DTYPE(rotate_back), BY_DTYPE(nearest_e8), BY_DTYPE(largest)};
+const Kernels kernels{kInstructions,         BY_DTYPE(dense),      BY_DTYPE(sparse), BY_DTYPE(mix),
+                      BY_DTYPE(blend),       BY_DTYPE(norm),       BY_DTYPE(rotate), BY_DTYPE(rotate_to_signs),
+                      BY_DTYPE(rotate_back), BY_DTYPE(nearest_e8), BY_DTYPE(largest)};

@@ -125,22 +125,31 @@ struct Grid {
 
 // Each group is finished before the next is begun, while it is in cache. Here and on the way back, results are written
 // in order and in whole vectors, so a row's last one reaches into the next row until that is written.
-template <class T>
-void forward(const Grid<T>& grid, Index stage, Index group, Index count, T factor, T* out) {
+// With `Signs` it writes those alone, and returns the sum of the sizes.
+template <class T, bool Signs>
+double forward(const Grid<T>& grid, Index stage, Index group, Index count, T factor, T* out) {
   if (stage == 1) grid.turn(group * count, count, 1, T(1) / kRadius);
   if (stage < grid.stages) grid.hadamard(stage, group, count);
   if (stage + 1 < grid.stages) {
+    double sizes = 0;
     for (Index part = 0, radix = grid.radix(stage); part < radix; ++part)
-      forward(grid, stage + 1, group * radix + part, count / radix, factor, out);
-    return;
+      sizes += forward<T, Signs>(grid, stage + 1, group * radix + part, count / radix, factor, out);
+    return sizes;
   }
   grid.hartley(grid.spare, {grid.cells[group * count], grid.stride}, count);
   const Index columns = grid.columns, size = grid.rows * columns;
+  Vector<T> sizes = {};
   for (Index row = 0, first = group * count * columns; row < count; ++row, first += columns) {
-    const T* entries = grid.spare[row];
-    for (Index j = 0; j < columns; j += kLanes<T>)
-      store_some(out + first + j, factor * load(entries + j), size - first - j);
+    const T* cells = grid.spare[row];
+    Vector<T> in_row = {};
+    for (Index j = 0; j < columns; j += kLanes<T>) {
+      const Vector<T> entries = factor * load(cells + j), signs = entries >= 0 ? everywhere<T>(1) : everywhere<T>(-1);
+      if (Signs) in_row += entries * signs;
+      store_some(out + first + j, Signs ? signs : entries, size - first - j);
+    }
+    sizes += in_row;
   }
+  return total<T>(sizes);
 }
 
 inline void backward(const Grid<float>& grid, Index stage, Index group, Index count, const float* levels) {
@@ -156,7 +165,8 @@ inline void backward(const Grid<float>& grid, Index stage, Index group, Index co
 }
 
 // Operands: the vector and the key. Results: the entries, the largest size and the root mean square.
-template <class T>
+// With `Signs`, the entries' signs come in their place, and their mean size last.
+template <class T, bool Signs = false>
 void rotate(const Call& call) {
   const Index d = call.length(0, 0);
   call.for_each(call.items(), 200 * d, [&](Index item) {
@@ -178,9 +188,15 @@ void rotate(const Call& call) {
       squares += total<T>(sum);
     }
     const T rms = std::sqrt(squares / (grid.rows * columns));
-    forward<T>(grid, 0, 0, grid.rows, rms > 0 ? 1 / rms : 1, call.out<T>(0, item));
+    const double sizes = forward<T, Signs>(grid, 0, 0, grid.rows, rms > 0 ? 1 / rms : 1, call.out<T>(0, item));
     *call.out<T>(1, item) = largest, *call.out<T>(2, item) = rms;
+    if (Signs) *call.out<T>(3, item) = sizes / (grid.rows * columns);
   });
+}
+
+template <class T>
+void rotate_to_signs(const Call& call) {
+  rotate<T, true>(call);
 }
 
 // Operands: the scale, the float32 levels and the key. The second constant is the unit of the whole numbers.
