@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import cold_jax as cj
-from cold_jax._driver import progress
+from cold_jax._driver import host_loop, progress
 from cold_jax.compressors import C1, C2, FromFunction, Identity, TopK
 from tests.problems import RING, D, Ridge, after, assert_identical, counting_compilations, failing, relative_error
 
@@ -190,6 +190,10 @@ def test_ctrl_c_ends_a_long_run():
             after(10**8, PROBLEM, RING, cj.NIDS(0.1), record_every=10**8)
     finally:
         signal.signal(signal.SIGINT, inherited)
+
+
+def test_a_chunk_of_slow_steps_takes_up_to_a_second():
+    assert [host_loop._fitting_steps(2.0**power) for power in (-10, -5, -3, 0, 3)] == [256, 16, 8, 1, 1]
 
 
 def test_progress_shows_on_request_and_never_in_a_pipe(capsys, monkeypatch):

@@ -29,6 +29,13 @@ from cold_jax.networks import Network
 
 # A compiled call cannot be interrupted, so this is about how long Ctrl-C waits.
 _SECONDS_PER_CHUNK = 0.25
+# Each call maps its working memory anew, which for long iterates takes as long as a step. So slow steps get longer.
+_FEWEST_STEPS, _MOST_STRETCH = 16, 4
+
+
+def _fitting_steps(seconds_per_step: float) -> int:
+    usual = _SECONDS_PER_CHUNK / seconds_per_step
+    return int(max(1, usual, min(_FEWEST_STEPS, _MOST_STRETCH * usual)))
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -114,9 +121,9 @@ class HostLoop:
                 if ending is not None:
                     return ending, examination
 
-            fitting = int(max(1, step - before) * _SECONDS_PER_CHUNK / seconds)
+            fitting = _fitting_steps(seconds / max(1, step - before))
             save_now = self.checkpoints is not None and self.checkpoints.is_due()
-            stride, save_now = placement.agree(max(1, min(fitting, 32 * stride, 2**24)), save_now)  # type: ignore[assignment]
+            stride, save_now = placement.agree(min(fitting, 32 * stride, 2**24), save_now)  # type: ignore[assignment]
             if save_now and self.checkpoints is not None:
                 self.checkpoints.save(run)
             if reviewer is not None and step == review:
