@@ -101,3 +101,14 @@ def test_collectives_carry_the_packed_payload(compressor):
     sent = re.findall(r"= [a-z]+(\d+)\[([\d,]*)\]\S* collective-permute\(", text)
     bits = sum(int(width) * np.prod([int(side) for side in shape.split(",") if side]) for width, shape in sent)
     assert bits == 2 * (compressor.bits(1000) + -compressor.bits(1000) % 8)  # one node to either side
+
+
+@pytest.mark.parametrize("mesh", [None, AUTO], ids=["one", "mesh"])
+def test_readings_of_long_iterates(mesh):
+    """They are summed by a product, which the rows that fill up a device must not enter."""
+    values = np.random.default_rng(0).normal(5, 1, (6, 20_000)).astype(np.float32)
+    solution = after(2, values, RING, cj.Gossip(), drive=cj.average, mesh=mesh)
+    apart = np.linalg.norm(RING.weights @ RING.weights @ values - values.mean(axis=0), axis=1)
+    np.testing.assert_allclose(solution.params, values.mean(axis=0, dtype=float), rtol=1e-6)
+    assert solution.history["consensus_error"][-1] == pytest.approx(apart.max(), rel=1e-5)
+    assert solution.history["grad_norm"][-1] < 1e-4

@@ -18,12 +18,14 @@ from cold_jax._exchange.mixing import (
     table_width,
 )
 from cold_jax._module import Module, cast_floats, is_traced, static, with_fields
+from cold_jax._platforms import has_accelerator
 from cold_jax.compressors import Compressor
 from cold_jax.compressors._internal import decodes_alike_everywhere
 from cold_jax.networks import Network
 from cold_jax.networks._internal import edge_weights, link_form, pushed_weights, stored_links
 
 _DENSE_ABOVE = 0.12  # of all pairs linked
+_WIDEST_SUM = 2**14  # columns, beyond which XLA's sum on a CPU takes many times as long as its product
 
 
 class Exchange(Module):
@@ -75,7 +77,7 @@ class Exchange(Module):
 
     def total(self, values: jax.Array, dtype: Any = None) -> jax.Array:
         """Over all nodes of the network."""
-        own = jnp.sum(self._masked(values, 0), axis=0, dtype=dtype)
+        own = _column_sums(self._masked(values, 0), dtype)
         return own if self.axis is None else lax.psum(own, self.axis)
 
     def mean(self, values: jax.Array) -> jax.Array:
@@ -83,7 +85,7 @@ class Exchange(Module):
 
     def centre(self, x: jax.Array) -> jax.Array:
         """The mean of rows that nearly agree, without the round-off of a long sum."""
-        offset = jnp.sum(self._masked(x - x[:1], 0), axis=0)
+        offset = _column_sums(self._masked(x - x[:1], 0))
         if self.axis is None:
             return x[0] + offset / self.size
         count = jnp.sum(self._masked(jnp.ones(self.rows, x.dtype), 0))
@@ -103,6 +105,13 @@ class Exchange(Module):
         # Between the chips of a TPU, float64 can only be summed.
         each = jnp.zeros_like(largest, shape=(lax.axis_size(self.axis), *largest.shape))
         return lax.psum(each.at[lax.axis_index(self.axis)].set(largest), self.axis).max(axis=0)
+
+
+def _column_sums(rows: jax.Array, dtype: Any = None) -> jax.Array:
+    is_wide = rows.ndim == 2 and rows.shape[1] > _WIDEST_SUM and jnp.issubdtype(rows.dtype, jnp.floating)
+    if is_wide and dtype is None and not has_accelerator():
+        return jnp.matmul(jnp.ones(len(rows), rows.dtype), rows, precision="highest")
+    return jnp.sum(rows, axis=0, dtype=dtype)
 
 
 def whole_network(network: Network, dtype: Any, faulty: bool = False) -> Exchange:
