@@ -9,14 +9,14 @@ import pytest
 import cold_jax as cj
 from cold_jax._devices import compilation
 from cold_jax._driver import compiled_loop
-from cold_jax._problem.problem import with_groups_as_data
+from cold_jax._simulation import Simulation
 from tests.problems import RING, Ridge, after, relative_error
 
 FEATURES, TARGETS, SHARDS = np.ones((12, 3), np.float32), np.arange(12) % 2, np.split(np.arange(12), 2)
 
 
-def is_brisk(problem):
-    return compilation._has_short_plain_loops(with_groups_as_data(problem))
+def is_brisk(problem, watched=True):
+    return compilation._hides_its_loops(Simulation(problem, None, None, None, watched=watched))
 
 
 @pytest.mark.parametrize(
@@ -39,16 +39,20 @@ def test_so_are_such_a_prox_and_a_built_in_loss_without_its_kernel():
     assert not is_brisk(cj.objectives.logistic(FEATURES, TARGETS, SHARDS, prox=lambda x, step: x * jnp.exp(-step)))
 
 
-@pytest.mark.parametrize(("rows", "hidden"), [(1, False), (400, True)])
-def test_long_iterates_are_too_unless_a_kernel_takes_far_longer(rows, hidden):
-    features, shards = np.ones((2 * rows, 10_000), np.float32), np.split(np.arange(2 * rows), 2)
-    assert is_brisk(cj.objectives.least_squares(features, features[:, 0], shards)) == (hidden and cj.kernels.in_use())
+@pytest.mark.parametrize(
+    ("rows", "columns", "watched", "hidden"),
+    [(50, 100, True, True), (50, 100, False, False), (50, 11_000, True, False), (300, 11_000, False, True)],
+)
+def test_so_are_steps_that_are_mostly_loops_over_the_iterates(rows, columns, watched, hidden):
+    features, shards = np.ones((2 * rows, columns), np.float32), np.split(np.arange(2 * rows), 2)
+    problem = cj.objectives.least_squares(features, features[:, 0], shards)
+    assert is_brisk(problem, watched) == (hidden and cj.kernels.in_use())
 
 
 def test_both_ways_take_the_same_steps(monkeypatch):
     problem = Ridge().problem()
     assert is_brisk(problem)
-    brisk = after(30, problem, RING, cj.NIDS(0.1))
+    brisk = after(30, problem, RING, cj.NIDS())
     monkeypatch.setattr(compiled_loop, "run_chunk", compilation.compiled(compiled_loop.run_chunk.__wrapped__))
-    thorough = after(30, problem, RING, cj.NIDS(0.1))
+    thorough = after(30, problem, RING, cj.NIDS())
     assert relative_error(np.ravel(thorough.node_params), brisk.node_params) < 1e-6

@@ -21,11 +21,10 @@ AXIS = "cold_jax_nodes"
 _LITTLE_WORK = 500_000  # numbers of data
 _ITERATE_WORK = 1.5  # for each number of the iterates
 _KERNEL_WORK = 1 / 256  # for each that a kernel reads, which XLA does only for the columns' means
-# Briskly compiled, a run's steps start half a second sooner and take 90 MB less. But exp and the like then take twice
-# as long, and so can the quantizers on long iterates.
-_SHORT_LOOPS = 1_000_000  # numbers of data
-_ITERATE_LOOPS = 64  # for each number of the iterates
-_HIDDEN_BY_KERNEL = 1 / 2  # for each that a kernel reads meanwhile
+# Briskly compiled, a run's steps start half a second sooner and take 90 MB less. But XLA's own loops take up to twice
+# as long, so other work must outweigh them: a kernel's, or for short iterates that of a run that reviews itself.
+_READ_PER_ITERATE = 256  # numbers that a kernel reads
+_SHORT_ITERATES, _LITTLE_DATA = 20_000, 500_000  # numbers, the latter of those that XLA reads
 
 Program = Callable[..., tuple[Carry | None, PyTree]]
 
@@ -93,31 +92,37 @@ def compiled_for_one_call(program: Program) -> Callable[..., Any]:
 
 
 def compiled_for_steps(program: Program) -> Callable[..., Any]:
-    """`compiled`, and on a CPU briskly where the steps are then as fast."""
-    return _compiled_sooner(program, brisk_compiling(), _has_short_plain_loops)
+    """`compiled`, and on a CPU briskly where the steps are then nearly as fast."""
+    return _compiled_sooner(program, brisk_compiling(), _hides_its_loops)
 
 
-def _compiled_sooner(program: Program, options: dict[str, Any], pays: Callable[[Problem], bool]) -> Callable[..., Any]:
+def _compiled_sooner(
+    program: Program, options: dict[str, Any], pays: Callable[[Simulation], bool]
+) -> Callable[..., Any]:
     thorough, sooner = compiled(program), compiled(program, compiler_options=options)
 
     @functools.wraps(program)
     def call(mesh: Mesh | None, simulation: Simulation, *arguments: Any) -> Any:
         # Compiler options cannot be set under a caller's trace.
         plain = not (has_accelerator() or is_traced(simulation) or under_trace())
-        return (sooner if plain and pays(simulation.problem) else thorough)(mesh, simulation, *arguments)
+        return (sooner if plain and pays(simulation) else thorough)(mesh, simulation, *arguments)
 
     return call
 
 
-def _is_little_work(problem: Problem) -> bool:
-    return _weighed(problem, _ITERATE_WORK, _KERNEL_WORK) < _LITTLE_WORK
+def _is_little_work(simulation: Simulation) -> bool:
+    iterates, by_xla, by_kernel = _numbers(simulation.problem)
+    return _ITERATE_WORK * iterates + by_xla + _KERNEL_WORK * by_kernel < _LITTLE_WORK
 
 
-def _has_short_plain_loops(problem: Problem) -> bool:
-    return _weighed(problem, _ITERATE_LOOPS, -_HIDDEN_BY_KERNEL) < _SHORT_LOOPS and is_plain_arithmetic(problem)
+def _hides_its_loops(simulation: Simulation) -> bool:
+    iterates, by_xla, by_kernel = _numbers(simulation.problem)
+    behind_kernel = _READ_PER_ITERATE * iterates + by_xla <= by_kernel
+    behind_reviews = simulation.watched and iterates <= _SHORT_ITERATES and by_xla <= _LITTLE_DATA
+    return (behind_kernel or behind_reviews) and is_plain_arithmetic(simulation.problem)
 
 
-def _weighed(problem: Problem, of_iterates: float, in_kernel: float) -> float:
-    """Its numbers, of which those of the data that XLA reads weigh one each."""
+def _numbers(problem: Problem) -> tuple[int, int, int]:
+    """Of the iterates, of the data that XLA reads, and of the data that a kernel reads."""
     data, read = sum(leaf.size for leaf in jax.tree.leaves(problem.data)), read_by_kernel(problem.loss, problem.data)
-    return of_iterates * problem.size * problem.dimension + data - read + in_kernel * read
+    return problem.size * problem.dimension, data - read, read
