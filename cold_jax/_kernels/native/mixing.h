@@ -90,7 +90,7 @@ void mix(const Call& call) {
   const Index d = call.length(0, 1), rows = call.length(1, 0), places = call.length(1, 1);
   const Index spans = groups_of(kLongestSpan, d * sizeof(T)), span = in_whole_vectors<T>(groups_of(spans, d));
   const Index fitting = groups_of(span * sizeof(T) + places * sizeof(Link<T>), kMixedBytes);
-  const Index height = Blend ? rows : std::min(rows, fitting), bands = groups_of(height, rows);
+  const Index bands = Blend ? 1 : groups_of(fitting, rows), height = groups_of(bands, rows);
   call.for_each(call.items() * spans * bands, height * span * (places + 4), [&](Index task) {
     const Index item = task / (spans * bands), column = task / bands % spans * span, first = task % bands * height;
     mix_band<T, Blend>(call, item, first, std::min(height, rows - first), column, std::min(d, column + span));
