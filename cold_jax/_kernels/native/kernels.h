@@ -1,5 +1,7 @@
 // All kernels, inside the namespace of one set of instructions.
 #include "vectors.h"
+#include "lanes.h"
+#include "products.h"
 #include "losses.h"
 #include "dense.h"
 #include "sparse.h"
