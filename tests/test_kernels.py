@@ -149,15 +149,17 @@ MIXED_LENGTHS = (1, 3, 7, 8, 13, 61, 383, 385, 1025, 4099)  # around each width 
 def test_mixing(graph, dtype):
     network = cj.Network.from_graph(GRAPHS[graph])
     views = [np.random.default_rng(d).normal(size=(network.size, d)).astype(dtype) for d in MIXED_LENGTHS]
-    found, reference = both_ways(
-        lambda mixing, views: [jnp.stack([mixing(view), mixing(view, blend=True)]) for view in views],
+    ways = both_ways(
+        lambda mixing, views: [[mixing(view, blend) for view in views] for blend in (False, True)],
         whole_network(network, dtype).mixing,
         views,
     )
+    (found, _), (reference, _) = ways
     assert_close(found, reference, units=10)
-    assert_close(found, [np.stack([view - network.weights @ view, network.weights @ view]) for view in views], 10)
-    for view, (disagreement, blended) in zip(views, found, strict=True):
-        np.testing.assert_array_equal(blended, view - disagreement)
+    assert_close(found, [view - network.weights @ view for view in views], units=10)
+    for disagreements, blends in ways:
+        for view, disagreement, blended in zip(views, disagreements, blends, strict=True):
+            np.testing.assert_array_equal(blended, view - disagreement)
 
 
 def test_blending_in_place_spares_a_view_that_is_shared_or_needed_again():
