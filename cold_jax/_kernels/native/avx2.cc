@@ -1,13 +1,9 @@
-// The same kernels with AVX2 and FMA. Shared headers come first, so that none of their code needs those.
+// The same kernels with AVX2 and FMA.
 #include "call.h"
+#include "target.h"
 
 #ifdef __x86_64__
-#ifdef __clang__
-#pragma clang attribute push(__attribute__((target("avx2,fma"))), apply_to = function)
-#else
-#pragma GCC push_options
-#pragma GCC target("avx2,fma")
-#endif
+BEGIN_TARGET("avx2,fma")
 
 namespace cold_jax::avx2 {
 
@@ -17,9 +13,5 @@ constexpr char kInstructions[] = "AVX2";
 
 }  // namespace cold_jax::avx2
 
-#ifdef __clang__
-#pragma clang attribute pop
-#else
-#pragma GCC pop_options
-#endif
+END_TARGET()
 #endif

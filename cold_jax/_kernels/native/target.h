@@ -1,0 +1,12 @@
+// Functions between these two are compiled for the given instructions. Shared headers must come first, so that none of
+// their code needs those.
+#pragma once
+
+#define PRAGMA(text) _Pragma(#text)
+#ifdef __clang__
+#define BEGIN_TARGET(names) PRAGMA(clang attribute push(__attribute__((target(names))), apply_to = function))
+#define END_TARGET() PRAGMA(clang attribute pop)
+#else
+#define BEGIN_TARGET(names) PRAGMA(GCC push_options) PRAGMA(GCC target(names))
+#define END_TARGET() PRAGMA(GCC pop_options)
+#endif
