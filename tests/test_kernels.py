@@ -187,10 +187,11 @@ def test_the_rotation_and_the_same_bits_on_the_way_back(d, dtype):
     assert_close(found[0], reference[0], units=20)
     np.testing.assert_allclose(found[1:], reference[1:], rtol=200 * np.finfo(dtype).eps)
 
-    signs, *factors, mean_size = jax.jit(jax.vmap(rotate_to_signs))(keys, x)
-    np.testing.assert_array_equal(signs, np.where(found[0] >= 0, 1, -1))
-    np.testing.assert_array_equal(factors, found[1:])
-    np.testing.assert_allclose(mean_size, abs(found[0]).mean(axis=1, dtype=float), rtol=20 * np.finfo(dtype).eps)
+    signed = both_ways(jax.vmap(rotate_to_signs), keys, x)
+    for (entries, *scale), (signs, *factors, mean_size) in zip((found, reference), signed, strict=True):
+        np.testing.assert_array_equal(signs, np.where(entries >= 0, 1, -1))
+        np.testing.assert_array_equal(factors, scale)
+        np.testing.assert_allclose(mean_size, abs(entries).mean(axis=1, dtype=float), rtol=20 * np.finfo(dtype).eps)
 
     top = 1100 if d % 2 else 3
     levels = np.float32([*generator.integers(-top, top + 1, (2, padded_length(d))), np.full(padded_length(d), top)])
