@@ -20,7 +20,7 @@ INLINE auto nearest_codes(Rows<const T> entries, Index count) {
   second = by_one > by_two ? first : second;
   const Whole alike = (((minus >> first) ^ (minus >> second)) & 1) == 0, i = alike == (first < second) ? first : second;
   const Whole few = 128 + (((minus >> i) & 1) << 6) + ((first + second - i) << 3) + i;
-  return (by_all >= by_two) & (by_all >= by_one) ? (minus ^ (odd << least)) & 127 : few;
+  return ((by_all >= by_two) & (by_all >= by_one)) ? (minus ^ (odd << least)) & 127 : few;
 }
 
 template <class T>
