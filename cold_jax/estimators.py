@@ -53,8 +53,7 @@ class _LinearModel(base.BaseEstimator):
             problem = objective(X, y, shards, self.l2, **options)
             is_usable = earlier and earlier.params.shape == problem.params.shape and earlier.status != "diverged"
             solution = cj.solve(problem, network, method, start=earlier if is_usable else None)
-            if isinstance(method, cj.TreeNewton):
-                compile_probes(problem, network)
+            compile_probes(problem, network)
         if solution.status != "converged":
             warnings.warn(solution.message, _ConvergenceWarning, stacklevel=3)
         # Outside x64 mode, JAX would round its own float64 arrays as soon as they were used or pickled.

@@ -70,6 +70,18 @@ def test_a_search_in_a_pipeline_compiles_nothing_for_a_new_l2_and_a_path_starts_
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("columns", "l1"), [(90, 0.0), (12, 1e-3)])
+def test_a_new_l2_compiles_nothing_though_it_needs_another_preconditioner(columns, l1):
+    features, labels = datasets.load_breast_cancer(return_X_y=True)
+    products = preprocessing.PolynomialFeatures(include_bias=False).fit_transform(features[:, :12])
+    features, model = preprocessing.scale(products[:, :columns]), Classifier(10.0, l1, network=NETWORK)
+    first = model.fit(features, labels).solution_.message.partition("agreed on")[2]
+    with counting_compilations() as compiled:
+        later = {model.set_params(l2=l2).fit(features, labels).solution_.message for l2 in (1, 1e-4)}
+    assert not compiled and any(message.partition("agreed on")[2] != first for message in later)
+
+
+@pytest.mark.slow
 def test_a_run_that_fails_warns_as_scikit_learn_does():
     with pytest.warns(exceptions.ConvergenceWarning, match="no minimiser"):
         Classifier(0).fit(FEATURES, FEATURES["age"] > 60, WEIGHTS, NAMES)

@@ -82,7 +82,7 @@ def _probe(gradients: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]
             gradients: int = gradients,
         ) -> Any:
             problem = as_seen_for_preconditioner(nodes.problem) if for_preconditioner else nodes.problem
-            shared = (preconditioner.as_matrix_if_small(problem), *shared)
+            shared = (preconditioner.in_common_form(problem), *shared)
             return nodes.compute(at_nodes, [rows, *private], *shared, gradients=gradients, problem=problem)
 
         return probe

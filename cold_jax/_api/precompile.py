@@ -1,10 +1,12 @@
 """Compile ahead of time what `solve` would compile only once a run proves slow, as a smaller l2 may make it."""
 
+import math
 from collections.abc import Hashable
 
 import jax
 
 from cold_jax._adapt import probes
+from cold_jax._adapt.preconditioning import Preconditioning
 from cold_jax._api import arguments
 from cold_jax._comm.host_nodes import HostNodes
 from cold_jax._problem.preconditioner import Preconditioner
@@ -19,14 +21,16 @@ _compiled_for: set[Hashable] = set()
 
 @arguments.entry_point
 def compile_probes(problem: Problem, network: Network) -> None:
-    """Run the probes for a tree's preconditioner once for each shape, if all preconditioners share their programs."""
+    """Run the probes that choose a preconditioner, once for each shape of problem."""
     identity, (leaves, structure) = Preconditioner(), jax.tree.flatten((problem, network))
     signature = structure, tuple(map(jax.typeof, leaves))
-    if signature in _compiled_for or not identity.as_matrix_if_small(problem).is_dense:
+    if signature in _compiled_for:
         return
     nodes = HostNodes(DeviceBackend(problem, network, checks.random_key(None)))
     rows = probes.everyone_at(nodes, identity, flatten(problem.params))
+    probes.loss(nodes, identity, rows)
     probes.parameter_curvatures(nodes, identity, rows, sweeps=0)
     probes.extreme_curvatures(nodes, identity, rows, 1.0, for_preconditioner=True)
-    next(probes.hessian_columns(nodes, identity, rows))
+    if Preconditioning(nodes, identity, line_search=True).hessian_bits < math.inf:
+        next(probes.hessian_columns(nodes, identity, rows))
     _compiled_for.add(signature)

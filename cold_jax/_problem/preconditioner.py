@@ -9,12 +9,16 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from cold_jax._problem import oracle
+from cold_jax._problem.linear import LinearLoss
 from cold_jax._problem.problem import Problem
 from cold_jax._utils.module import Module, Scalar
+from cold_jax._utils.platforms import has_accelerator
 
-_SMALL_DIMENSION = 64
+_ALWAYS_DENSE = 64  # With at most this many parameters, multiplying by a matrix costs next to nothing.
+_MOST_FOR_BRANCH = 1024  # With at most this many, so does holding a matrix that may never be used.
 
 
 class Preconditioner(Module):
@@ -58,7 +62,7 @@ class Preconditioner(Module):
         return self.to_params(u)
 
     def as_diagonal(self, like: np.ndarray) -> "DiagonalPreconditioner":
-        """Return the same map with a scale that can be changed. A dense preconditioner has no such form."""
+        """Return the same map with a scale that can be changed. A dense one gives the identity."""
         return DiagonalPreconditioner(np.ones_like(like))
 
     def amplification(self, d: int) -> float:
@@ -66,14 +70,24 @@ class Preconditioner(Module):
         some, others = np.random.default_rng(0).choice([-1.0, 1.0], (2, 4, d))
         return float(np.sqrt(np.mean(self.from_params(others * self.to_params(some)) ** 2)))
 
-    def as_matrix_if_small(self, problem: Problem) -> "Preconditioner":
-        """Return the same map as a matrix where that costs next to nothing, so that all kinds share one program.
+    def in_common_form(self, problem: Problem) -> "Preconditioner":
+        """Return the same map in a form that all kinds share, so that a run which tries several compiles once.
 
-        A run on raw data tries several kinds. Compiling for each made a first solve take about 75% longer.
+        On raw data, compiling for each kind made a first solve take about 75% longer.
         """
-        if problem.dimension > _SMALL_DIMENSION or problem.prox is not None or self.is_dense:
+        d, dtype, is_smooth = problem.dimension, problem.dtype, problem.prox is None
+        if is_smooth and d <= _ALWAYS_DENSE:
+            return self if self.is_dense else self.as_matrix(problem)
+        may_branch = is_smooth and d <= _MOST_FOR_BRANCH and not has_accelerator()
+        if not oracle.takes_entry_steps(problem) or (self.is_dense and not may_branch):
             return self
-        return self.as_matrix(problem)
+        diagonal = self.as_diagonal(np.ones(d, dtype))
+        if diagonal.means is None and isinstance(problem.loss, LinearLoss):
+            diagonal = DiagonalPreconditioner(diagonal.scale, *np.zeros((2, len(problem.params)), dtype))
+        if not may_branch:
+            return diagonal
+        dense = self if self.is_dense else DensePreconditioner(*[np.zeros((d, d), dtype)] * 2)
+        return _DenseOrDiagonal(np.bool_(self.is_dense), dense, diagonal)
 
     def as_matrix(self, problem: Problem) -> "DensePreconditioner":
         maps = (change(np.eye(problem.dimension)).T for change in (self.to_params, self.from_params))
@@ -163,3 +177,23 @@ class DensePreconditioner(Preconditioner):
     def row_norms(self, random_signs: Callable[[], np.ndarray]) -> np.ndarray:
         """Return how far each parameter moves with a unit vector in u."""
         return np.linalg.norm(self.matrix.astype(float), axis=1)
+
+
+class _DenseOrDiagonal(Preconditioner):
+    """This chooses between two kinds as the program runs, so that one program serves both."""
+
+    takes_dense: Any
+    dense: Preconditioner
+    diagonal: Preconditioner
+
+    def to_params(self, u: Any) -> Any:
+        return lax.cond(self.takes_dense, self.dense.to_params, self.diagonal.to_params, u)
+
+    def from_params(self, x: Any) -> Any:
+        return lax.cond(self.takes_dense, self.dense.from_params, self.diagonal.from_params, x)
+
+    def pull_gradient(self, gradient: Any) -> Any:
+        return lax.cond(self.takes_dense, self.dense.pull_gradient, self.diagonal.pull_gradient, gradient)
+
+    def push_gradient(self, gradient: Any) -> Any:
+        return lax.cond(self.takes_dense, self.dense.push_gradient, self.diagonal.push_gradient, gradient)

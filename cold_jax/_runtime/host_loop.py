@@ -72,7 +72,7 @@ class HostLoop:
         if not has_accelerator():
             method = with_counts(method, map(np.int32, static_counts(method)))
         if self.adaptation and (traits(method).self_tuning or traits(method).on_tree):
-            preconditioner = preconditioner.as_matrix_if_small(self.backend.problem)
+            preconditioner = preconditioner.in_common_form(self.backend.problem)
         return Simulation.on(self.backend, method, preconditioner=preconditioner, adapts=self.adaptation is not None)
 
     def _begin(self, stage: Stage, history: History, cost: Any, links: LinkState | None) -> RunState:
