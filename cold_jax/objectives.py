@@ -273,7 +273,7 @@ def cox(
         shards: One array of sample indices for each node. Together they list the N samples.
         l2: The weight of the L2 penalty.
         ties: The rule for events at the same time, "efron" or "breslow".
-        sample_weight: How many times each sample counts. If all weights are whole, they equal repeated rows. With
+        sample_weight: How many times each sample counts. If a node's are whole, they equal repeated rows. With
             other weights, or traced ones, Efron's rule gives tied events their mean weight, as R does.
         offset: A known number for each sample, which is added to aⱼ·x.
         **options: The keyword arguments of `Problem`, such as `prox`.

@@ -15,7 +15,7 @@ import scipy
 from jax import lax
 
 from cold_jax._problem.features import product
-from cold_jax._problem.shards import ShardLoss, Shards, frequencies
+from cold_jax._problem.shards import ShardLoss, Shards, frequencies, is_real
 from cold_jax._utils import checks
 from cold_jax._utils.module import array_module, is_traced
 
@@ -27,7 +27,7 @@ class RiskSets(NamedTuple):
 
     first: Any
     last: Any
-    gone: Any  # Efron's rule takes this fraction of the tied events as having left the risk set.
+    tie_fraction: Any  # Efron's rule takes this fraction of the tied events as having left the risk set.
     event: Any
     offset: Any
 
@@ -46,11 +46,11 @@ class CoxLoss(ShardLoss):
         unit, previous = largest[sets.last], jnp.maximum(sets.first - 1, 0)
         before = jnp.where(sets.first > 0, at_risk[previous] * jnp.exp(largest[previous] - unit), 0)
         # Efron's sum is a blend of those with and without the tied events, so nothing is subtracted.
-        total = (1 - sets.gone) * at_risk[sets.last] + sets.gone * before
+        total = (1 - sets.tie_fraction) * at_risk[sets.last] + sets.tie_fraction * before
         events = shares = sets.event * weights
         if shard.sample_weight is not None:
             tied = jax.ops.segment_sum(events, sets.last, len(events))[sets.last] / (1 + sets.last - sets.first)
-            shares = sets.event * jnp.where(jnp.arange(len(events), dtype=jnp.int32) < shard.count, tied, 0)
+            shares = sets.event * jnp.where(is_real(shard), tied, 0)
         terms = shares * jnp.log(jnp.where(total > 0, total, 1)) + events * (unit - scores)
         return shard.weight * jnp.sum(terms) + self.penalty(params, shard.l2)
 
@@ -95,8 +95,10 @@ def sorted_samples(
     if efron and weights is not None and not is_traced(weights):
         shards, weights = _with_repeated_events(shards, events, weights, features.shape[1])
     order, ends = np.concatenate(shards), np.cumsum([*map(len, shards)])
-    first, last, gone = map(np.concatenate, zip(*(_ties(times[own], events[own]) for own in shards), strict=True))
-    risk_sets = RiskSets(first, last, gone * efron, events[order].astype(float), offset[order])
+    first, last, tie_fraction = map(
+        np.concatenate, zip(*(_ties(times[own], events[own]) for own in shards), strict=True)
+    )
+    risk_sets = RiskSets(first, last, tie_fraction * efron, events[order].astype(float), offset[order])
     if hasattr(features, "tocsr"):
         features = scipy.sparse.vstack([_centred_where_full(features[own].astype(float)) for own in shards], "csr")
     else:
@@ -121,11 +123,11 @@ def _centred_where_full(rows: Any) -> Any:
 def _with_repeated_events(
     shards: list[np.ndarray], events: np.ndarray, weights: np.ndarray, columns: int
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """If all weights are whole they stand for repeated rows, which Efron's rule must see as tied events."""
-    listed = np.concatenate(shards)
-    if (weights[listed] % 1).any():
-        return shards, weights
-    copies = np.where(events & (weights > 1), weights, 1)
+    """If all of a node's weights are whole they stand for repeated rows, which Efron's rule must see as tied events."""
+    listed, repeats = np.concatenate(shards), np.zeros(len(weights), bool)
+    for shard in shards:
+        repeats[shard] = not (weights[shard] % 1).any()
+    copies = np.where(repeats & events & (weights > 1), weights, 1)
     what = f"Efron's rule for the {copies[listed].sum():,.0f} rows that sample_weight stands for"
     checks.fits_in_memory(24 * (columns + 8) * copies[listed].sum(), what, "use Breslow's rule for ties")
     return [np.repeat(shard, copies[shard].astype(int)) for shard in shards], weights / copies

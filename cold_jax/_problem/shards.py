@@ -51,13 +51,13 @@ def longest_shard(data: Shards | Groups) -> int:
     return max(jax.tree.leaves(shards.samples)[-1].shape[1] for shards in each_group(data))
 
 
-def _is_real(shard: Shards) -> jax.Array:
+def is_real(shard: Shards) -> jax.Array:
     return jnp.arange(jax.tree.leaves(shard.samples)[-1].shape[0], dtype=jnp.int32) < shard.count
 
 
 def frequencies(shard: Shards) -> jax.Array:
     """Return how many times each row of a node's shard counts, which is zero for padding."""
-    return jnp.where(_is_real(shard), 1 if shard.sample_weight is None else shard.sample_weight, 0 * shard.weight)
+    return jnp.where(is_real(shard), 1 if shard.sample_weight is None else shard.sample_weight, 0 * shard.weight)
 
 
 def total_frequency(shard: Shards) -> jax.Array:
@@ -222,7 +222,7 @@ class ShardLoss:
     def weights(self, shard: Shards) -> jax.Array:
         """Return the weight of each row, which is zero for padding."""
         weight = shard.weight if shard.sample_weight is None else shard.weight * shard.sample_weight
-        return jnp.where(_is_real(shard), weight, 0)
+        return jnp.where(is_real(shard), weight, 0)
 
     def batch(self, shard: Shards, key: jax.Array | None) -> tuple[PyTree, jax.Array]:
         """Return samples and their weights: the whole shard or, given a key, a minibatch drawn with replacement."""

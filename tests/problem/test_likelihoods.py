@@ -86,6 +86,13 @@ def test_efrons_rule_gives_tied_events_their_mean_fractional_weight():
     assert loss_and_gradient(problem, np.ones(1))[0] == pytest.approx(expected)
 
 
+def test_whether_weights_are_whole_is_a_nodes_own_matter():
+    features, times, events, weights = [[1.0], [2.0], [0.0], [1.0]], [3, 3, 4, 1], [1, 1, 0, 0], [2, 1, 1, 0.5]
+    weighted = cj.objectives.cox(features, times, events, [[0, 1, 2], [3]], sample_weight=weights)
+    repeated = cj.objectives.cox(features, times, events, [[0, 0, 1, 2], [3]], sample_weight=[1, 1, 1, 0.5])
+    assert loss_and_gradient(weighted, np.ones(1))[0] == pytest.approx(loss_and_gradient(repeated, np.ones(1))[0])
+
+
 def test_coxs_loss_is_exact_where_the_hazards_overflow():
     problem = cj.objectives.cox([[5000.0], [0.0], [1.0], [-3000.0]], [1, 2, 3, 4], [1, 1, 1, 1], [[0, 1, 2, 3]])
     loss, gradient = loss_and_gradient(problem, np.ones(1))
