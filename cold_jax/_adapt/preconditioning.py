@@ -16,7 +16,7 @@ from cold_jax._adapt.probes import everyone_at
 from cold_jax._comm.cost import HostCost, all_reduce_bits
 from cold_jax._comm.host_nodes import HostNodes
 from cold_jax._problem.linear import LinearLoss
-from cold_jax._problem.oracle import takes_entry_steps
+from cold_jax._problem.oracle import is_built_in, takes_entry_steps
 from cold_jax._problem.preconditioner import DensePreconditioner, DiagonalPreconditioner, Preconditioner
 from cold_jax._utils.module import array_module, with_fields
 
@@ -155,7 +155,7 @@ class Preconditioning:
 
     def is_convex(self, point: np.ndarray) -> bool:
         """Tell whether most nodes find their loss convex at a point."""
-        if self._is_linear:
+        if is_built_in(self._problem):
             return True
         rows = everyone_at(self._nodes, self.current, point)
         extremes = probes.extreme_curvatures(self._nodes, self.current, rows, 1.0, for_preconditioner=True)

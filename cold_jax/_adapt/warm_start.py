@@ -34,7 +34,8 @@ class Carryover(NamedTuple):
     """A solution keeps this of its run. The arrays are in the preconditioner's coordinates, or an average's own."""
 
     method: type
-    options: tuple[bool, bool]  # They say whether the run could precondition, and whether it ran on a tree.
+    preconditioned: bool  # It is true if the run could precondition.
+    on_tree: bool
     preconditioner: Preconditioner
     duals: np.ndarray | None  # There is a row for every node.
     inherited: Inherited
@@ -56,7 +57,7 @@ def warm_stage(
         if _exceeds(nodes, loss, bound):
             return None
         on_tree = traits(method).on_tree
-        earlier = earlier if earlier and _has_usable_coordinates(earlier, nodes, (preconditioned, on_tree)) else None
+        earlier = earlier if earlier and _has_usable_coordinates(earlier, nodes, preconditioned, on_tree) else None
         kept = earlier and cast_floats(earlier.preconditioner, nodes.dtype)
         stage = first_stage(method, nodes, preconditioned=preconditioned, point=point, kept=kept)
         gradients, tilt = stage.preconditioner.pull_gradient(gradients), _own_duals(nodes, earlier)
@@ -68,10 +69,11 @@ def warm_stage(
     return dataclasses.replace(stage, tilt=tilt, inherited=cast_floats(inherited, nodes.dtype))
 
 
-def _has_usable_coordinates(earlier: Carryover, nodes: HostNodes, options: tuple[bool, bool]) -> bool:
-    if not options[0]:
+def _has_usable_coordinates(earlier: Carryover, nodes: HostNodes, preconditioned: bool, on_tree: bool) -> bool:
+    if not preconditioned:
         return earlier.preconditioner.is_identity
-    return earlier.options == options and Preconditioning(nodes, Preconditioner()).can_use(earlier.preconditioner)
+    is_alike = earlier.preconditioned and earlier.on_tree == on_tree
+    return is_alike and Preconditioning(nodes, Preconditioner()).can_use(earlier.preconditioner)
 
 
 def _own_duals(nodes: HostNodes, earlier: Carryover | None) -> np.ndarray | None:

@@ -138,31 +138,31 @@ def _minimum_jvp(primals: tuple[Problem, _Call], tangents: Any) -> tuple[Minimum
         if is_parameter(leaves[index]) and not isinstance(change, SymbolicZero)
     }
 
-    def pull(problem: Problem, x: jax.Array) -> jax.Array:
+    def residual(problem: Problem, x: jax.Array) -> jax.Array:
         gradient = mean_gradient(problem, x)
         return -gradient if problem.prox is None else oracle.entrywise_proximal(problem, x - t * gradient, t) - x
 
-    def respond(b: jax.Array) -> jax.Array:
+    def newton_step(b: jax.Array) -> jax.Array:
         steps = jnp.where(found.converged, DEFAULT_STEPS, 0).astype(jnp.int32)
         default = with_fields(call, method=None, tol=None, steps=steps)
-        response = _minimise(linear_response(problem, x, normalised(b)), default)
-        return jnp.where(response.converged, response.x * norm(b, 2), jnp.nan)
+        solved = _minimise(linear_response(problem, x, normalised(b)), default)
+        return jnp.where(solved.converged, solved.x * norm(b, 2), jnp.nan)
 
     def hessian(v: jax.Array) -> jax.Array:
         return jax.jvp(functools.partial(mean_gradient, problem), (x,), (v,))[1]
 
-    def resistance(v: jax.Array) -> jax.Array:
-        return -jax.jvp(functools.partial(pull, problem), (x,), (v,))[1]
+    def jacobian(v: jax.Array) -> jax.Array:
+        return -jax.jvp(functools.partial(residual, problem), (x,), (v,))[1]
 
-    push = partial_jvp(lambda *leaves: pull(jax.tree.unflatten(structure, leaves), x), leaves, changes)[1]
+    perturbation = partial_jvp(lambda *leaves: residual(jax.tree.unflatten(structure, leaves), x), leaves, changes)[1]
     if problem.prox is None:
-        change = lax.custom_linear_solve(resistance, push, lambda _, b: respond(b), symmetric=True)
+        change = lax.custom_linear_solve(jacobian, perturbation, lambda _, b: newton_step(b), symmetric=True)
     else:
         change = lax.custom_linear_solve(
-            resistance,
-            push,
-            solve=lambda _, b: b + respond(b / t - hessian(b)),
-            transpose_solve=lambda _, b: b + (v := respond(b)) / t - hessian(v),
+            jacobian,
+            perturbation,
+            solve=lambda _, b: b + newton_step(b / t - hessian(b)),
+            transpose_solve=lambda _, b: b + (v := newton_step(b)) / t - hessian(v),
         )
     return found, jax.tree.map(_no_change, found)._replace(x=change)
 

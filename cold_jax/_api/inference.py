@@ -13,9 +13,10 @@ from cold_jax._comm.cost import read_cost
 from cold_jax._comm.host_nodes import HostNodes, add_host_cost
 from cold_jax._inference import covariance, validity
 from cold_jax._inference.result import Inference
-from cold_jax._inference.validity import FOR_CLASSES, is_built_in, score_loss
+from cold_jax._inference.validity import FOR_CLASSES
 from cold_jax._problem import linear
 from cold_jax._problem.cox import CoxLoss
+from cold_jax._problem.oracle import is_built_in, score_loss
 from cold_jax._problem.problem import Problem
 from cold_jax._problem.pytrees import only_parameters, parameters, replace_leaves, unflatten
 from cold_jax._problem.shards import is_from_samples
@@ -88,8 +89,7 @@ def inference(
             matrix *= 1 if freedom is None else 2 * sums.loss / freedom
         validity.check_not_separable(nodes, x, sums, white, labels, getattr(solution, "estimated_error", np.inf))
         validity.check_minimiser(x, sums.gradient, white, np.diag(matrix), nodes.dtype)
-        totals = read_cost(add_host_cost(nodes.take_cost(), None)[0])
-        bits = int(backend.senders.mean_bits(totals.up_bits, totals.down_bits, totals.leaf_saving))
+        bits = int(read_cost(add_host_cost(nodes.take_cost(), None)[0]).traffic(backend.tree).mean_bits)
     params = replace_leaves(problem.params, unflatten(x, parameters(problem.params)))
     entries = tuple(label + detail for label, detail in zip(labels, _classes(problem), strict=True))
     notes = _notes(problem, sums.l2, robust)
@@ -154,12 +154,14 @@ def _fit(problem: Any, sums: covariance.Sums) -> tuple[float | None, float | Non
 
 
 def _notes(problem: Any, l2: float, robust: bool) -> tuple[str, ...]:
-    notes = {
-        f"These are the figures of a penalised fit, with l2 = {l2:.3g}. Its estimates are biased towards zero, so "
-        "p-values and intervals do not have their usual meaning.": l2 > 0,
-        "The standard errors are robust ones, from the sandwich.": robust,
-        "The loss is taken for a negative log-likelihood. If it is none, use robust=True.": not (
-            robust or is_built_in(problem)
-        ),
-    }
-    return tuple(note for note, applies in notes.items() if applies)
+    notes = []
+    if l2 > 0:
+        notes.append(
+            f"These are the figures of a penalised fit, with l2 = {l2:.3g}. Its estimates are biased towards zero, so "
+            "p-values and intervals do not have their usual meaning."
+        )
+    if robust:
+        notes.append("The standard errors are robust ones, from the sandwich.")
+    elif not is_built_in(problem):
+        notes.append("The loss is taken for a negative log-likelihood. If it is none, use robust=True.")
+    return tuple(notes)

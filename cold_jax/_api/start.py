@@ -82,8 +82,9 @@ def left_by(backend: Backend, outcome: Outcome, limits: Limits, preconditioned: 
         # A run that met its trigger passes that on, or the floor would creep up over a series of starts.
         excess = float(outcome.run.history.latest.excess)
         floor = max(1.0, excess if excess > -limits.tol else -limits.tol / _SLACK)
-    options = (preconditioned, traits(method).on_tree)
-    return Carryover(type(method), options, stage.preconditioner, duals, inherited, floor)
+    return Carryover(
+        type(method), preconditioned, traits(method).on_tree, stage.preconditioner, duals, inherited, floor
+    )
 
 
 def _duals(backend: Backend, outcome: Outcome) -> np.ndarray | None:

@@ -135,7 +135,7 @@ def _products(
 def _sums(problem: Any, _keys: jax.Array, _rows: None, x: jax.Array) -> jax.Array:
     def at_node(shard: Shards) -> jax.Array:
         saturated = 0 * shard.weight
-        if getattr(problem.loss, "score_loss", None) is linear.poisson_loss:
+        if oracle.score_loss(problem) is linear.poisson_loss:
             counts = shard.samples[1][0]
             saturated = frequencies(shard) @ (special.xlogy(counts, counts) - counts - special.gammaln(counts + 1))
         totals = total_frequency(shard), _summed_loss(problem, x, shard, shard.sample_weight), saturated, shard.l2

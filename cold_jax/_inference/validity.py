@@ -9,6 +9,7 @@ from cold_jax._inference import covariance
 from cold_jax._inference.covariance import Sums, Whitening
 from cold_jax._problem import linear
 from cold_jax._problem.cox import CoxLoss
+from cold_jax._problem.oracle import is_built_in, score_loss
 from cold_jax._problem.pytrees import flatten
 from cold_jax._utils.formatting import format_names
 from cold_jax._utils.tolerances import promised_error
@@ -19,14 +20,6 @@ _NEARLY_LEVEL = 4  # If a Newton step would gain more log-likelihood than half o
 _STEEP = 1000  # One standard error away, the loss should have risen by ½ and not by this much.
 _SINGULAR = "The Hessian is singular, so there are no standard errors"
 FOR_CLASSES = (linear.logistic_loss, linear.logistic_loss_with_offset, linear.cross_entropy)
-
-
-def is_built_in(problem: Any) -> bool:
-    return isinstance(problem.loss, linear.LinearLoss | CoxLoss)
-
-
-def score_loss(problem: Any) -> linear.ScoreLoss | None:
-    return getattr(problem.loss, "score_loss", None)
 
 
 def _listed(labels: list[str], chosen: np.ndarray) -> str:

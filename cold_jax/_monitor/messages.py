@@ -11,12 +11,13 @@ from cold_jax._monitor.error_estimate import NOISE_REACH, ErrorEstimate
 from cold_jax._monitor.newton import Obstacle
 from cold_jax._monitor.stopping import Ending
 from cold_jax._problem import oracle
-from cold_jax._problem.linear import LinearLoss
+from cold_jax._problem.oracle import is_built_in
 from cold_jax._problem.problem import Problem
 from cold_jax._utils.tolerances import promised_error
 from cold_jax.methods._base import Method, compressor_warning, traits, unset_parameters
 
 _ILL_CONDITIONED = 1e3
+_FAILURES = (Ending.OUT_OF_STEPS, Ending.ROUND_OFF, Ending.PLATEAU, Ending.DIVERGED)
 _MANY_GRADIENTS = 1000
 _NOISE_FLOOR = "Minibatch noise sets a floor; pass variance_reduction=True to reach the exact minimiser."
 
@@ -67,9 +68,8 @@ class Report:
 
     def _on_neural_networks(self, ending: Ending) -> str:
         """Say where to turn with a loss that may be a neural network's, after a run that did not converge."""
-        has_failed = ending in (Ending.OUT_OF_STEPS, Ending.ROUND_OFF, Ending.PLATEAU, Ending.DIVERGED)
         is_suspect = self.estimate.obstacle is Obstacle.CONCAVE or oracle.minibatch(self.problem) is not None
-        if not (has_failed and self.tol and is_suspect) or isinstance(self.problem.loss, LinearLoss):
+        if not (ending in _FAILURES and self.tol and is_suspect) or is_built_in(self.problem):
             return ""
         return (
             " If this is a neural network, it has no single minimiser for solve to reach. Train it with cj.all_reduce "
@@ -79,9 +79,8 @@ class Report:
     def _on_tree_newton(self, ending: Ending) -> str:
         """Suggest TreeNewton after a run of the default that was slow or has failed, if it can take the problem."""
         is_slow = ending is Ending.CONVERGED and self.gradients >= _MANY_GRADIENTS
-        has_failed = ending in (Ending.OUT_OF_STEPS, Ending.ROUND_OFF, Ending.PLATEAU, Ending.DIVERGED)
         if (
-            not (is_slow or has_failed)
+            not (is_slow or ending in _FAILURES)
             or not self.tol
             or self.problem.prox is not None
             or not traits(self.method).self_tuning
@@ -183,7 +182,7 @@ class Report:
             cause = f"The steps that remain are lost in the round-off of {dtype}"
             has_no_step_size = traits(self.method).self_tuning or traits(self.method).on_tree
             cure = cure or ("" if has_no_step_size else "Take a larger step size, or leave it out.")
-        if not self.method.averages and not isinstance(self.problem.loss, LinearLoss):
+        if not self.method.averages and not is_built_in(self.problem):
             cure += " A loss that is not smooth can look the same: put an L1 term or a constraint in prox=."
         return f"{cause}. {cure} To go on, give tol to accept this{wider}.".replace("  ", " ")
 

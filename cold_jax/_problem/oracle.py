@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from cold_jax._problem.capture.captured import Captured
-from cold_jax._problem.linear import LinearLoss, ProxExceptIntercept
+from cold_jax._problem.cox import CoxLoss
+from cold_jax._problem.linear import LinearLoss, ProxExceptIntercept, ScoreLoss
 from cold_jax._problem.problem import Problem
 from cold_jax._problem.pytrees import flatten, only_parameters, unflatten
 from cold_jax._problem.shards import Groups, Minibatch, Shards
@@ -209,3 +210,13 @@ def workspace_bytes(function: Callable[..., Any], rows: Any) -> int:
 
     one_node = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
     return 1 + total(jax.make_jaxpr(function)(*one_node).jaxpr)
+
+
+def is_built_in(problem: Problem) -> bool:
+    """Tell whether the loss is one of `cj.objectives`, all of which are smooth and convex."""
+    return isinstance(problem.loss, LinearLoss | CoxLoss)
+
+
+def score_loss(problem: Problem) -> ScoreLoss | None:
+    """Return the loss of one sample's score, if this is a linear model."""
+    return getattr(problem.loss, "score_loss", None)
