@@ -10,8 +10,8 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import cold_jax as cj
 from cold_jax.estimators import Classifier, Regressor
+from tests.cohort import FEATURES, NETWORK, ROWS, SITE, TARGETS, WEIGHTS
 from tests.problems import counting_compilations
-from tests.sites import FEATURES, NETWORK, ROWS, SITE, TARGETS, WEIGHTS
 
 NAMES = np.array(["north", "east", "south", "west"])[SITE]
 WEIGHTS = 10 * (WEIGHTS + 0.5) / np.sum(WEIGHTS + 0.5)  # With these, scikit-learn's default penalty is l2 = 0.1.

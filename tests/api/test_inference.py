@@ -11,8 +11,7 @@ import statsmodels.api as sm
 from scipy import sparse
 
 import cold_jax as cj
-from tests.problems import Ridge, counting_compilations, mostly_slow, quietly
-from tests.sites import (
+from tests.cohort import (
     EVENTS,
     FEATURES,
     NETWORK,
@@ -25,6 +24,7 @@ from tests.sites import (
     by_statsmodels,
     objective,
 )
+from tests.problems import Ridge, counting_compilations, mostly_slow, quietly
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -13,7 +13,7 @@ from cold_jax._cli.model import concordance
 from cold_jax._cli.setting import set_up
 from cold_jax.data._dataset import ReadOptions
 from cold_jax.data._read import read_files, read_like
-from tests.sites import EVENTS, FEATURES, OFFSET, ROWS, SHARDS, TARGETS, WEIGHTS, by_statsmodels
+from tests.cohort import EVENTS, FEATURES, OFFSET, ROWS, SHARDS, TARGETS, WEIGHTS, by_statsmodels
 
 WARD = np.array(["day", "acute", "long"])[np.arange(ROWS) % 3]
 DESIGN = FEATURES.assign(day=WARD == "day", long=WARD == "long")

@@ -13,8 +13,7 @@ import cold_jax as cj
 from cold_jax._problem import features as layouts
 from cold_jax._problem.problem import with_groups_as_data
 from cold_jax._utils.module import with_fields
-from tests.problems import after, assert_identical, mostly_slow, relative_error
-from tests.sites import (
+from tests.cohort import (
     EVENTS,
     FEATURES,
     NETWORK,
@@ -27,6 +26,7 @@ from tests.sites import (
     by_statsmodels,
     objective,
 )
+from tests.problems import after, assert_identical, mostly_slow, relative_error
 
 pytestmark = pytest.mark.usefixtures("x64")
 PLAIN = ((FEATURES - FEATURES.mean()) / FEATURES.std()).to_numpy()
