@@ -1,6 +1,6 @@
 """A backend provides a place for the nodes, and a way to carry numbers between them.
 
-Inside a compiled program an `Exchange` carries them, and on the host `sum`, `maximum` and `from_each` do. A backend
+Inside a compiled program an `Exchange` carries them, and on the host `sum`, `maximum` and `from_first` do. A backend
 counts nothing. So whatever an iterate depends on goes through `Nodes` or `HostNodes`, which do. Only the monitor,
 storage and the runtime's clock use a backend directly.
 """
@@ -103,17 +103,25 @@ class Backend:
         """Return results that have a row for every node as the arrays that a solution holds."""
         return jax.device_put(rows)
 
-    def sum(self, rows: np.ndarray) -> np.ndarray:
-        """Return the sum of all nodes' rows, in float64."""
+    def mean_of_calls(self, means: np.ndarray) -> np.ndarray:
+        """Complete the means that a program of `call` has taken, where it could not reach all nodes."""
+        return means
+
+    def sum(self, rows: np.ndarray, dtype: Any = None) -> np.ndarray:
+        """Return the sum of all nodes' rows, in float64. On a real link the numbers may travel as `dtype`."""
         return rows.sum(axis=0, dtype=float)
 
-    def maximum(self, rows: Any) -> Any:
+    def maximum(self, rows: Any, dtype: Any = None) -> Any:
         """Return the maximum of all nodes' rows."""
         return rows.max(axis=0)
 
     def from_each(self, values: Any) -> np.ndarray:
         """Return the `values` of each process, along a new leading axis."""
         return np.asarray(values)[None]
+
+    def from_first(self, values: np.ndarray) -> np.ndarray:
+        """Return the `values` of one process, which is always the same."""
+        return self.from_each(values)[0]
 
     def gather(self, rows: np.ndarray) -> np.ndarray:
         """Return the rows of all nodes at every process, which only a result or a checkpoint may ask for."""

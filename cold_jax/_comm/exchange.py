@@ -6,7 +6,7 @@ An exchange only moves numbers. A method reaches it through `Nodes`, which count
 import collections
 import functools
 import itertools
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from cold_jax._comm.mixing import DenseMixing, Pushing, SparseMixing, arcs_behind, sparse_mixing, surplus, table_width
-from cold_jax._utils.module import Module, cast_floats, is_traced, static, with_fields
+from cold_jax._utils.module import Module, PyTree, cast_floats, is_traced, static, with_fields
 from cold_jax._utils.platforms import by_platform, has_accelerator
 from cold_jax.compressors import Compressor
 from cold_jax.compressors._base import decodes_reproducibly
@@ -39,6 +39,8 @@ class Exchange(Module):
     pushing: Pushing | None = None  # Only a directed network has it.
     arcs: tuple[Any, Any] | None = None  # Under faults, this gives the arc behind each weight of `mixing`.
     routes: Any = None  # Only a method that may send compressed messages along the spanning tree gets these.
+
+    is_remote: ClassVar[bool] = False  # If true, every message costs real time, and passes through the host.
 
     def broadcast(self, compressor: Compressor, keys: jax.Array, vectors: jax.Array, crosses: Any = None) -> jax.Array:
         """Return what each node's message decodes to, with the halo, which is only filled if any message `crosses`."""
@@ -84,13 +86,13 @@ class Exchange(Module):
     def _masked(self, values: jax.Array, filler: Any) -> jax.Array:
         return values if self.real is None else jnp.where(self.real, values.T, filler).T
 
-    def total(self, values: jax.Array, dtype: Any = None) -> jax.Array:
-        """Return the sum over all nodes of the network."""
-        own = _column_sums(self._masked(values, 0), dtype)
+    def total(self, values: PyTree, dtype: Any = None) -> PyTree:
+        """Return the sum over all nodes of the network. The leaves of a pytree travel together."""
+        own = jax.tree.map(lambda rows: _column_sums(self._masked(rows, 0), dtype), values)
         return own if self.axis is None else lax.psum(own, self.axis)
 
-    def mean(self, values: jax.Array) -> jax.Array:
-        return self.total(values) / self.size
+    def mean(self, values: PyTree) -> PyTree:
+        return jax.tree.map(lambda total: total / self.size, self.total(values))
 
     def centre(self, x: jax.Array) -> jax.Array:
         """Return the mean of rows that nearly agree, without the round-off of a long sum."""
@@ -100,8 +102,11 @@ class Exchange(Module):
         count = jnp.sum(self._masked(jnp.ones(self.rows, x.dtype), 0))
         return lax.psum(x[0] * (count / self.size) + offset / self.size, self.axis)
 
-    def maximum(self, values: jax.Array) -> jax.Array:
+    def maximum(self, values: PyTree) -> PyTree:
         """Return the maximum over all nodes. NaN counts as infinite, since devices differ in how they rank it."""
+        return jax.tree.map(self._maximum, values)
+
+    def _maximum(self, values: jax.Array) -> jax.Array:
         largest = jnp.max(self._masked(jnp.where(jnp.isnan(values), jnp.inf, values), -jnp.inf), axis=0)
         if self.axis is None or largest.dtype != np.float64:
             return largest if self.axis is None else lax.pmax(largest, self.axis)

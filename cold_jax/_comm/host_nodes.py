@@ -52,12 +52,13 @@ class HostNodes:
 
     def total(self, counts: np.ndarray) -> int:
         """All-reduce the sum of one whole number from each node."""
-        return int(self._all_reduce(self._backend.sum, counts, all_reduce_bits(1, np.int32)))
+        return int(self._all_reduce(self._backend.sum, counts, all_reduce_bits(1, np.int32), np.int32))
 
     def mean(self, rows: np.ndarray, dtype: Any = None) -> np.ndarray:
         """All-reduce the mean, in the problem's dtype, or else in `dtype`."""
-        total = self._all_reduce(self._backend.sum, rows, all_reduce_bits(rows[0].size, dtype or self.dtype))
-        return (total / self.size).astype(dtype or self.dtype)
+        dtype = dtype or self.dtype
+        total = self._all_reduce(self._backend.sum, rows, all_reduce_bits(rows[0].size, dtype), dtype)
+        return (total / self.size).astype(dtype)
 
     def maximum(self, rows: Any, dtype: Any = None) -> Any:
         """All-reduce the maximum of numbers that have the problem's dtype, or else `dtype`."""
@@ -77,7 +78,8 @@ class HostNodes:
         """All-reduce the maximum to the nearest power of √2, which takes a float's exponent and one more bit."""
         with np.errstate(divide="ignore"):
             exponents, bits = np.round(2 * np.log2(rows.astype(float))), np.finfo(self.dtype).nexp + 1
-        return 2 ** (self._all_reduce(self._backend.maximum, exponents, 2 * rows[0].size * bits) / 2)
+        narrow = np.float16 if self.dtype == np.float32 else np.float32  # It holds every exponent exactly.
+        return 2 ** (self._all_reduce(self._backend.maximum, exponents, 2 * rows[0].size * bits, narrow) / 2)
 
     def rough_mean(self, rows: np.ndarray) -> np.ndarray:
         """All-reduce the mean as a sum of small whole numbers."""
@@ -89,7 +91,8 @@ class HostNodes:
         # Each node rounds at its own threshold, so that the errors of equal rows cancel.
         whole = np.floor(rows.astype(float) / unit + (self.ids[:, None] + 0.5) / self.size)
         bits = 2 * rows[0].size * (2 * levels * self.size).bit_length()
-        return unit * whole, unit * (self._all_reduce(self._backend.sum, whole, bits) / self.size)
+        narrow = np.min_scalar_type(-2 * levels * self.size)
+        return unit * whole, unit * (self._all_reduce(self._backend.sum, whole, bits, narrow) / self.size)
 
     def any(self, flags: np.ndarray) -> bool:
         """All-reduce whether any node raises its flag.
@@ -98,7 +101,7 @@ class HostNodes:
         One all-reduce serves a series of flags up to the first that is raised, since a node can set them beforehand.
         """
         earlier = self._all_reduces.pop().flags if self._no_flag_raised else 0
-        raised = bool(self._all_reduce(self._backend.maximum, np.array([flags.any()]), 0, earlier + 1))
+        raised = bool(self._all_reduce(self._backend.maximum, np.array([flags.any()]), 0, flags=earlier + 1))
         self._no_flag_raised = not raised
         return raised
 
@@ -116,9 +119,10 @@ class HostNodes:
         gives the common one or says that there is none. Only then does the first node send its copy to the others.
         """
         checksum = zlib.crc32(b"".join(array.tobytes() for array in arrays))
-        if np.all(self._all_reduce(self._backend.from_each, checksum, all_reduce_bits(1, np.uint32)) == checksum):
+        extremes = np.array([[checksum, -checksum]], np.int64)
+        if self._all_reduce(self._backend.maximum, extremes, all_reduce_bits(1, np.uint32)).sum() == 0:
             return list(arrays)
-        return [self._all_reduce(self._backend.from_each, array, 8 * array.nbytes)[0] for array in arrays]
+        return [self._all_reduce(self._backend.from_first, array, 8 * array.nbytes) for array in arrays]
 
     def include(self, cost: HostCost) -> None:
         """Count work whose result is reused, as if these nodes had done it themselves."""
@@ -131,11 +135,11 @@ class HostNodes:
         self._all_reduces, self._gradients, self._no_flag_raised = [], 0, False
         return cost
 
-    def _all_reduce(self, carry: Callable[[Any], Any], rows: Any, bits: int, flags: int = 0) -> Any:
+    def _all_reduce(self, carry: Callable[..., Any], rows: Any, bits: int, dtype: Any = None, flags: int = 0) -> Any:
         """Count `bits`, which go up and down the tree together, and let the backend carry the rows."""
         self._all_reduces.append(AllReduce(bits, flags))
         self._no_flag_raised = False
-        return carry(rows)
+        return carry(rows) if dtype is None else carry(rows, dtype)
 
 
 @functools.cache

@@ -265,11 +265,16 @@ class Nodes:
             self._draws = draws  # The body may be traced once for each kind of device.
             return self._counted(body, carried)
 
-        value, self._cost = platforms.by_platform(
-            (value, self._cost),
-            branching=lambda carried: lax.cond(condition, applied, lambda same: same, carried),
-            straight=lambda carried: platforms.tree_where(condition, applied(carried), carried),
-        )
+        def branching(carried: tuple[T, Any]) -> tuple[T, Any]:
+            return lax.cond(condition, applied, lambda same: same, carried)
+
+        def straight(carried: tuple[T, Any]) -> tuple[T, Any]:
+            return platforms.tree_where(condition, applied(carried), carried)
+
+        if self._exchange.is_remote:  # What is computed would also be sent.
+            value, self._cost = branching((value, self._cost))
+        else:
+            value, self._cost = platforms.by_platform((value, self._cost), branching=branching, straight=straight)
         return value
 
     # Programs written for earlier releases use these names.
@@ -365,25 +370,28 @@ def expansion(nodes: Nodes, x: jax.Array) -> Expansion:
 # only the root's values are sent down. Exact numbers may travel in the same message as a compressed vector.
 
 
-def tree_depth(nodes: Nodes) -> int:
+def _routes(nodes: Nodes) -> tree.Routes:
     if nodes._exchange.routes is None:
         raise ValueError(
             "This method sends along a spanning tree, which a traced network and as_optax do not have. Close over the "
             "network instead of passing it through jax.jit."
         )
-    return nodes._exchange.routes.depth
+    return nodes._exchange.routes
 
 
-def mean_at_root(nodes: Nodes, rows: PyTree, more_bits: int = 0, leaf_saving: int = 0) -> Any:
-    tree_depth(nodes)  # This raises an error if there is no tree.
-    means = jax.tree.map(nodes._exchange.mean, rows)
-    nodes._count_along_tree(_exact_bits(means) + more_bits, upwards=True, leaf_saving=leaf_saving)
+def tree_depth(nodes: Nodes) -> int:
+    return _routes(nodes).depth
+
+
+def mean_at_root(nodes: Nodes, rows: PyTree) -> Any:
+    means = _routes(nodes).mean_at_root(nodes._exchange, rows)
+    nodes._count_along_tree(_exact_bits(means), upwards=True)
     return means
 
 
-def from_root(nodes: Nodes, values: PyTree, more_bits: int = 0) -> Any:
-    nodes._count_along_tree(_exact_bits(values) + more_bits, upwards=False)
-    return tree.from_root(nodes._exchange, values)
+def from_root(nodes: Nodes, values: PyTree) -> Any:
+    nodes._count_along_tree(_exact_bits(values), upwards=False)
+    return _routes(nodes).from_root(nodes._exchange, values)
 
 
 def compressed_mean_at_root(
@@ -394,15 +402,17 @@ def compressed_mean_at_root(
     The first compressor is that of the leaves, which may be coarser than that of the inner nodes.
     """
     of_leaf, of_inner = (message_bits(compressor, vectors.shape[1], vectors.dtype) for compressor in compressors)
-    means = mean_at_root(nodes, exact, of_inner, of_inner - of_leaf)
     vectors = guarded(compressors[1], vectors)
-    total, estimate = tree.sum_at_root(nodes._exchange, compressors, nodes._keys(), vectors, estimate)
-    return means, total / nodes._exchange.size, estimate
+    found = _routes(nodes).compressed_mean_at_root(
+        nodes._exchange, exact, compressors, nodes._keys(), vectors, estimate
+    )
+    nodes._count_along_tree(_exact_bits(found[0]) + of_inner, upwards=True, leaf_saving=of_inner - of_leaf)
+    return found
 
 
 def compressed_from_root(nodes: Nodes, exact: PyTree, vector: jax.Array, compressor: Compressor) -> tuple[Any, Any]:
-    exact = from_root(nodes, exact, message_bits(compressor, len(vector), vector.dtype))
-    return exact, tree.compressed_from_root(nodes._exchange, compressor, nodes._shared_key(), vector)
+    nodes._count_along_tree(_exact_bits(exact) + message_bits(compressor, len(vector), vector.dtype), upwards=False)
+    return tree.compressed_from_root(nodes._exchange, exact, compressor, nodes._shared_key(), vector)
 
 
 def _exact_bits(values: PyTree) -> int:

@@ -43,6 +43,29 @@ class Routes(Module):
     root: Any  # It is the root's row, or −1 on the other devices.
     depth: int
 
+    def mean_at_root(self, exchange: Exchange, rows: PyTree) -> PyTree:
+        return exchange.mean(rows)
+
+    def compressed_mean_at_root(
+        self,
+        exchange: Exchange,
+        exact: PyTree,
+        compressors: tuple[Compressor, Compressor],
+        keys: jax.Array,
+        vectors: jax.Array,
+        estimate: jax.Array,
+    ) -> tuple[PyTree, jax.Array, jax.Array]:
+        total, estimate = sum_at_root(exchange, compressors, keys, vectors, estimate)
+        return exchange.mean(exact), total / exchange.size, estimate
+
+    def from_root(self, exchange: Exchange, values: PyTree) -> PyTree:
+        """Give every device the very bits that the root's device holds."""
+
+        def shared(leaf: jax.Array) -> jax.Array:
+            return lax.psum(jnp.where(self.root >= 0, leaf, 0), exchange.axis).astype(leaf.dtype)
+
+        return values if exchange.axis is None else jax.tree.map(shared, values)
+
 
 def routes(tree: SpanningTree, ids: np.ndarray, rows: int, transfers: tuple[Any, ...]) -> Routes:
     """Return the routes of all devices along a leading axis. `ids[k]` names the `rows` and the halo of device k."""
@@ -134,19 +157,11 @@ def sum_at_root(
     return sums[tree.root], estimate
 
 
-def from_root(exchange: Exchange, values: PyTree) -> PyTree:
-    """Give every device the very bits that the root's device holds."""
-    if exchange.axis is None:
-        return values
-
-    def shared(leaf: jax.Array) -> jax.Array:
-        return lax.psum(jnp.where(exchange.routes.root >= 0, leaf, 0), exchange.axis).astype(leaf.dtype)
-
-    return jax.tree.map(shared, values)
-
-
-def compressed_from_root(exchange: Exchange, compressor: Compressor, key: jax.Array, vector: jax.Array) -> jax.Array:
-    """Return what the root's message decodes to. Inner nodes pass its payload on as it is."""
-    if exchange.axis is None:
-        return compressor(key, vector).astype(vector.dtype)
-    return compressor.decode(key, from_root(exchange, compressor.encode(key, vector)), vector).astype(vector.dtype)
+def compressed_from_root(
+    exchange: Exchange, exact: PyTree, compressor: Compressor, key: jax.Array, vector: jax.Array
+) -> tuple[PyTree, jax.Array]:
+    """Return the root's `exact` values, and what its message decodes to. Inner nodes pass the payload on as it is."""
+    if exchange.axis is None and not exchange.is_remote:
+        return exact, compressor(key, vector).astype(vector.dtype)
+    exact, payload = exchange.routes.from_root(exchange, (exact, compressor.encode(key, vector)))
+    return exact, compressor.decode(key, payload, vector).astype(vector.dtype)

@@ -48,8 +48,10 @@ def initial_scales(
         zero, sizes = jnp.zeros((), x.dtype), jnp.stack([row_norms(leaf) for leaf in values], axis=1)
         return InitialScales(point, zero, zero, exchange.maximum(sizes))
     losses, gradients = oracle.losses_and_gradients(problem, point)
-    loss = exchange.mean(losses) + oracle.regulariser(problem, point)
-    return InitialScales(point, loss, norm(exchange.mean(gradients), 2), exchange.maximum(row_norms(x))[None])
+    # A run asks only whether the slope is finite, which is not worth a whole vector on a real link.
+    loss, gradient = exchange.mean((losses, row_norms(gradients)[:, None] if exchange.is_remote else gradients))
+    loss += oracle.regulariser(problem, point)
+    return InitialScales(point, loss, norm(gradient, 2), exchange.maximum(row_norms(x))[None])
 
 
 def diagnose(
@@ -63,11 +65,13 @@ def diagnose(
     centre = exchange.centre(state.x)
     answer = preconditioner.to_params(centre)
     losses, gradients = oracle.losses_and_gradients(problem, answer)
-    loss = exchange.mean(losses) + oracle.regulariser(problem, answer)
-    gradient = exchange.mean(gradients)
+    loss, gradient, own_slope = exchange.mean((losses, gradients, row_norms(preconditioner.pull_gradient(gradients))))
+    loss += oracle.regulariser(problem, answer)
     residual, slope = preconditioner.pull_gradient(gradient), norm(gradient, 2)
-    step = jnp.asarray(method.step_size(state), centre.dtype)
-    step = -exchange.maximum(-step) if step.ndim else step
+    step, apart = jnp.asarray(method.step_size(state), centre.dtype), state.x - centre
+    distances = row_norms(apart), row_norms(preconditioner.to_params(apart))
+    farthest, consensus_error, negated = exchange.maximum((*distances, -step if step.ndim else None))
+    step = step if negated is None else -negated
     precision = round_off(centre.dtype)
     size = norm(centre, 2) + precision * norm(preconditioner.from_params(flatten(problem.params)), 2)
     if problem.prox is not None:
@@ -76,12 +80,8 @@ def diagnose(
         # A move below round-off shows as none, so the residual is never taken to be smaller than that.
         lost = preconditioner.push_gradient(jnp.finfo(centre.dtype).eps / 4 * centre / step)
         slope = jnp.maximum(norm(preconditioner.push_gradient(residual), 2), norm(lost, 2))
-    own_steps, apart = step * exchange.mean(row_norms(preconditioner.pull_gradient(gradients))), state.x - centre
-    excess = jnp.maximum(
-        step * norm(residual, 2) / nonzero(size / 4 + own_steps),
-        exchange.maximum(row_norms(apart)) / nonzero(size + own_steps),
-    )
-    consensus_error = exchange.maximum(row_norms(preconditioner.to_params(apart)))
+    own_steps = step * own_slope
+    excess = jnp.maximum(step * norm(residual, 2) / nonzero(size / 4 + own_steps), farthest / nonzero(size + own_steps))
     return Diagnostics(loss, slope, consensus_error, excess / precision), answer
 
 

@@ -41,8 +41,10 @@ class MeanObjective:
 
     def gradient(self, x: np.ndarray) -> Gradient:
         if self._holds_scores:
-            return Gradient(*self._result(_gradient_with_scores, x))
-        return Gradient(*self._result(_gradient_and_product, x, np.zeros_like(x))[:2])
+            means = self._result(_gradient_with_scores, x)
+        else:
+            means = self._result(_gradient_and_product, x, np.zeros_like(x))[:2]
+        return Gradient(*self._backend.mean_of_calls(means))
 
     def hessian(self, x: np.ndarray, gradient_size: np.ndarray, preconditioner: Preconditioner) -> Hessian:
         u, slope = preconditioner.from_params(x), preconditioner.pull_gradient(gradient_size)
@@ -55,11 +57,11 @@ class MeanObjective:
 
     def _product(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
         if not self._holds_scores:
-            return self._result(self._product_program, x, direction)[-1]
+            return self._backend.mean_of_calls(self._result(self._product_program, x, direction)[-1])
         if not np.array_equal(x, self._held_at):
             self._held, self._held_at = self._call(_gradient_with_scores, None, x)[0], x.copy()
         self._held, found = self._call(_product_from_scores, self._held, direction)
-        return np.array(found, float)
+        return self._backend.mean_of_calls(np.array(found, float))
 
     def _call(self, program: Any, held: PyTree, *vectors: np.ndarray) -> tuple[Any, Any]:
         with np.errstate(over="ignore"):

@@ -230,10 +230,10 @@ class MeshBackend(CompilingBackend):
             whole[self._owners == process] = blocks[process, :count]
         return whole
 
-    def sum(self, rows: np.ndarray) -> np.ndarray:
+    def sum(self, rows: np.ndarray, dtype: Any = None) -> np.ndarray:
         return self._from_holders(rows.sum(axis=0, dtype=float)).sum(axis=0)
 
-    def maximum(self, rows: Any) -> Any:
+    def maximum(self, rows: Any, dtype: Any = None) -> Any:
         return self._from_holders(rows.max(axis=0)).max(axis=0)
 
     def steps_worth(self, vectors: int, step_bits: int) -> int:

@@ -39,10 +39,10 @@ class OneNode(DeviceBackend):
         self.barrier.wait()
         return found
 
-    def sum(self, rows):
+    def sum(self, rows, dtype=None):
         return self.from_each(rows[0]).sum(axis=0, dtype=float)
 
-    def maximum(self, rows):
+    def maximum(self, rows, dtype=None):
         return self.from_each(rows[0]).max(axis=0)
 
     def gather(self, rows):
