@@ -147,6 +147,20 @@ def after_traffic(solution: Solution, earlier: Traffic) -> Solution:
     )
 
 
+def with_traffic(solution: Solution, total: Traffic) -> Solution:
+    """Return a solution whose costs, and those in the last row of its history, are `total`."""
+    bits, max_bits, rounds, critical_path_bits = map(int, total)
+    last = {name: np.append(solution.history[name][:-1], value) for name, value in (("bits", bits), ("round", rounds))}
+    return dataclasses.replace(
+        solution,
+        bits=bits,
+        max_bits=max_bits,
+        rounds=rounds,
+        history=solution.history | last,
+        _critical_path_bits=np.append(_critical_path(solution)[:-1], critical_path_bits),
+    )
+
+
 def carryover(solution: Solution) -> Carryover | None:
     return solution._carryover  # noqa: SLF001
 

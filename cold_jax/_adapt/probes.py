@@ -107,6 +107,12 @@ def feasible_loss_and_gradient(own: OwnLoss) -> tuple[jax.Array, jax.Array]:
     return loss, own.preconditioner.pull_gradient(oracle.node_gradient(problem, x, own.data, None, in_domain=True))
 
 
+@_probe(gradients=1)
+def gradient_in_params(own: OwnLoss) -> jax.Array:
+    """Return the gradient of the node's whole loss, in the user's coordinates."""
+    return oracle.node_gradient(own.problem, own.preconditioner.to_params(own.u), own.data, None, in_domain=False)
+
+
 def _first_guess(own: OwnLoss, slope: jax.Array) -> jax.Array:
     return normalised(slope) + normalised(prng.uniform(own.key, slope.size, slope.dtype) - 0.5) / 2
 

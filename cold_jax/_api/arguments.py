@@ -131,11 +131,19 @@ def checked_steps(steps: Any) -> int:
     return checks.count("steps", steps, at_least=0, at_most=_MOST_STEPS)
 
 
+def checked_tol(tol: Any) -> float:
+    """Return the tolerance as `Limits` takes it."""
+    return -1.0 if tol is None else checks.number("tol", tol, zero=True)
+
+
 def record_interval(record_every: Any, tol: float, method: Method, backend: Backend) -> int:
     """Return the steps between the monitor's diagnostics, each of which costs about a gradient."""
     if record_every is not None:
         return min(checks.count("record_every", record_every), _MOST_STEPS)
     on_tree = traits(method).on_tree
+    if backend.exchange.is_remote:
+        # Diagnostics sum one whole vector on a tree and two elsewhere, which should be a small share of all bits.
+        return max(steps_worth(8 if on_tree else 12, method, backend), 1 if on_tree else 10)
     if backend.spans_processes:
         # Diagnostics sum two whole vectors, and must not send more than the steps before them did.
         steps = steps_worth(2, method, backend)

@@ -9,6 +9,7 @@ import numpy as np
 
 from cold_jax._api import arguments
 from cold_jax._api.start import checked_point
+from cold_jax._comm.backend import Backend
 from cold_jax._comm.cost import read_cost
 from cold_jax._comm.host_nodes import HostNodes, add_host_cost
 from cold_jax._inference import covariance, validity
@@ -73,23 +74,34 @@ def inference(
         Lin and Wei, "The robust inference for the Cox proportional hazards model", 1989.
     """
     _check_problem(problem, solution)
-    labels, loss = _labels(problem, names), score_loss(problem)
+    labels = _labels(problem, names)
     x = checked_point("solution", solution.params if isinstance(solution, Solution) else solution, problem)
+    with open_backend(problem, arguments.checked_network(network), checks.random_key(None), mesh) as backend:
+        return _inference(backend, x, getattr(solution, "estimated_error", np.inf), bool(robust), labels)
+
+
+def inference_on(backend: Backend, solution: Solution, robust: bool, names: Sequence[str]) -> Inference:
+    """Do as `inference` does, for the problem of a backend that is open already."""
+    _check_problem(backend.problem, solution)
+    x = checked_point("solution", solution.params, backend.problem)
+    return _inference(backend, x, solution.estimated_error, robust, _labels(backend.problem, names))
+
+
+def _inference(backend: Backend, x: np.ndarray, estimated_error: float, robust: bool, labels: list[str]) -> Inference:
+    problem, nodes, loss = backend.problem, HostNodes(backend), score_loss(backend.problem)
     if loss is linear.cross_entropy:
         x = (x.reshape(problem.params.shape) - x.reshape(problem.params.shape).mean(axis=1, keepdims=True)).ravel()
-    x, robust = x.astype(float), bool(robust) or loss is linear.huber_loss
-    with open_backend(problem, arguments.checked_network(network), checks.random_key(None), mesh) as backend:
-        nodes = HostNodes(backend)
-        sums, white = covariance.sums(nodes, x), validity.checked_whitening(nodes, x, labels)
-        root, freedom = white.root(), None
-        matrix = (covariance.sandwich(nodes, x, white) if robust else root @ root.T) / sums.samples
-        if loss is linear.squared_loss:
-            _check_degrees_of_freedom(sums.samples, len(x))
-            freedom = None if robust else sums.samples - len(x)
-            matrix *= 1 if freedom is None else 2 * sums.loss / freedom
-        validity.check_not_separable(nodes, x, sums, white, labels, getattr(solution, "estimated_error", np.inf))
-        validity.check_minimiser(x, sums.gradient, white, np.diag(matrix), nodes.dtype)
-        bits = int(read_cost(add_host_cost(nodes.take_cost(), None)[0]).traffic(backend.tree).mean_bits)
+    x, robust = x.astype(float), robust or loss is linear.huber_loss
+    sums, white = covariance.sums(nodes, x), validity.checked_whitening(nodes, x, labels)
+    root, freedom = white.root(), None
+    matrix = (covariance.sandwich(nodes, x, white) if robust else root @ root.T) / sums.samples
+    if loss is linear.squared_loss:
+        _check_degrees_of_freedom(sums.samples, len(x))
+        freedom = None if robust else sums.samples - len(x)
+        matrix *= 1 if freedom is None else 2 * sums.loss / freedom
+    validity.check_not_separable(nodes, x, sums, white, labels, estimated_error)
+    validity.check_minimiser(x, sums.gradient, white, np.diag(matrix), nodes.dtype)
+    bits = int(read_cost(add_host_cost(nodes.take_cost(), None)[0]).traffic(backend.tree).mean_bits)
     params = replace_leaves(problem.params, unflatten(x, parameters(problem.params)))
     entries = tuple(label + detail for label, detail in zip(labels, _classes(problem), strict=True))
     notes = _notes(problem, sums.l2, robust)

@@ -175,9 +175,9 @@ def _solve(
 ) -> Solution:
     if is_traced((problem, given, key, faults, start)):
         raise TypeError("solve and average stop on the host; under jit, vmap or grad use cj.run or cj.argmin.")
-    steps, tol = arguments.checked_steps(steps), -1.0 if tol is None else checks.number("tol", tol, zero=True)
-    method, key = arguments.checked_method(given, problem, network, averages), checks.random_key(key)
-    problem, point, earlier = checked_start(start, problem, averages)
+    steps, tol = arguments.checked_steps(steps), arguments.checked_tol(tol)
+    method = arguments.checked_method(given, problem, network, averages)
+    (problem, point, earlier), key = checked_start(start, problem, averages), checks.random_key(key)
     # The default for minibatches is a plain COLD, which is preconditioned only because it is the default.
     preconditioned = given is None or traits(method).preconditioned
     with open_backend(problem, network, key, mesh, checked_faults(faults), traits(method).retransmits) as backend:
@@ -194,13 +194,18 @@ def _solve(
                 inherited, limits = stage.preconditioner, with_floor(limits, earlier)
             adaptation = adaptation_for(method, nodes, preconditioned=preconditioned, inherited=inherited)
             outcome = HostLoop(backend, nodes, limits, adaptation, checkpoints, bar, metrics).run(stage)
-            solution = _solution(backend, method, tol, outcome, left_by(backend, outcome, limits, preconditioned))
+            solution = solution_of(backend, method, tol, outcome, left_by(backend, outcome, limits, preconditioned))
     if point is not None and not warm:
         remark = " The start was worse than none, so the nodes did not use it."
         solution = dataclasses.replace(solution, message=solution.message + remark)
-    if solution.status != "converged" and not (tol == 0 and solution.status == "max_steps"):
-        arguments.warn(solution.message, stacklevel=4)
+    arguments.warn(failure_of(solution, tol), stacklevel=4)
     return solution
+
+
+def failure_of(solution: Solution, tol: float) -> str | None:
+    """Return the message of a run that has not done as it was told."""
+    is_fine = solution.status == "converged" or (tol == 0 and solution.status == "max_steps")
+    return None if is_fine else solution.message
 
 
 def _wants_estimate(backend: Backend, tol: float, outcome: Outcome) -> bool:
@@ -212,7 +217,9 @@ def _wants_estimate(backend: Backend, tol: float, outcome: Outcome) -> bool:
     return is_small or arguments.steps_worth(_USUAL_PRODUCTS, method, backend) <= outcome.run.step
 
 
-def _solution(backend: Backend, method: Method, tol: float, outcome: Outcome, carryover: Carryover) -> Solution:
+def solution_of(
+    backend: Backend, method: Method, tol: float, outcome: Outcome, carryover: Carryover | None
+) -> Solution:
     (run, ending, estimator, cut), stage, like = outcome, outcome.run.stage, backend.problem.params
     estimate = estimator.estimate if _wants_estimate(backend, tol, outcome) else ErrorEstimate(math.inf)
     totals, links, history = read_cost(run.carry.cost), run.carry.links, run.history.public()

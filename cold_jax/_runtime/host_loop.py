@@ -88,7 +88,7 @@ class HostLoop:
         level = level_if_small(simulation, LIGHTLY_OPTIMISED) if traits(run.stage.method).on_tree else None
         run_chunk = compiled(compiled_loop.run_chunk, level)
         step, stride = run.step, 1
-        scan_length = compiled_loop.scan_length(simulation, limits) if has_accelerator() else None
+        scan_length = self._scan_length(simulation)
         if adaptation and run.adaptation_state is None:
             run.adaptation_state = adaptation.init(step, run.carry.state.x)
         while True:
@@ -101,30 +101,45 @@ class HostLoop:
                 every=np.int32(limits.every),
                 tol=rule.trigger(run.history.columns),
                 diagnose_first=np.bool_(run.diagnostics_due),
-                most_rows=np.int32(1 if self.metrics else compiled_loop.ROWS_PER_CHUNK),
+                most_rows=np.int32(self._most_rows()),
                 scan_length=scan_length,
             )
             began = time.perf_counter()
             run.carry, records = run_chunk(backend.mesh, simulation, run.carry, run.initial, chunk)
-            records, before, step, run.diagnostics_due = jax.device_get(records), step, run.step, False
-            fitting = _fitting_steps((time.perf_counter() - began) / max(1, step - before))
+            records, before, step, run.diagnostics_due = self._finished(records), step, run.step, False
+            seconds_per_step = (time.perf_counter() - began) / max(1, step - before)
             outcome = self._monitor(run, records, rule, step == window_end) if records.rows else None
             latest = run.history.latest
             self.progress.show(step, f"error {max(latest.grad_norm, latest.consensus_error):.1e}")
             if outcome is not None:
                 return outcome
-
-            # All processes must make the same calls, so they follow the first one's clock.
-            wishes = [min(fitting, 32 * stride, 2**24), bool(self.checkpoints and self.checkpoints.is_due())]
-            stride, save_now = backend.from_each(np.array(wishes, np.int64))[0].tolist()
-            if save_now and self.checkpoints is not None:
-                self.checkpoints.save(run)
+            stride = self._between_chunks(run, stride, seconds_per_step)
             if adaptation and step == adapt_at:
                 stage = run.stage
                 self._adapt(run, adaptation)
                 if run.stage.first_step != stage.first_step:
                     return None
                 simulation = simulation if run.stage is stage else self._simulation(run.stage)
+
+    def _scan_length(self, simulation: Simulation) -> int | None:
+        return compiled_loop.scan_length(simulation, self.limits) if has_accelerator() else None
+
+    def _most_rows(self) -> int:
+        return 1 if self.metrics else compiled_loop.ROWS_PER_CHUNK
+
+    def _finished(self, records: compiled_loop.Records) -> compiled_loop.Records:
+        """Wait for a chunk, and return its records on the host."""
+        return jax.device_get(records)
+
+    def _between_chunks(self, run: RunState, stride: int, seconds_per_step: float) -> int:
+        """Save the run if that is due, and return the steps of the next chunk."""
+        # All processes must make the same calls, so they follow the first one's clock.
+        is_due = bool(self.checkpoints and self.checkpoints.is_due())
+        wishes = np.array([min(_fitting_steps(seconds_per_step), 32 * stride, 2**24), is_due], np.int64)
+        stride, save_now = self.backend.from_first(wishes).tolist()
+        if save_now and self.checkpoints is not None:
+            self.checkpoints.save(run)
+        return stride
 
     def _monitor(
         self, run: RunState, records: compiled_loop.Records, rule: StoppingRule, ends_window: bool
