@@ -1,0 +1,1 @@
+"""Run one node in each process, over encrypted links between separate owners."""

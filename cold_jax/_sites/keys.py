@@ -1,0 +1,60 @@
+"""Make and read a site's key file. ZeroMQ does all the cryptography."""
+
+import os
+import tomllib
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from cold_jax._sites.study import PUBLIC_KEY
+
+FORMAT_VERSION = 1
+
+
+class KeyPair(NamedTuple):
+    public: bytes
+    secret: bytes
+
+    def __repr__(self) -> str:
+        return f"KeyPair(public={self.public!r})"
+
+
+def import_zmq() -> Any:
+    try:
+        import zmq.utils.monitor
+        import zmq.utils.z85
+    except ImportError as error:
+        raise ImportError("Sites need ZeroMQ: install cold-jax with its sites extra, or pip install pyzmq.") from error
+    if not zmq.has("curve"):
+        raise ImportError("This ZeroMQ was built without CURVE, and sites never talk in plain text; use pyzmq's wheel.")
+    return zmq
+
+
+def write_key(path: Path) -> str:
+    """Write a new secret key that only its owner can read, and return the public one."""
+    public, secret = (key.decode() for key in import_zmq().curve_keypair())
+    try:
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    except FileExistsError:
+        raise FileExistsError(f"{path} exists, and a key is never overwritten; choose another name.") from None
+    with os.fdopen(descriptor, "w") as file:
+        file.write(f'# Keep this file to yourself.\nversion = {FORMAT_VERSION}\npublic = "{public}"\n')
+        file.write(f'secret = "{secret}"\n')
+    return public
+
+
+def read_key(path: str | os.PathLike[str]) -> KeyPair:
+    zmq, path = import_zmq(), Path(path).expanduser()
+    with path.open("rb") as file:
+        content = file.read(4096)
+    try:
+        stored = tomllib.loads(content.decode())
+        is_key = stored["version"] == FORMAT_VERSION and PUBLIC_KEY.fullmatch(stored["secret"])
+        public = is_key and zmq.curve_public(stored["secret"].encode())
+    except (ValueError, KeyError, TypeError, RecursionError, zmq.ZMQError):
+        public = None
+    if not public:  # The message quotes nothing, since the file may hold a secret.
+        raise ValueError(f"{path} is no key file as this release's `cold-jax keygen` writes one.")
+    if os.name == "posix" and path.stat().st_mode & 0o077:
+        warnings.warn(f"Other users can read the secret key {path}; run chmod 600 on it.", stacklevel=2)
+    return KeyPair(public, stored["secret"].encode())
