@@ -1,0 +1,322 @@
+"""Agree with the neighbours on who takes part, and give up in good time on one that is lost.
+
+The sites exchange messages in lock step, within a numbered *attempt*. When a link breaks, what was in flight is lost,
+so its ends go to the next number. Each site passes a higher number on, drops what it was doing, and waits until all its
+neighbours have that number. The links that were given up spread in the same way, so all come to the same network.
+"""
+
+import collections
+import contextlib
+import dataclasses
+import importlib
+import logging
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+import networkx as nx
+
+from cold_jax._sites import messages
+from cold_jax._sites.messages import Header, Kind, Piece, Refused
+from cold_jax._sites.study import Study, differences
+
+if TYPE_CHECKING:
+    from cold_jax._sites.links import Link, Links
+
+logger = logging.getLogger("cold_jax.sites")
+
+# A site gives only these causes to the others, since the text of an error may quote its data.
+_CAUSES = {
+    "silence": "did not answer {reporter} for {patience:g} s",
+    "interrupt": "was interrupted",
+    "error": "stopped with an error that only its owner is shown",
+}
+_HELLO = {"version": str, "study": dict}
+_STATUS = {"lost": [{"site": str, "reporter": str, "cause": str}], "finished": bool}
+_MOST_PIECES = 2**16  # A neighbour may be this many pieces ahead, which is 1 GiB.
+_TICK, _FIRST_NOTE, _NEXT_NOTE, _LEAVING = 0.1, 2.0, 60.0, 1.5  # These are seconds.
+
+
+class Restart(Exception):
+    """A link has broken, and the sites begin a new attempt."""
+
+
+class SiteLost(ConnectionError):
+    """The sites cannot go on."""
+
+
+@dataclasses.dataclass
+class _Neighbour:
+    """This is what a neighbour has said on its present connection."""
+
+    has_greeted: bool = False
+    attempt: int = -1
+    has_finished: bool = False
+    position: tuple[int, int] = (-1, 0)  # Its last heartbeat in this attempt had this step and kind.
+    inbox: collections.deque[Piece] = dataclasses.field(default_factory=collections.deque)
+
+
+class Session:
+    """This is one site's part in a study. While the caller computes, a thread of its own answers the neighbours."""
+
+    def __init__(self, study: Study, name: str, links: "Links") -> None:
+        self.study, self.name, self.links, self.purpose = study, name, links, "start"
+        self.has_finished = False
+        self.failure: BaseException | None = None  # Once this is set, every exchange raises it.
+        self._neighbours = {link.name: _Neighbour() for link in links}
+        self._heard = dict.fromkeys(self._neighbours, time.monotonic())
+        self._given_up: dict[tuple[str, str], str] = {}  # It maps a lost site and its neighbour to the cause.
+        self._attempt, self._joined, self._step, self._kind, self._is_in_call = 0, -1, 0, 0, False
+        self._notes: dict[str, tuple[str, float]] = {}
+        version = importlib.import_module("cold_jax").__version__  # A plain import would point up the layers.
+        self._hello = {"version": version, "study": study.terms()}
+        self._lock, self._closed = threading.Lock(), threading.Event()
+        self._thread = threading.Thread(target=self._answer_meanwhile, name=f"cold-jax site {name}", daemon=True)
+        self._thread.start()
+
+    @property
+    def lost_sites(self) -> list[str]:
+        """Return the sites that have been lost, without those that are only cut off by that."""
+        named, everyone_stops = {site for site, _ in list(self._given_up)}, self.study.on_lost_site == "stop"
+        reached = {self.name} if everyone_stops else self._network()
+        return [site for site in self.study.keys if site in named and site not in reached]
+
+    @contextlib.contextmanager
+    def in_call(self) -> Iterator[None]:
+        """Within this, the neighbours take the site to be at work however long it computes, and it times them."""
+        self._heard, self._is_in_call = dict.fromkeys(self._heard, time.monotonic()), True
+        try:
+            yield
+        finally:
+            self._is_in_call = False
+
+    def join(self) -> nx.Graph:
+        """Wait until all neighbours are at the latest attempt, and return the network of its sites."""
+
+        def is_awaited(name: str) -> bool:
+            return self.links[name].route is None or self._neighbours[name].attempt != self._attempt
+
+        with self._lock:
+            self._wait(lambda: list(filter(is_awaited, self._network()[self.name])), may_restart=False)
+            if self._joined != self._attempt:
+                self._joined, self._step, self._kind = self._attempt, 0, 0
+            return self._network()
+
+    def send(self, names: list[str], kind: Kind, body: bytes) -> None:
+        with self._lock:
+            self._check()
+            for name in names:
+                self.links.send(self.links[name], kind, self._attempt, self._step, body, self.purpose)
+
+    def receive(self, name: str, kind: Kind, sizes: range) -> bytes:
+        """Wait for the message that is due from a neighbour. Its header is checked before its pieces are joined."""
+
+        def awaited() -> list[str]:
+            (step, other), inbox = self._neighbours[name].position, self._neighbours[name].inbox
+            if not inbox and (step > self._step or (step == self._step and other not in (0, kind))):
+                raise Refused(f"has the wrong step: that site has gone on without the {kind} that is due")
+            return [] if inbox else [name]
+
+        parts, length = list[bytes](), 0
+        with self._lock, self.refusing(name):
+            self._kind = kind
+            while not parts or length < sizes[0]:
+                self._wait(awaited)
+                header, body = self._neighbours[name].inbox.popleft()
+                messages.check_header(header, kind, self._step, sizes)
+                if (length := length + len(body)) > header.size:
+                    raise Refused(f"has the wrong size: its pieces hold more than {header.size:,} bytes")
+                parts.append(body)
+                sizes = range(header.size, header.size + 1)
+        return b"".join(parts)
+
+    def next_step(self) -> None:
+        with self._lock:
+            self._step, self._kind = self._step + 1, 0
+
+    @contextlib.contextmanager
+    def refusing(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except Refused as error:
+            raise ValueError(f"Refused a message from {name}, which {error}.") from None
+
+    def close(self, error: BaseException | None) -> None:
+        """Tell the neighbours that all have finished, or why this site leaves, and wait a moment for their answer."""
+        self._closed.set()
+        self._thread.join()
+
+        def is_told(link: "Link") -> bool:
+            known = self._neighbours[link.name]
+            return link.route is None or known.has_finished or bool(error and known.attempt >= self._attempt)
+
+        try:
+            if error is None:
+                self._update(self._attempt, {}, has_finished=True)
+            elif isinstance(error, KeyboardInterrupt):
+                self._update(self._attempt, {(self.name, other): "interrupt" for other in self._neighbours})
+            elif not isinstance(error, SiteLost):  # Of that the neighbours have been told, and will stop alike.
+                # The others may be about to find the same error, which says more than that this site has gone.
+                self._serve_until(lambda: not any(link.route is not None for link in self.links))
+                self._update(self._attempt, {(self.name, other): "error" for other in self._neighbours})
+            self._serve_until(lambda: all(map(is_told, self.links)))
+        finally:
+            self.links.close()
+
+    def _serve_until(self, is_done: Callable[[], bool]) -> None:
+        until = time.monotonic() + _LEAVING
+        while time.monotonic() < until and not is_done():
+            self._serve(_TICK / 4)
+
+    def _network(self) -> nx.Graph:
+        """Return the part of the network that this site can still reach."""
+        graph = self.study.links.copy()
+        graph.remove_edges_from(list(self._given_up))
+        graph.remove_nodes_from(set(graph) - nx.node_connected_component(graph, self.name))
+        return graph
+
+    def _check(self, may_restart: bool = True) -> None:
+        if self.failure is None and self._given_up and self._joined != self._attempt:
+            self.failure = self._why_it_ends()
+        if self.failure is not None:
+            raise self.failure
+        if self.has_finished:
+            raise SiteLost("The other sites have finished.")
+        if may_restart and self._joined != self._attempt:
+            raise Restart
+
+    def _why_it_ends(self) -> SiteLost | None:
+        reached, lost = self._network(), self.lost_sites
+        cut_off = [site for site in self.study.keys if site not in reached and site not in lost]
+        if self.study.on_lost_site == "continue" and len(reached) > 1 and not cut_off:
+            return None
+        causes = dict[str, str]()
+        for (site, reporter), cause in self._given_up.items():
+            text = _CAUSES[cause].format(reporter=reporter, patience=self.study.patience)
+            is_own = cause == "silence" and reporter == self.name
+            causes.setdefault(
+                site, f"Lost the site {site}, which {text}" + (f": {self.links[site].reason}." if is_own else ".")
+            )
+        if self.study.on_lost_site == "stop":
+            return SiteLost(" ".join(causes.values()))
+        rest = f"That cuts this site off from {', '.join(cut_off)}." if cut_off else "No other site is left."
+        return SiteLost(" ".join([*causes.values(), rest]))
+
+    def _wait(self, awaited: Callable[[], list[str]], may_restart: bool = True) -> None:
+        began = time.monotonic()
+        self._check(may_restart)
+        while names := awaited():
+            self._serve(_TICK)
+            now = time.monotonic()
+            late = [name for name, heard in self._heard.items() if now - heard > self.study.patience]
+            lost = {(name, self.name): "silence" for name in late if not self._is_given_up(name)}
+            if lost and not self.links.has_news():
+                self._update(self._attempt + 1, lost)
+            self._check(may_restart)
+            for name in names if now - began > _FIRST_NOTE else ():
+                self._say_why(name, now, now - began)
+
+    def _is_given_up(self, name: str) -> bool:
+        return (name, self.name) in self._given_up or (self.name, name) in self._given_up
+
+    def _say_why(self, name: str, now: float, waited: float) -> None:
+        link, (said, then) = self.links[name], self._notes.get(name, ("", -_NEXT_NOTE))
+        if link.route is None or now - link.last_received > _FIRST_NOTE:
+            reason = link.reason
+        elif waited > _NEXT_NOTE / 4:
+            reason = "it is connected, and computes or waits for another site"
+        else:
+            return
+        if reason != said or now - then > _NEXT_NOTE:
+            self._notes[name] = reason, now
+            logger.warning("Waiting for %s: %s.", name, reason)
+
+    def _answer_meanwhile(self) -> None:
+        while not self._closed.wait(_TICK):
+            with self._lock:
+                try:
+                    self._serve(0)
+                    while self.links.has_news() and self.failure is None:
+                        self._serve(0)
+                except Exception as error:  # The caller must hear of it, as of a log on a full disk.
+                    self.failure = self.failure or error
+
+    def _serve(self, seconds: float) -> None:
+        """Take in what has come, and send a heartbeat on each link that has been quiet."""
+        for link, frames in self.links.receive(seconds):
+            try:
+                with self.refusing(link.name):
+                    self._greet(link) if frames is None else self._take(link, frames)
+            except ValueError as error:
+                self.failure = self.failure or error
+        for link in self.links:
+            if time.monotonic() - link.last_sent > min(1, self.study.patience / 4):
+                body = bytes([self._kind]) * self._is_in_call
+                step = self._step * (self._joined == self._attempt)
+                self.links.send(link, Kind.HEARTBEAT, self._attempt, step, body, "link")
+
+    def _greet(self, link: "Link") -> None:
+        was_connected = self._neighbours[link.name].has_greeted and not self._is_given_up(link.name)
+        self._neighbours[link.name] = _Neighbour()
+        self.links.send(link, Kind.HELLO, 0, 0, messages.to_json(self._hello), "link")
+        self._update(self._attempt + 1, {}) if was_connected else self._send_status(link)
+
+    def _take(self, link: "Link", frames: list[bytes]) -> None:
+        if len(frames) > 1:
+            raise Refused(f"has the wrong size: it is in {len(frames)} parts")
+        (header, body), known = messages.parse_frame(frames[0]), self._neighbours[link.name]
+        if header.kind is Kind.HELLO:
+            self._check_hello(link.name, messages.from_json(body, _HELLO))
+            known.has_greeted = True
+        elif not known.has_greeted:
+            raise Refused(f"has the wrong type: it is a {header.kind}, where a hello is due")
+        elif header.kind is Kind.STATUS:
+            self._take_status(link.name, header, messages.from_json(body, _STATUS))
+        elif header.attempt != self._attempt or self._is_given_up(link.name):
+            pass  # It is left over from an attempt that has been dropped.
+        elif header.kind is Kind.HEARTBEAT:
+            known.position = (header.step, body[0] if body else 0)
+        elif len(known.inbox) < _MOST_PIECES:
+            known.inbox.append(Piece(header, body))
+        else:
+            raise Refused("has the wrong step: that site is too far ahead")
+        if body or header.kind is not Kind.HEARTBEAT:
+            self._heard[link.name] = time.monotonic()
+
+    def _check_hello(self, name: str, hello: dict) -> None:
+        ours = {"cold-jax": self._hello["version"]}
+        if found := differences(ours, {"cold-jax": hello["version"]}):
+            raise ValueError(f"{name} runs another version: {found}. All sites must install the same.")
+        if found := differences(self.study.terms(), hello["study"]):
+            raise ValueError(f"{name} holds another study: {found}. All sites must hold the same.")
+
+    def _take_status(self, name: str, header: Header, status: dict) -> None:
+        lost = {(entry["site"], entry["reporter"]): entry["cause"] for entry in status["lost"]}
+        if not all(self.study.links.has_edge(*ends) and cause in _CAUSES for ends, cause in lost.items()):
+            raise Refused("has the wrong type: it names a link or a cause that there is not")
+        self._neighbours[name].attempt, self._neighbours[name].has_finished = header.attempt, status["finished"]
+        if not self._is_given_up(name):
+            self._update(header.attempt, lost, status["finished"])
+
+    def _update(self, attempt: int, lost: dict[tuple[str, str], str], has_finished: bool = False) -> None:
+        """Take in any news, and pass it on. Another network always makes another attempt."""
+        before, lost_before = (self._attempt, self.has_finished), self.lost_sites
+        is_news = not lost.keys() <= self._given_up.keys()
+        self._given_up = self._given_up | {ends: lost[ends] for ends in lost if ends not in self._given_up}
+        self._attempt, self.has_finished = max(attempt, self._attempt + is_news), self.has_finished or has_finished
+        if self._attempt != before[0]:
+            for known in self._neighbours.values():
+                known.inbox.clear()
+                known.position = (-1, 0)
+        if (self._attempt, self.has_finished) != before:
+            for link in self.links:
+                self._send_status(link)
+        newly = [site for site in self.lost_sites if site not in lost_before]
+        if newly and not self._closed.is_set() and self._why_it_ends() is None:
+            logger.warning("Lost %s. The others go on with their own data.", ", ".join(newly))
+
+    def _send_status(self, link: "Link") -> None:
+        lost = [{"site": site, "reporter": by, "cause": cause} for (site, by), cause in self._given_up.items()]
+        status = messages.to_json({"lost": lost, "finished": self.has_finished})
+        self.links.send(link, Kind.STATUS, self._attempt, 0, status, "link")
