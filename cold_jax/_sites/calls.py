@@ -1,0 +1,108 @@
+"""See a call through crashes and broken links, from the last iterate that any site has.
+
+A site that is started again runs its program from the top, while the others may be at a later call. They then go back,
+and make the earlier calls with it once more. Those are quick, since each goes on from its own answer.
+"""
+
+import contextlib
+import dataclasses
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cold_jax._comm.cost import Totals
+from cold_jax._sites.collectives import Collectives
+from cold_jax._sites.session import Restart, Session, SiteLost
+
+_FINISHED = 2**31  # A finished call outranks any step.
+
+
+class Iterate(NamedTuple):
+    step: int
+    point: np.ndarray
+    is_answer: bool = False  # If true, the call has returned it at some site, and must do so at all.
+
+
+@dataclasses.dataclass
+class Call:
+    work: Callable[["Call"], Any]
+    collectives: Collectives
+    latest: Iterate | None = None
+    totals: Totals = Totals()
+
+    def common_iterate(self, like: np.ndarray) -> Iterate | None:
+        """Give all sites the latest iterate of the shape of `like` that one of them has kept."""
+        own, size, node = self.latest, len(self.collectives.sites), self.collectives.node
+        rank = own.step + _FINISHED * own.is_answer if own and own.point.shape == like.shape else -1
+        rank, holder = divmod(int(self.collectives.maximum(np.int64(rank * size + node))), size)
+        if rank < 0:
+            return None
+        point = self.collectives.from_site(holder == node, own.point if own and holder == node else like)
+        self.latest = Iterate(rank % _FINISHED, point, rank >= _FINISHED)
+        return self.latest
+
+
+class Calls:
+    def __init__(self, session: Session) -> None:
+        self.session, self._collectives, self._made = session, Collectives(session), list[Call]()
+
+    def new(self, work: Callable[[Call], Any]) -> Call:
+        return Call(work, self._collectives)
+
+    def make(self, call: Call) -> Any:
+        """Return the result of the call's work, which is begun again after each break until the sites give up."""
+        self._made.append(call)
+        position = last = len(self._made) - 1
+        with self.session.in_call(), self._deferring_ctrl_c():
+            while True:
+                try:
+                    self.session.purpose = "start"
+                    self._collectives.join()
+                    position = max(0, -int(self._collectives.maximum(np.int32(-position))))
+                    result = self._counted(self._made[min(position, last)])
+                    if position >= last:
+                        return result
+                    position += 1
+                except Restart:
+                    position = last
+
+    def close(self, error: BaseException | None) -> None:
+        """Stay until every site has its results, since one that crashes before that will need the others."""
+        try:
+            if error is None and self.session.failure is None:
+                with contextlib.suppress(SiteLost):
+                    self.make(self.new(lambda call: call.collectives.check_same({"the call": "none, as it has ended"})))
+        except BaseException as late:
+            error = late
+            raise
+        finally:
+            self.session.close(error or self.session.failure)
+
+    def _counted(self, call: Call) -> Any:
+        self._collectives.totals = call.totals
+        try:
+            return call.work(call)
+        finally:
+            call.totals = self._collectives.totals
+
+    @contextlib.contextmanager
+    def _deferring_ctrl_c(self) -> Iterator[None]:
+        """Let Ctrl-C take effect at the next exchange. Within a compiled program it would become JAX's error."""
+
+        def on_ctrl_c(*_: Any) -> None:
+            self.session.failure = KeyboardInterrupt()
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+        is_usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if is_ours := is_usual and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, on_ctrl_c)
+        try:
+            yield
+        finally:
+            if is_ours:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
+        if isinstance(self.session.failure, KeyboardInterrupt):
+            raise self.session.failure
