@@ -1,0 +1,71 @@
+"""This backend holds one site's node, and reaches the other nodes over real links."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from cold_jax._comm.backend import Backend, Local
+from cold_jax._comm.channel import Channel
+from cold_jax._comm.cost import HostCost, all_reduce_bits
+from cold_jax._comm.exchange import Exchange
+from cold_jax._problem.problem import Problem
+from cold_jax._problem.shards import Shards
+from cold_jax._runtime.compilation import call_briefly_used
+from cold_jax._sites.collectives import Collectives
+from cold_jax._sites.exchange import site_exchange
+from cold_jax._utils.module import PyTree, with_fields
+
+_LEAST_STEP_BITS = 1000  # Headers and waiting make any step cost about this much.
+
+
+class SiteBackend(Backend):
+    def __init__(self, problem: Problem, collectives: Collectives, key: jax.Array) -> None:
+        super().__init__(collectives.network, key, (), False)
+        self.collectives, self.nodes, self.set_up_cost = collectives, np.array([collectives.node]), HostCost()
+        self.exchange = jax.device_put(site_exchange(collectives, problem.dtype))
+        self.problem = _as_one_of_all(with_fields(problem, data=jax.device_put(problem.data)), collectives)
+        # A program without callbacks can be kept in JAX's cache, so those of `call` see this site alone.
+        self._alone = Exchange(None, self.nodes.astype(np.int32), 1, 1)  # type: ignore[arg-type]
+
+    @property
+    def along_the_tree(self) -> tuple[Exchange, Channel | None]:  # type: ignore[override]
+        return self.exchange, None
+
+    def call(self, program: Callable[..., Any], held: PyTree, *shared: Any, problem: Any = None) -> tuple[PyTree, Any]:
+        local = Local(self.problem if problem is None else problem, self._alone, self.key)
+        return call_briefly_used(program, None, local, held, *shared)
+
+    def mean_of_calls(self, means: np.ndarray) -> np.ndarray:
+        return self.sum(means[None], self.problem.dtype) / self.size
+
+    def sum(self, rows: np.ndarray, dtype: Any = None) -> np.ndarray:
+        return self.collectives.sum(rows[0].astype(dtype or float)).astype(float)
+
+    def maximum(self, rows: Any, dtype: Any = None) -> Any:
+        return self.collectives.maximum(rows[0].astype(dtype or rows.dtype)).astype(rows.dtype)
+
+    def from_first(self, values: np.ndarray) -> np.ndarray:
+        return np.frombuffer(self.collectives.from_root(values.tobytes()), values.dtype).reshape(values.shape).copy()
+
+    def steps_worth(self, vectors: int, step_bits: int) -> int:
+        summed = vectors * all_reduce_bits(self.problem.dimension, self.problem.dtype)
+        return math.ceil(summed / (step_bits + _LEAST_STEP_BITS))
+
+
+def _as_one_of_all(problem: Problem, collectives: Collectives) -> Problem:
+    """Weigh a site's samples as if all sites' were pooled, and widen any stated bounds until they hold for all."""
+    share = 1.0
+    if isinstance(data := problem.data, Shards):
+        own = np.asarray(data.count if data.sample_weight is None else data.sample_weight, float).sum()
+        weight = len(collectives.sites) / collectives.sum(own)
+        problem = with_fields(problem, data=data._replace(weight=jax.device_put(np.full(1, weight, problem.dtype))))
+        share = float(own * weight)
+    if problem.smoothness is not None:
+        problem = with_fields(problem, smoothness=float(collectives.maximum(max(share, 1) * problem.smoothness)))
+    if problem.strong_convexity is not None:
+        least = -float(collectives.maximum(-min(share, 1) * problem.strong_convexity))
+        problem = with_fields(problem, strong_convexity=least)
+    return problem
