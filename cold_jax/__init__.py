@@ -49,7 +49,7 @@ __version__ = "0.3.0"
 __all__ = [
     "solve", "average", "run", "solver", "argmin", "all_reduce", "as_optax",
     "compare", "tune", "inference", "load_solution", "local_nodes",
-    "Problem", "Network", "DirectedNetwork",
+    "Problem", "Network", "DirectedNetwork", "Site",
     "Solution", "Status", "ConvergenceWarning", "Comparison", "Tuning", "Inference",
     "Method", "Nodes", "Facts", "geometric_scale",
     # The next three lines list the compressed methods, the uncompressed ones and those that average.
@@ -62,10 +62,13 @@ __all__ = [
 
 if TYPE_CHECKING:
     from cold_jax import data, estimators, plot, theory
+    from cold_jax._api.site import Site
 
 
 def __getattr__(name: str) -> Any:
     # These are loaded on first use, so that importing the package loads no plotting or data library.
     if name in ("data", "estimators", "plot", "theory"):
         return importlib.import_module(f"cold_jax.{name}")
+    if name == "Site":
+        return importlib.import_module("cold_jax._api.site").Site
     raise AttributeError(f"module 'cold_jax' has no attribute {name!r}")
