@@ -10,7 +10,7 @@ from scipy import sparse
 
 import cold_jax as cj
 from cold_jax._cli.model import LinearModel
-from cold_jax._cli.preprocessing import TrainingData, standardise
+from cold_jax._cli.preprocessing import Pool, TrainingData, standardise
 from cold_jax._cli.setting import Setting
 from cold_jax._utils.jax_versions import enable_x64
 from cold_jax.data._dataset import ReadResult
@@ -29,7 +29,7 @@ def compare_with_nodes_alone(setting: Setting, together: LinearModel, arguments:
     fits = fit_alone(setting.training, setting.rows.dataset.features, [shards[k] for k in picks], arguments)
 
     def scores(rows: ReadResult) -> dict[str, Any]:
-        each = [setting.model(params).quality(rows) for params in fits]
+        each = [setting.training.model(params).quality(rows) for params in fits]
         medians = {name: float(np.median([node[name] for node in each])) for name in each[0]}
         return {**together.quality(rows), "alone": medians}
 
@@ -49,7 +49,7 @@ def fit_alone(
         block = features[rows][:, columns].astype(float, copy=False)
         if is_sparse:
             block.resize(len(rows), width)
-        block, scaling = standardise(block, weights[rows], arguments, training.scaling.shift)
+        block, scaling = standardise(block, weights[rows], arguments, training.scaling.shift, Pool())
         blocks.append(block)
         scalings.append(scaling)
     order = np.concatenate(shards)

@@ -9,24 +9,15 @@ import numpy as np
 import cold_jax as cj
 from cold_jax._cli import baseline, output
 from cold_jax._cli.model import load_model
+from cold_jax._cli.result import Fitted, quality_table
 from cold_jax._cli.setting import make_methods, method_to_fit, read_options, set_up
 from cold_jax._cli.summary import Summary
 from cold_jax._utils import checks
-from cold_jax._utils.formatting import format_comparison, format_table
+from cold_jax._utils.formatting import format_comparison
 from cold_jax._utils.jax_versions import enable_x64
 from cold_jax.compressors import C2, C4
 from cold_jax.data._read import read_like
 
-_ROWS_SHOWN = 40
-_REPORTED = ("status", "message", "steps", "rounds", "bits", "max_bits", "gradient_evaluations")
-_MEASURES = {
-    "accuracy": "accuracy",
-    "r2": "R²",
-    "rmse": "RMSE",
-    "d2": "D²",
-    "mean_deviance": "mean deviance",
-    "concordance": "concordance",
-}
 _DEMO_NODES, _DEMO_L2, _DEMO_TOL = 20, 0.1, 1e-4
 
 
@@ -41,63 +32,22 @@ def fit(arguments: argparse.Namespace) -> bool:
             checks.fits_a_hessian(problem.dimension)
         solution = cj.solve(problem, network, method, steps=arguments.steps, tol=arguments.tol, **setting.options)
         (solution,), summary = setting.finish(solution), None
-        if arguments.summary and solution.status in ("max_steps", "diverged"):
-            output.note("There is no summary, since the run did not reach the minimiser.")
-        elif arguments.summary:
-            summary = Summary.of(setting, solution, arguments.robust)
-    with np.errstate(all="ignore"):  # A run that diverged has warned already.
-        params = summary.inference.params if summary else training.scaling.to_file_units(solution.params)
-        model = setting.model(params)
-        quality = baseline.compare_with_nodes_alone(setting, model, arguments)
-    report = {
-        **{name: getattr(solution, name) for name in _REPORTED},
-        "method": repr(solution.method),
-        "objective": float(solution.history["loss"][-1]),
-        "nodes": network.size,
-        "target": setting.rows.dataset.target,
-        **quality,
-        **model.to_json(),
-        **(summary.to_json() if summary else {}),
-    }
-    names = [*report["features"], *["(intercept)"] * training.scaling.intercept]
-    header = ["feature", *(map(str, training.classes or ()) if params.ndim == 2 else ["coefficient"])]
-    rows = params.reshape(len(names), -1)
-
-    suffix = arguments.out and arguments.out.suffix.lower()
-    if suffix == ".json":
-        arguments.out.write_text(output.as_json(report) + "\n")
-    elif suffix == ".csv" and summary:
-        summary.to_csv(arguments.out)
-    elif suffix == ".csv":
-        output.write_csv(arguments.out, header, ([name, *row.tolist()] for name, row in zip(names, rows, strict=True)))
-    elif arguments.out:
-        mean, *nodes = map(training.scaling.to_file_units, (solution.params, *np.asarray(solution.node_params)))
-        dataclasses.replace(solution, params=mean, node_params=np.stack(nodes)).save(arguments.out)
-
-    if arguments.json:
-        print(output.as_json(report))
-    else:
-        shown = zip(map(output.printable, names[:_ROWS_SHOWN]), rows, strict=False)
-        cells = [[name, *(f"{value:.6g}" for value in row)] for name, row in shown]
-        print(f"{solution}\n\n{summary or format_table(list(map(output.printable, header)), cells)}")
-        if len(names) > _ROWS_SHOWN and not summary:
-            print(f"and {len(names) - _ROWS_SHOWN:,} more rows; --out and --json give all.")
-        if training.loss == "logistic" and training.classes:
-            print(f"The score is the log-odds of {training.classes[1]!r} against {training.classes[0]!r}.")
-        if training.loss == "cox":
-            print("Each node has its own baseline hazard, so the estimates depend on how the rows are split.")
-        print(f"\n{_quality_table(quality)}")
+        if arguments.summary:
+            options = {"robust": arguments.robust, "names": training.schema.features}
+            summary = Summary.of(training, solution, lambda: cj.inference(problem, network, solution, **options))
+    fitted = Fitted(training, solution, summary)
+    with np.errstate(all="ignore"):
+        quality = baseline.compare_with_nodes_alone(setting, fitted.model, arguments)
+    report = fitted.report(nodes=network.size, target=setting.rows.dataset.target, **quality)
+    if arguments.out:
+        fitted.save(arguments.out, report)
+    scores = dict[str, Any]()
+    for where, found in {"training rows": quality, "test rows": quality.get("test")}.items():
+        scores |= {f"{where}, together": found, f"{where}, a node alone": found["alone"]} if found else {}
+    print(output.as_json(report) if arguments.json else f"{fitted}\n\n{quality_table(scores)}")
     if arguments.plot:
         cj.plot.convergence(solution, arguments.plot)
     return solution.status == "converged"
-
-
-def _quality_table(quality: dict[str, Any]) -> str:
-    names, rows = list(quality["alone"]), []
-    for where, found in {"training rows": quality, "test rows": quality.get("test")}.items():
-        for who, values in (("together", found), ("a node alone", found["alone"])) if found else ():
-            rows.append([f"{where}, {who}", *(f"{values[name]:.4g}" for name in names)])
-    return format_table(["", *map(_MEASURES.__getitem__, names)], rows)
 
 
 def compare(arguments: argparse.Namespace) -> bool:
@@ -150,6 +100,10 @@ def _central_optimum(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 
 def demo(arguments: argparse.Namespace) -> bool:
+    if arguments.sites:
+        from cold_jax._cli.site_demo import run_three_sites
+
+        return run_three_sites()
     if arguments.mnist is None:
         from sklearn.datasets import load_digits
 

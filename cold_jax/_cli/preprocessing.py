@@ -12,18 +12,36 @@ from scipy import special
 
 import cold_jax as cj
 from cold_jax._cli import output
+from cold_jax._cli.model import LinearModel
 from cold_jax._solution import traffic
 from cold_jax._utils.formatting import format_names
-from cold_jax.data._dataset import ReadResult
+from cold_jax.data._dataset import ReadResult, Schema
 from cold_jax.networks._internal import Traffic, spanning_tree
 
 _MAX_BISECTIONS = 64
-_MAX_CLASSES = 20  # Integer labels with more different values than this are taken as a regression target.
+MAX_CLASSES = 20  # Integer labels with more different values than this are taken as a regression target.
 
 
-def infer_loss(dataset: cj.data.Dataset) -> tuple[str, str]:
-    """Return the loss that suits the labels, and a note that says why."""
-    distinct, is_integer = len(np.unique(dataset.labels)), dataset.labels.dtype.kind == "i"
+class Pool:
+    """A pool combines figures over all the rows of a fit. Here one process has them all; sites all-reduce them."""
+
+    def sum(self, values: Any) -> np.ndarray:
+        return np.asarray(values)
+
+    def maximum(self, values: Any) -> np.ndarray:
+        return np.asarray(values)
+
+
+def _average(values: np.ndarray, weights: Any, pool: Any) -> np.ndarray:
+    """Return the weighted mean of all the pool's rows, by one all-reduce."""
+    total = np.sum(values if weights is None else (values.T * weights).T, axis=0)
+    sums = pool.sum(np.append(total, len(values) if weights is None else weights.sum()))
+    return (sums[:-1] / sums[-1]).reshape(total.shape)
+
+
+def infer_loss(dataset: cj.data.Dataset, values: np.ndarray, rows: int) -> tuple[str, str]:
+    """Return the loss that suits `rows` labels with these distinct `values`, and a note that says why."""
+    distinct, is_integer = len(values), values.dtype.kind == "i"
     regression = "--loss least_squares takes them as a numeric target"
     if unit := dataset.schema.target.unit if hasattr(dataset.schema, "target") else "":
         loss, why = "least_squares", f"are amounts in {unit}; --loss softmax takes them as classes"
@@ -32,7 +50,7 @@ def infer_loss(dataset: cj.data.Dataset) -> tuple[str, str]:
         why = f"are {distinct:,} categories; --target chooses another column"
     elif distinct == 2:
         loss, why = "logistic", f"take two values; {regression}"
-    elif is_integer and distinct <= min(_MAX_CLASSES, len(dataset.labels) // 2):
+    elif is_integer and distinct <= min(MAX_CLASSES, rows // 2):
         loss, why = "softmax", f"are {distinct} whole numbers; {regression}, and --loss poisson as counts"
     else:
         other = "softmax takes them as classes, and --loss poisson as counts"
@@ -56,19 +74,20 @@ class Scaling(NamedTuple):
         return np.concatenate([slopes, params[-1:] + self.shift - self.centre @ slopes]) if self.intercept else slopes
 
 
-def standardise(features: Any, weights: Any, arguments: argparse.Namespace, shift: float) -> tuple[Any, Scaling]:
-    from sklearn import preprocessing
-
+def standardise(
+    features: Any, weights: Any, arguments: argparse.Namespace, shift: float, pool: Any
+) -> tuple[Any, Scaling]:
     centre, spread = np.zeros(features.shape[1]), np.ones(features.shape[1])
     if arguments.standardise and hasattr(features, "tocsr"):
         # Centring would make the matrix dense, and dividing by a standard deviation would blow up the rare columns.
-        scaler = preprocessing.MaxAbsScaler().fit(features)
-        features, spread = scaler.transform(features), scaler.scale_
+        largest, features = pool.maximum(abs(features).max(axis=0).toarray().ravel()), features.copy()
+        spread = np.where(largest < 10 * np.finfo(float).eps, 1, largest)
+        features.data *= (1 / spread)[features.indices]
     elif arguments.standardise:
         if arguments.intercept or arguments.loss == "cox":
             # In this layout NumPy sums pairwise, which is accurate.
-            centre = np.average(np.asfortranarray(features), axis=0, weights=weights)
-        deviation = np.sqrt(np.average((features - centre) ** 2, axis=0, weights=weights))
+            centre = _average(np.asfortranarray(features), weights, pool)
+        deviation = np.sqrt(_average((features - centre) ** 2, weights, pool))
         # A constant column deviates by the mean's round-off alone. An infinite spread gives it the coefficient zero.
         spread = np.where(deviation > 32 * np.finfo(float).eps * abs(centre), deviation, np.inf)
         features = (features - centre) / spread
@@ -85,7 +104,17 @@ class TrainingData:
     roles: dict[str, np.ndarray]
     classes: list[Any] | None
     scaling: Scaling
+    schema: Schema
     all_reduces: list[int]  # To impute and standardise, the nodes need one all-reduce of each of these lengths.
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.schema.features, *["(intercept)"] * self.scaling.intercept]
+
+    def model(self, params: np.ndarray) -> LinearModel:
+        """Return the model whose parameters, in the file's units, are `params`."""
+        slopes, intercept = (params[:-1], params[-1]) if self.scaling.intercept else (params, None)
+        return LinearModel(self.loss, self.classes, slopes, intercept, self.schema)
 
     def problem(self, shards: list[np.ndarray], arguments: argparse.Namespace, **options: Any) -> cj.Problem:
         options |= {"sample_weight": self.roles.get("weights")}
@@ -100,56 +129,60 @@ class TrainingData:
         return objective(self.features, self.targets, shards, intercept=self.scaling.intercept, **options)
 
 
-def prepare(result: ReadResult, loss: str, arguments: argparse.Namespace) -> TrainingData:
-    """Check that the labels suit the loss, and standardise the data set."""
+def prepare(result: ReadResult, values: Any, loss: str, arguments: argparse.Namespace, pool: Any) -> TrainingData:
+    """Check that the labels, whose distinct `values` in the pool are given, suit the loss. Standardise the data set."""
     dataset = result.dataset
-    values, codes = np.unique(dataset.labels, return_inverse=True)
     classes, shift, roles = None, 0.0, dict(result.roles)
-    targets, weights, offset = dataset.labels, roles.get("weights"), roles.get("offset", np.zeros(len(codes)))
+    targets, weights, offset = dataset.labels, roles.get("weights"), roles.get("offset", np.zeros(len(dataset.labels)))
     if loss == "softmax" and "offset" in roles:
         raise ValueError("--offset needs a loss with one score, not softmax; for counts give --loss poisson.")
     all_reduces = [2 * result.imputed] if result.imputed else []  # The mean of a feature takes a sum and a count.
     if loss in ("logistic", "softmax"):
-        classes = list(dataset.classes or values.tolist())
+        classes, rows = list(dataset.classes or values.tolist()), int(pool.sum(np.int64(len(targets))))
+        targets = np.searchsorted(values, targets)
         if len(values) < 2 or (loss == "logistic" and len(values) > 2):
             needed = "two classes or more" if loss == "softmax" else "two classes"
             raise ValueError(f"--loss {loss} needs {needed}, but the labels take {len(values)} values.")
-        if len(values) > max(2, len(codes) // 2) or (dataset.labels.dtype.kind == "f" and len(values) > _MAX_CLASSES):
-            found = f"The labels take {len(values):,} values in {len(codes):,} rows"
+        if len(values) > max(2, rows // 2) or (values.dtype.kind == "f" and len(values) > MAX_CLASSES):
+            found = f"The labels take {len(values):,} values in {rows:,} rows"
             raise ValueError(f"{found}, so they are not classes; check --target and --loss.")
     elif dataset.classes:
         raise ValueError(f"--loss {loss} needs numbers, but the labels are categories such as {dataset.classes[0]!r}.")
     elif arguments.intercept and loss == "poisson":
-        if not (total := np.sum(targets if weights is None else targets * weights)):
+        if not (total := pool.sum(np.sum(targets if weights is None else targets * weights, dtype=float))):
             raise ValueError("Every count is zero, so no rate can be fitted.")
-        shift = float(np.log(total) - special.logsumexp(offset, b=weights))
+        own = special.logsumexp(offset, b=weights)
+        largest = pool.maximum(own)
+        shift = float(np.log(total) - largest - np.log(pool.sum(np.exp(own - largest))))
         roles["offset"], all_reduces = offset + shift, [*all_reduces, 2]
     elif arguments.intercept and loss == "huber":  # Outliers would drag a mean far from the answer.
-        shift, bisections = _approximate_median(targets - offset, arguments.delta)
+        shift, bisections = _approximate_median(targets - offset, arguments.delta, pool)
         targets, all_reduces = targets - shift, all_reduces + [2] + [1] * bisections
     elif arguments.intercept and loss == "least_squares":
-        shift = float(np.average(targets - offset, weights=weights))
+        shift = float(_average(targets - offset, weights, pool))
         targets, all_reduces = targets - shift, [*all_reduces, 1]
-    features, scaling = standardise(dataset.features.astype(float, copy=False), weights, arguments, shift)
+    features, scaling = standardise(dataset.features.astype(float, copy=False), weights, arguments, shift, pool)
     if arguments.standardise:
         is_centred = (arguments.intercept or loss == "cox") and not hasattr(features, "tocsr")
         all_reduces += [features.shape[1]] * (2 if is_centred else 1)
     if len(constant := np.flatnonzero(np.isinf(scaling.spread))):
         names = format_names([dataset.columns[k] if dataset.columns else str(k + 1) for k in constant], 5)
         output.note(f"These columns are constant up to round-off, and get the coefficient 0: {names}.")
-    return TrainingData(loss, features, codes if classes else targets, roles, classes, scaling, all_reduces)
+    return TrainingData(loss, features, targets, roles, classes, scaling, dataset.schema, all_reduces)
 
 
-def _approximate_median(targets: np.ndarray, tolerance: float) -> tuple[float, int]:
+def _approximate_median(targets: np.ndarray, tolerance: float, pool: Any) -> tuple[float, int]:
     """Return a value near the median and the number of bisections. Nodes need to share only one count for each."""
-    low, high, bisections = float(targets.min()), float(targets.max()), 0
+    # Bounds that are rounded outwards to a power of two give away no row's own value.
+    low, high = pool.maximum(2.0 ** np.frexp(np.maximum([-targets.min(), targets.max()], 0))[1]) * [-1, 1]
+    bisections = 0
     while high - low > tolerance and bisections < _MAX_BISECTIONS:
         middle, bisections = (low + high) / 2, bisections + 1
-        below = np.mean(targets <= middle)
+        below = _average(targets <= middle, None, pool)
         if abs(below - 0.5) <= 0.05:
             break
         low, high = (middle, high) if below < 0.5 else (low, middle)
-    return (low + high) / 2, bisections
+    return float(low + high) / 2, bisections
 
 
 class _State(NamedTuple):

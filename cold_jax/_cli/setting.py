@@ -12,7 +12,6 @@ import numpy as np
 import cold_jax as cj
 from cold_jax import compressors
 from cold_jax._cli import output, preprocessing
-from cold_jax._cli.model import LinearModel
 from cold_jax._cli.preprocessing import TrainingData
 from cold_jax._solution import after_traffic
 from cold_jax._utils import checks
@@ -69,11 +68,6 @@ class Setting:
         more = preprocessing.all_reduce_traffic(sizes, self.problem.dtype, self.network, **self.options)
         return [after_traffic(solution, more) for solution in solutions]
 
-    def model(self, params: np.ndarray) -> LinearModel:
-        """Return the model whose parameters, in the file's units, are `params`."""
-        slopes, intercept = (params[:-1], params[-1]) if self.training.scaling.intercept else (params, None)
-        return LinearModel(self.training.loss, self.training.classes, slopes, intercept, self.rows.dataset.schema)
-
 
 def canonical(name: str) -> str:
     name = name.lower().replace("-", "_")
@@ -84,8 +78,8 @@ def read_options(arguments: argparse.Namespace) -> ReadOptions:
     return ReadOptions(arguments.target, arguments.header, arguments.decimal, arguments.encoding, arguments.missing)
 
 
-def _settle_model_flags(arguments: argparse.Namespace) -> dict[str, str]:
-    """Fill in the defaults that depend on other flags, and refuse flags that clash. Return the column of each role."""
+def settle_model_flags(arguments: argparse.Namespace) -> ReadOptions:
+    """Fill in the defaults that depend on other flags, and refuse flags that clash. Return how to read the files."""
     arguments.summary |= arguments.robust
     if arguments.summary and arguments.l2 is USUAL_L2:  # A number that the user typed is another object.
         arguments.l2 = 0.0
@@ -96,33 +90,40 @@ def _settle_model_flags(arguments: argparse.Namespace) -> dict[str, str]:
     arguments.intercept &= arguments.loss != "cox"
     if arguments.summary and arguments.l1:
         raise ValueError("--summary takes no --l1, since a lasso's estimates are not normally distributed.")
-    return {role: key for role in ("event", "weights", "offset") if (key := getattr(arguments, role)) is not None}
+    if not 0 <= arguments.seed < 2**31:
+        raise ValueError(f"--seed must be from 0 to {2**31 - 1}, found {arguments.seed}.")
+    roles = {role: key for role in ("event", "weights", "offset") if (key := getattr(arguments, role)) is not None}
+    non_negative = {"poisson": "count", "cox": "time"}.get(arguments.loss, "")
+    return dataclasses.replace(read_options(arguments), roles=roles, non_negative=non_negative)
+
+
+def ready_for_summary(result: ReadResult, arguments: argparse.Namespace) -> ReadResult:
+    """Give each category a reference level if standard errors are wanted."""
+    if not arguments.summary or hasattr(result.dataset.features, "tocsr"):
+        return result
+    from cold_jax.data._encoding import with_reference_levels  # It loads Arrow, which --help need not wait for.
+
+    return with_reference_levels(result, arguments.intercept or arguments.loss == "cox")
 
 
 def set_up(arguments: argparse.Namespace) -> Setting:
-    roles, non_negative = _settle_model_flags(arguments), {"poisson": "count", "cox": "time"}.get(arguments.loss, "")
-    reading = dataclasses.replace(read_options(arguments), roles=roles, non_negative=non_negative)
+    reading = settle_model_flags(arguments)
     files, test_file, schedule = arguments.file, getattr(arguments, "test", None), arguments.schedule or ()
     graph_file = None if canonical(arguments.graph) in GRAPHS else Path(arguments.graph)
     output.check_no_overwrite([*files, test_file, graph_file, *schedule], [arguments.out, arguments.plot])
-    if not 0 <= arguments.seed < 2**31:
-        raise ValueError(f"--seed must be from 0 to {2**31 - 1}, found {arguments.seed}.")
     if len(files) > 1 and (arguments.nodes not in (None, len(files)) or arguments.split != "random"):
         raise ValueError(f"Each of the {len(files)} files is a node; leave out --nodes and --split.")
-    result = read_files(files, reading, arguments.columns, arguments.drop)
-    if arguments.summary and not hasattr(result.dataset.features, "tocsr"):
-        from cold_jax.data._encoding import with_reference_levels  # It loads Arrow, which --help need not wait for.
-
-        result = with_reference_levels(result, arguments.intercept or arguments.loss == "cox")
+    result = ready_for_summary(read_files(files, reading, arguments.columns, arguments.drop), arguments)
     dataset, (samples, columns) = result.dataset, result.dataset.features.shape
     output.note(*dataset.notes)
     test = None if test_file is None else _read_test(test_file, dataset, reading)
     _note_repeats(files, test_file)
 
     network = _named_network(arguments, samples) if graph_file is None else _network_from_file(arguments)
-    loss, loss_note = (arguments.loss, None) if arguments.loss else preprocessing.infer_loss(dataset)
+    values = np.unique(dataset.labels)
+    loss, loss_note = (arguments.loss, None) if arguments.loss else preprocessing.infer_loss(dataset, values, samples)
     _check_memory(dataset, loss, network.size, arguments)
-    training = preprocessing.prepare(result, loss, arguments)
+    training = preprocessing.prepare(result, values, loss, arguments, preprocessing.Pool())
     if len(files) == 1:
         shards = _split(training, network.size, arguments)
     else:

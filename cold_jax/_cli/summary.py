@@ -1,6 +1,7 @@
 """Give the standard errors of a fit in the file's units, as a table and as JSON."""
 
 import dataclasses
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 import cold_jax as cj
 from cold_jax._cli import output
-from cold_jax._cli.setting import Setting
+from cold_jax._cli.preprocessing import TrainingData
 from cold_jax._utils.formatting import estimate_columns, format_estimates
 
 _RATIOS = {"logistic": "odds ratio", "softmax": "odds ratio", "poisson": "rate ratio", "cox": "hazard ratio"}
@@ -16,25 +17,26 @@ _RATIOS = {"logistic": "odds ratio", "softmax": "odds ratio", "poisson": "rate r
 
 @dataclasses.dataclass(frozen=True)
 class Summary:
-    setting: Setting
+    training: TrainingData
     inference: cj.Inference  # It is in the file's units. A softmax's classes are compared with the first.
 
     @staticmethod
-    def of(setting: Setting, solution: cj.Solution, robust: bool) -> "Summary":
-        scaling, features = setting.training.scaling, setting.rows.dataset.schema.features
-        found = cj.inference(setting.problem, setting.network, solution, robust=robust, names=features)
+    def of(training: TrainingData, solution: cj.Solution, infer: Callable[[], cj.Inference]) -> "Summary | None":
+        if solution.status in ("max_steps", "diverged"):
+            output.note("There is no summary, since the run did not reach the minimiser.")
+            return None
+        scaling, found = training.scaling, infer()
         params = scaling.to_file_units(found.params)
         matrix = scaling._replace(shift=0.0).to_file_units(np.eye(len(params)))
         if params.ndim == 2:
             contrasts = np.eye(params.shape[1]) - np.eye(1, params.shape[1])
             params, matrix = params @ contrasts.T, np.kron(matrix, contrasts)
         covariance = matrix @ found.covariance @ matrix.T
-        return Summary(setting, dataclasses.replace(found, params=params, covariance=covariance))
+        return Summary(training, dataclasses.replace(found, params=params, covariance=covariance))
 
     def table(self) -> tuple[list[str], dict[str, np.ndarray]]:
         """Return the name of each coefficient, and the columns by their titles."""
-        columns, training = estimate_columns(self.inference), self.setting.training
-        names = [*self.setting.rows.dataset.schema.features, *["(intercept)"] * training.scaling.intercept]
+        columns, training, names = estimate_columns(self.inference), self.training, self.training.names
         if training.loss in _RATIOS:
             ratios = {_RATIOS[training.loss]: "estimate", "ratio 2.5%": "2.5%", "ratio 97.5%": "97.5%"}
             with np.errstate(over="ignore"):
@@ -51,11 +53,11 @@ class Summary:
         )
 
     def references(self) -> dict[str, str]:
-        columns = getattr(self.setting.rows.dataset.schema, "columns", ())
+        columns = getattr(self.training.schema, "columns", ())
         return {column.name: column.categories[0] for column in columns if column.reference or column.boolean}
 
     def to_json(self) -> dict[str, Any]:
-        found, features = self.inference, len(self.setting.rows.dataset.schema.features)
+        found, features = self.inference, len(self.training.schema.features)
         errors, ends = found.standard_errors.tolist(), np.stack(found.intervals(), axis=-1)
         arrays = {"z": found.z, "p_values": found.p_values, "intervals": ends}
         totals = ("log_likelihood", "deviance", "degrees_of_freedom", "bits", "notes")
@@ -70,7 +72,7 @@ class Summary:
         }
 
     def __str__(self) -> str:
-        (names, columns), training, remarks = self.table(), self.setting.training, []
+        (names, columns), training, remarks = self.table(), self.training, []
         if references := self.references():
             each = ", ".join(f"{name}={level}" for name, level in references.items())
             remarks.append(f"Categories are compared with their reference level: {output.printable(each)}.")

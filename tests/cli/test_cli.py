@@ -78,7 +78,7 @@ def instant_runs(monkeypatch):
         ("diabetes.csv --target y --no-standardise --no-intercept", 0, 0),
         ("iris.csv", 2 * 4 * 64, 2),
         ("flags.svm", 3 * 64, 1),
-        ("steps.csv --loss huber --no-standardise", (2 + 2) * 64, 3),
+        ("steps.csv --loss huber --no-standardise", (2 + 3) * 64, 4),
     ],
 )
 def test_standardising_is_counted(capsys, instant_runs, tmp_path, options, number_bits, all_reduces):

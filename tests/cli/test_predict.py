@@ -14,7 +14,7 @@ from sklearn import compose, datasets, linear_model, metrics, pipeline, preproce
 from cold_jax._cli import baseline, setting
 from cold_jax._cli.main import _parser, main
 from cold_jax._cli.model import LinearModel
-from cold_jax._cli.preprocessing import prepare
+from cold_jax._cli.preprocessing import Pool, prepare
 from cold_jax.data._dataset import ReadOptions
 from cold_jax.data._read import read_files
 from tests.problems import ROOT
@@ -109,7 +109,10 @@ def test_a_node_alone_minimises_the_same_objective(homes, options, expected):
     homes.drop(columns="kind").to_csv("homes.csv", index=False)
     arguments = _parser().parse_args(["fit", "homes.csv", *options.split()])
     result = read_files(arguments.file, ReadOptions())
-    linear, features = prepare(result, arguments.loss or "least_squares", arguments), result.dataset.features
+    linear, features = (
+        prepare(result, np.unique(result.dataset.labels), arguments.loss or "least_squares", arguments, Pool()),
+        result.dataset.features,
+    )
     (found,) = baseline.fit_alone(linear, features, [np.arange(90)], arguments)
     scaled = preprocessing.scale(features) if arguments.standardise else features
     expected.fit(scaled, homes["price"])
@@ -132,7 +135,9 @@ def test_shards_of_unlike_sizes_share_one_compilation(monkeypatch, is_sparse, gr
     arguments = _parser().parse_args(["fit", *flags])
     result = read_files(arguments.file, ReadOptions())
     baseline._loss_and_gradient.clear_cache()
-    fits = baseline.fit_alone(prepare(result, "least_squares", arguments), result.dataset.features, shards, arguments)
+    fits = baseline.fit_alone(
+        prepare(result, None, "least_squares", arguments, Pool()), result.dataset.features, shards, arguments
+    )
     assert baseline._loss_and_gradient._cache_size() == 1
     for rows, found in zip(shards, fits, strict=True):
         expected = linear_model.ElasticNet(1, l1_ratio=0.75, tol=1e-12).fit(features[rows], targets[rows])

@@ -1,0 +1,92 @@
+"""Report a fitted model: as JSON, in a file and on the screen."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import cold_jax as cj
+from cold_jax._cli import output
+from cold_jax._cli.model import LinearModel
+from cold_jax._cli.preprocessing import TrainingData
+from cold_jax._cli.summary import Summary
+from cold_jax._utils.formatting import format_table
+
+_ROWS_SHOWN = 40
+_REPORTED = ("status", "message", "steps", "rounds", "bits", "max_bits", "gradient_evaluations")
+_MEASURES = {
+    "accuracy": "accuracy",
+    "r2": "R²",
+    "rmse": "RMSE",
+    "d2": "D²",
+    "mean_deviance": "mean deviance",
+    "concordance": "concordance",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Fitted:
+    training: TrainingData
+    solution: cj.Solution
+    summary: Summary | None
+
+    @property
+    def params(self) -> np.ndarray:
+        """Return the parameters in the file's units."""
+        with np.errstate(all="ignore"):  # A run that diverged has warned already.
+            return (
+                self.summary.inference.params
+                if self.summary
+                else self.training.scaling.to_file_units(self.solution.params)
+            )
+
+    @property
+    def model(self) -> LinearModel:
+        return self.training.model(self.params)
+
+    def report(self, **more: Any) -> dict[str, Any]:
+        return {
+            **{name: getattr(self.solution, name) for name in _REPORTED},
+            "method": repr(self.solution.method),
+            "objective": float(self.solution.history["loss"][-1]),
+            **more,
+            **self.model.to_json(),
+            **(self.summary.to_json() if self.summary else {}),
+        }
+
+    def save(self, path: Path, report: dict[str, Any]) -> None:
+        if path.suffix.lower() == ".json":
+            path.write_text(output.as_json(report) + "\n")
+        elif path.suffix.lower() != ".csv":
+            every = (self.solution.params, *np.asarray(self.solution.node_params))
+            mean, *nodes = map(self.training.scaling.to_file_units, every)
+            dataclasses.replace(self.solution, params=mean, node_params=np.stack(nodes)).save(path)
+        elif self.summary:
+            self.summary.to_csv(path)
+        else:
+            output.write_csv(path, *self._table())
+
+    def __str__(self) -> str:
+        (header, rows), training = self._table(), self.training
+        cells = [[output.printable(name), *(f"{value:.6g}" for value in row)] for name, *row in rows[:_ROWS_SHOWN]]
+        lines = [f"{self.solution}\n\n{self.summary or format_table(list(map(output.printable, header)), cells)}"]
+        if len(rows) > _ROWS_SHOWN and not self.summary:
+            lines.append(f"and {len(rows) - _ROWS_SHOWN:,} more rows; --out and --json give all.")
+        if training.loss == "logistic" and training.classes:
+            lines.append(f"The score is the log-odds of {training.classes[1]!r} against {training.classes[0]!r}.")
+        if training.loss == "cox":
+            lines.append("Each node has its own baseline hazard, so the estimates depend on how the rows are split.")
+        return "\n".join(lines)
+
+    def _table(self) -> tuple[list[str], list[list[Any]]]:
+        params, names = self.params, self.training.names
+        header = ["feature", *(map(str, self.training.classes or ()) if params.ndim == 2 else ["coefficient"])]
+        return header, [[name, *row] for name, row in zip(names, params.reshape(len(names), -1).tolist(), strict=True)]
+
+
+def quality_table(scores: dict[str, dict[str, Any]]) -> str:
+    """Lay out the measures of fit, with a row for each title."""
+    names = [name for name in next(iter(scores.values())) if name in _MEASURES]
+    rows = [[title, *(f"{values[name]:.4g}" for name in names)] for title, values in scores.items()]
+    return format_table(["", *map(_MEASURES.__getitem__, names)], rows)
