@@ -19,7 +19,7 @@ from cold_jax.data._text import MISSING, NumberFormat, is_certain_unit, is_numbe
 
 Counts = collections.Counter[str]
 UNSEEN = -1  # A category that the schema lacks gets this code.
-_BOOLEANS = ("False", "True")
+BOOLEANS = ("False", "True")
 _FEW_VALUES = 20
 _RECURRING = 5  # A value that occurs this often is not taken for a typing error.
 _ID = re.compile(r"(?i:(.*[\W_])?id|id[\W_].*|index|row(_?(id|no|num|number|names))?)|.*[a-z]I[dD]")
@@ -63,11 +63,11 @@ class Column:
         texts = [unicodedata.normalize("NFC", text.strip()) for text in distinct.to_pylist()]
         return compute.index_in(self._strings, distinct).to_numpy(), texts
 
-    def counts(self) -> Counts:
+    def counts(self, rows: Any = slice(None)) -> Counts:
         (codes, texts), counts = self._factorised, Counts()
-        for text, count in zip(texts, np.bincount(codes).tolist(), strict=True):
+        for text, count in zip(texts, np.bincount(codes[rows], minlength=len(texts)).tolist(), strict=True):
             counts[text] += count
-        return counts
+        return +counts
 
     def cell(self, row: int) -> str:
         return self._strings[row].as_py().strip()
@@ -127,8 +127,8 @@ def infer_type(schema: ColumnSchema, parts: Sequence[Column], is_target: bool = 
     counts = Counts({text: count for text, count in counts.items() if text.casefold() not in missing})
     if not declared and (unit := _unit_if_numeric(counts)) is not None:
         return dataclasses.replace(schema, unit=unit), Counts()
-    if not is_target and all(text.capitalize() in _BOOLEANS for text in counts):
-        return dataclasses.replace(schema, categories=_BOOLEANS, boolean=True), Counts()
+    if not is_target and all(text.capitalize() in BOOLEANS for text in counts):
+        return dataclasses.replace(schema, categories=BOOLEANS, boolean=True), Counts()
     if is_target and not declared:
         _check_classes(counts, parts)
     return dataclasses.replace(schema, categories=tuple(sorted(counts))), counts

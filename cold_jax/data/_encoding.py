@@ -42,7 +42,7 @@ class _Series(NamedTuple):
 def encode(tables: Sequence[Table], options: ReadOptions, columns: ColumnKeys | None, drop: ColumnKeys) -> ReadResult:
     """Encode the rows of all the tables, with a schema that is inferred from them."""
     positions, schema = select_columns(tables, options.target, columns, drop, options.roles)
-    *feature_parts, target_parts = zip(*map(_columns_at, tables, positions), strict=True)
+    *feature_parts, target_parts = zip(*map(columns_at, tables, positions), strict=True)
     notes, features, others = [], [], []
     for untyped, parts in zip(schema.columns, feature_parts, strict=True):
         column, counts = infer_type(untyped, parts)
@@ -70,7 +70,7 @@ def encode(tables: Sequence[Table], options: ReadOptions, columns: ColumnKeys | 
 
 def encode_like(table: Table, schema: TableSchema, options: ReadOptions) -> ReadResult:
     """Encode a table with the schema of an earlier one. Classes that the schema lacks are numbered after its own."""
-    parts = _columns_at(table, match_columns(table, schema, options.target, "the fit used", options.labelled))
+    parts = columns_at(table, match_columns(table, schema, options.target, "the fit used", options.labelled))
     pairs = list(zip(schema.columns, parts, strict=False))
     features = [_series(column, [part]) for column, part in pairs if not column.role]
     others = [_with_role(infer_type(column, [part])[0], [part]) for column, part in pairs if column.role]
@@ -111,7 +111,7 @@ def with_reference_levels(result: ReadResult, has_intercept: bool) -> ReadResult
     return result._replace(dataset=dataclasses.replace(dataset, **changes))
 
 
-def _columns_at(table: Table, positions: list[int]) -> list[Column]:
+def columns_at(table: Table, positions: list[int]) -> list[Column]:
     with errors_naming(table.path):
         number_format = table.number_format(positions)
     return [Column(table, position, number_format) for position in positions]

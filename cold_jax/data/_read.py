@@ -110,9 +110,9 @@ def read_files(
 
     wanted, unwanted = None if columns is None else _as_keys("columns", columns), _as_keys("drop", drop)
     known = [options.target] if isinstance(options.target, str) else []
-    first = _parse(paths[0], dataclasses.replace(options, known_names=known))
+    first = parse_file(paths[0], dataclasses.replace(options, known_names=known))
     options = dataclasses.replace(options, known_names=getattr(first, "names", None) or [])
-    files = [first, *(_parse(path, options) for path in paths[1:])]
+    files = [first, *(parse_file(path, options) for path in paths[1:])]
     tables = [file for file in files if isinstance(file, Table)]
     sparse = [file for file in files if isinstance(file, SparseFile)]
     if tables and sparse:
@@ -134,7 +134,7 @@ def read_like(path: Any, schema: Schema, options: ReadOptions) -> ReadResult:
     known = [column.name for column in (*table.columns, table.target)] if table and table.by_name else []
     header = True if options.header is None and known and all(map(str.isdecimal, known)) else options.header
     min_columns = 1 if table and len(table.columns) == 1 and not options.labelled else 2
-    file = _parse(path, dataclasses.replace(options, header=header, known_names=known, min_columns=min_columns))
+    file = parse_file(path, dataclasses.replace(options, header=header, known_names=known, min_columns=min_columns))
     if isinstance(file, Table) and table:
         return _encoding.encode_like(file, table, options)
     if isinstance(file, SparseFile) and isinstance(schema, SparseSchema):
@@ -154,7 +154,7 @@ def _as_keys(option: str, columns: Any) -> ColumnKeys:
     return keys
 
 
-def _parse(path: Any, options: ReadOptions) -> Table | SparseFile:
+def parse_file(path: Any, options: ReadOptions) -> Table | SparseFile:
     from cold_jax.data import _binary, _csv  # These load Arrow, which importing cold_jax must not do.
 
     with _text.errors_naming(path):
