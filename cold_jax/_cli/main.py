@@ -56,11 +56,15 @@ def _fault(kind: Any, text: str) -> Any:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
-def _add_reader_flags(add: Callable[..., Any], missing: str) -> argparse.Action:
-    """Add the flags that say how to read a file, and return that of the encoding."""
+def _add_format_flags(add: Callable[..., Any]) -> argparse.Action:
+    """Add the flags that say how a file is written, and return that of the encoding."""
     add("--header", action=_ON_OR_OFF, help="whether the first row holds names (default: detected)")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark (default: detected)")
-    flag = add("--encoding", help="the text encoding (default: detected)")
+    return add("--encoding", help="the text encoding (default: detected)")
+
+
+def _add_reader_flags(add: Callable[..., Any], missing: str) -> argparse.Action:
+    flag = _add_format_flags(add)
     add("--missing", choices=["drop", "mean"], help=f"drop rows with missing values, or impute (default: {missing})")
     return flag
 
@@ -109,6 +113,34 @@ def _keep_abbreviations(parser: argparse.ArgumentParser, flag: argparse.Action, 
     parser.add_argument(*spellings, dest=flag.dest, type=flag.type or str, default=hidden, help=hidden)
 
 
+def _site_command(name: str, arguments: argparse.Namespace) -> bool:
+    from cold_jax._cli import site  # It loads Arrow and NetworkX, which --help need not wait for.
+
+    return getattr(site, name)(arguments)
+
+
+def _add_site_commands(subcommands: Any, defaults_of_fit: argparse.Namespace) -> None:
+    command = subcommands.add_parser("keygen", help="make a site's secret key, and print its public key")
+    command.add_argument("file", type=_output_path, help="the file for the secret key, which must not exist")
+    command.set_defaults(action=functools.partial(_site_command, "keygen"))
+
+    command = subcommands.add_parser("site", help="fit a linear model together with the other sites of a study")
+    add = command.add_argument
+    add("study", type=Path, help="the study file, which all sites hold")
+    add("name", help="this site's name in the study")
+    add("file", type=Path, help=f"this site's rows, as {_FORMATS}")
+    add("--key", type=Path, required=True, metavar="FILE", help="this site's secret key, from keygen")
+    add("--out", type=_output_path, help="save the model (.json), its coefficients (.csv) or else the solution")
+    add("--json", action="store_true", help="print the report as JSON")
+    add("--log", type=_output_path, metavar="FILE", help="add a row to this CSV file for each message that is sent")
+    add("--listen", metavar="HOST:PORT", help="where to listen (default: this site's address in the study)")
+    add("--min-rows", type=int, default=10, metavar="N", help="refuse to take part with fewer rows (default: 10)")
+    meaning = "refuse if a category or class occurs, but in fewer rows (default: 3)"
+    add("--min-count", type=int, default=3, metavar="N", help=meaning)
+    _add_format_flags(add)
+    command.set_defaults(action=functools.partial(_site_command, "site"), defaults_of_fit=defaults_of_fit)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="cold-jax", description=cj.__doc__)
     parser.add_argument("--version", action="version", version=f"cold-jax {cj.__version__}")
@@ -120,6 +152,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--mnist", type=Path, metavar="FOLDER", help="run the paper's experiment on MNIST's IDX files")
     meaning = "save the figure (default: %(default)s)"
     add("--plot", "--out", type=_figure_path, default="cold-jax-demo.png", metavar="FIGURE", help=meaning)
+    add("--sites", action="store_true", help="instead, run three real sites on this machine")
     command.set_defaults(action=commands.demo)
 
     command = subcommands.add_parser("fit", help="fit a linear model to a file, over a simulated network")
@@ -134,6 +167,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--summary", action="store_true", help="give standard errors, p-values and confidence intervals")
     add("--robust", action="store_true", help="give that summary with robust standard errors, from the sandwich")
     command.set_defaults(action=commands.fit)
+    _add_site_commands(subcommands, command.parse_args([os.devnull]))
 
     command = subcommands.add_parser("predict", help="apply a model to a file")
     add = command.add_argument
@@ -168,7 +202,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # A reader such as `head` has closed the pipe, which is no error.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (ValueError, TypeError, OSError, MemoryError, RuntimeError) as error:
+    except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
         is_memory = isinstance(error, MemoryError) or re.search("RESOURCE_EXHAUSTED|Out of memory", str(error))
         if isinstance(error, RuntimeError) and not is_memory:
             raise

@@ -15,7 +15,8 @@ _FLAGS = {
     r"header=True": "--header",
     r"header=False": "--no-header",
     r"missing='drop' or 'mean'": "--missing drop|mean",
-    r"(decimal|drop|missing|target)=(?=[.;,]?( |$))": r"--\1",
+    r"(decimal|drop|missing|target|listen)=(?=[.;,]?( |$))": r"--\1",
+    r"min_(rows|count)=(?=\.)": r"--min-\1",
     r"(decimal|drop|missing)=(?=['\d])": r"--\1 ",
 }
 

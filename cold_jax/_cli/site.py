@@ -1,0 +1,197 @@
+"""Run the subcommands `keygen` and `site`. A site does what `fit` does, with the other files at other sites."""
+
+import argparse
+import dataclasses
+import logging
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import cold_jax as cj
+from cold_jax._api.inference import inference_on
+from cold_jax._api.site import SiteSolve, calls_of, new_call, prepared_solve
+from cold_jax._cli import output, preprocessing, setting
+from cold_jax._cli.model import LOSSES
+from cold_jax._cli.preprocessing import TrainingData
+from cold_jax._cli.reconcile import OwnFile
+from cold_jax._cli.result import Fitted, quality_table
+from cold_jax._cli.summary import Summary
+from cold_jax._sites import keys
+from cold_jax._sites.calls import Call
+from cold_jax._sites.disclosure import Thresholds
+from cold_jax._sites.session import SiteLost, logger
+from cold_jax._sites.study import read_study
+from cold_jax._solution import with_traffic
+from cold_jax._utils import checks
+from cold_jax._utils.formatting import format_bits
+from cold_jax._utils.jax_versions import enable_x64
+from cold_jax.data._dataset import ReadResult
+
+_OF_THE_OWNER = ("header", "decimal", "encoding")  # Files may differ in these, so a flag outranks the study.
+
+
+def keygen(arguments: argparse.Namespace) -> bool:
+    print(keys.write_key(arguments.file))
+    return True
+
+
+def site(arguments: argparse.Namespace) -> bool:
+    output.check_no_overwrite([arguments.study, arguments.file, arguments.key], [arguments.out, arguments.log])
+    own = cj.Site(arguments.study, arguments.name, key=arguments.key, listen=arguments.listen, log=arguments.log)
+    options = _options_of_fit(arguments)
+    reading, thresholds = setting.settle_model_flags(options), Thresholds(arguments.min_rows, arguments.min_count)
+    fit = _Fit(own, OwnFile(arguments.file, reading, options, thresholds), options, arguments)
+    output.note(*fit.file.alone.dataset.notes)
+    logger.addHandler(notes := _Notes())
+    try:
+        with enable_x64(not options.float32), own:
+            fit.take_part()
+    finally:
+        logger.removeHandler(notes)
+    report = fit.save()
+    if report["status"] != "converged":
+        output.note(report["message"])
+    if arguments.json:
+        print(output.as_json(report))
+    elif fit.result:
+        print(f"{fit.result.fitted}\n\n{quality_table({f'the rows of {arguments.name}': report['own_rows']})}\n")
+        sent = f"{format_bits(report['bits'])} of payload in {report['wire_bytes']:,} bytes"
+        print(f"{arguments.name} sent {sent}, over {report['rounds']:,} rounds.")
+    return report["status"] == "converged"
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        output.note(record.getMessage())
+
+
+def _options_of_fit(arguments: argparse.Namespace) -> argparse.Namespace:
+    """Return the arguments with which `fit` would do what the study asks."""
+    given = {name: getattr(arguments, name) for name in _OF_THE_OWNER if getattr(arguments, name) is not None}
+    options = argparse.Namespace(**vars(arguments.defaults_of_fit) | read_study(arguments.study).options | given)
+    options.loss = options.loss and checks.choice("loss", setting.canonical(options.loss), LOSSES)
+    checks.choice("ties", options.ties, ("efron", "breslow"))
+    for name in ("columns", "drop"):
+        if isinstance(value := getattr(options, name), str | int):
+            setattr(options, name, [value])
+    _method(options, 1)
+    return options
+
+
+def _method(options: argparse.Namespace, dimension: int) -> cj.Method:
+    method, *more = setting.make_methods([setting.method_to_fit(options)], options.compressor, dimension)
+    if more:
+        raise ValueError(f"A study takes one method, found {options.method!r}.")
+    return method
+
+
+@dataclasses.dataclass(frozen=True)
+class _Result:
+    fitted: Fitted
+    rows: ReadResult
+    sites: list[str]
+    lost_sites: list[str]
+
+
+@dataclasses.dataclass
+class _Fit:
+    """The whole fit is one call, since sites that lose one of them must agree on categories and scales anew."""
+
+    site: cj.Site
+    file: OwnFile
+    options: argparse.Namespace
+    arguments: argparse.Namespace
+    result: _Result | None = None
+    failure: str = ""
+    _unfinished: tuple[SiteSolve, TrainingData, ReadResult, list[str]] | None = None  # The last iterate is of these.
+
+    def take_part(self) -> None:
+        call = new_call(self.site, self._attempt)
+        try:
+            calls_of(self.site).make(call)
+        except SiteLost as error:
+            self.failure = f"{error} The run had not begun, so there is no model."
+            if self._unfinished:
+                solving, training, rows, sites = self._unfinished
+                fitted = Fitted(training, solving.broken_off(call, error), None)
+                self.result = _Result(fitted, rows, sites, self.site.lost_sites)
+
+    def save(self) -> dict[str, Any]:
+        """Write any model, such that a crash leaves a whole file, and return the report."""
+        links = self.site.traffic
+        own = {"site": self.arguments.name, "links": links}
+        own |= {name: sum(link[name] for link in links.values()) for name in ("bits", "wire_bytes")}
+        if self.result is None:
+            return {
+                "status": "stalled",
+                "message": self.failure,
+                "rounds": 0,
+                "lost_sites": self.site.lost_sites,
+                **own,
+            }
+        fitted, rows, sites = self.result.fitted, self.result.rows, self.result.sites
+        with np.errstate(all="ignore"):
+            own |= {"own_rows": fitted.model.quality(rows), "mean_bits": fitted.solution.bits}
+        report = fitted.report(
+            nodes=len(sites), sites=sites, lost_sites=self.result.lost_sites, target=rows.dataset.target, **own
+        )
+        if self.arguments.out:
+            path = Path(self.arguments.out).resolve()
+            fitted.save(partial := path.with_name(f".partial-{path.stem}{self.arguments.out.suffix}"), report)
+            os.replace(partial, path)
+        return report
+
+    def _attempt(self, call: Call) -> None:
+        sites, options = call.collectives, self.options
+        sites.session.purpose = "columns"
+        sites.check_same({"the call": "the command cold-jax site"})
+        rows, values = self.file.reconciled(sites)
+        rows, sites.session.purpose = setting.ready_for_summary(rows, options), "standardising"
+        loss, note = self._loss(rows, values, int(sites.sum(np.int64(len(rows.dataset.labels)))))
+        training = preprocessing.prepare(rows, values, loss, options, sites)
+        if loss == "cox":
+            training = _with_an_event(training, sites)
+        prox = cj.prox.l1(options.l1) if options.l1 else None
+        problem = training.problem([np.arange(len(training.targets))], options, l2=options.l2, prox=prox)
+        if options.summary:
+            checks.fits_a_hessian(problem.dimension)
+        method, key = _method(options, problem.dimension), jax.random.key(options.seed)
+        solving, before = prepared_solve(problem, method, options.steps, options.tol, key), call.latest
+        if self._unfinished is None:
+            output.note(*filter(None, [note, f"Connected. Fitting with {', '.join(sites.sites)}."]))
+        try:
+            solution = solving.run(call)
+        finally:
+            if call.latest is not before:
+                self._unfinished = solving, training, rows, sites.sites
+        summary, sites.session.purpose = None, "summary"
+        if options.summary:
+            names = training.schema.features
+            summary = Summary.of(
+                training, solution, lambda: inference_on(solving.backend(call), solution, options.robust, names)
+            )
+        fitted = Fitted(training, with_traffic(solution, sites.totals.traffic(sites.tree)), summary)
+        self.result = _Result(fitted, rows, sites.sites, self.site.lost_sites)
+        self.save()  # The others may leave as soon as they hear that this site has finished.
+
+    def _loss(self, rows: ReadResult, values: np.ndarray | None, count: int) -> tuple[str, str | None]:
+        if self.options.loss:
+            return self.options.loss, None
+        if values is None:
+            return "least_squares", "The loss is least_squares, since the labels are amounts, or take many values."
+        return preprocessing.infer_loss(rows.dataset, values, count)
+
+
+def _with_an_event(training: TrainingData, sites: Any) -> TrainingData:
+    """Let a site without events take part. An event that outlasts all other rows adds nothing to Cox's loss."""
+    counts, events = training.roles.get("weights", np.ones(len(training.targets))), training.roles["event"]
+    if not sites.maximum(has_event := bool((counts * events).any())):
+        raise ValueError("There is no event at any site, since every time is censored; a Cox model needs some.")
+    if has_event:
+        return training
+    is_last = np.arange(len(events)) == counts.argmax()
+    times = np.where(is_last, 2 * training.targets.max() + 1, training.targets)
+    return dataclasses.replace(training, targets=times, roles={**training.roles, "event": 1.0 * is_last})
