@@ -20,6 +20,7 @@ from tests.problems import ROOT
 PAGES = [
     page for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))] if "```" in page.read_text("utf-8")
 ]
+PAGES.remove(ROOT / "docs" / "how-to" / "sites.md")  # Its examples run side by side, in tests/sites/test_processes.py.
 # The code blocks of each release's README and manual stand for the programs that its users wrote.
 RELEASED = sorted((ROOT / "tests" / "stored").glob("*/examples/*.md"))
 # These set up the environment that the tests themselves run in.

@@ -1,0 +1,176 @@
+"""Sites must encode and standardise their files as `fit` does all of them, and keep rare values to themselves."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+from cold_jax._api.site import calls_of, new_call
+from cold_jax._cli import preprocessing, setting
+from cold_jax._cli.main import _parser, main
+from cold_jax._cli.reconcile import OwnFile
+from cold_jax._sites import session
+from cold_jax._sites.disclosure import Thresholds
+from cold_jax.data._read import read_files
+from tests.sites.harness import Study
+
+ROWS = {"north": 24, "east": 60, "west": 36}
+
+
+@pytest.fixture(autouse=True)
+def little_waiting(monkeypatch):
+    monkeypatch.setattr(session, "_LEAVING", 0.5)
+
+
+def table(name, **columns):
+    random, rows = np.random.default_rng(ROWS[name]), ROWS[name]
+    usual = {"age": random.normal(60, 9, rows).round(1), "y": random.gamma(2, 9, rows)}
+    return pd.DataFrame({key: np.resize(np.array(value, object), rows) for key, value in (usual | columns).items()})
+
+
+def prepared(folder, tables, *flags):
+    """What each site makes of its table, and what `fit` makes of all."""
+    study, files = Study(folder), [folder / f"{name}.csv" for name in ROWS]
+    for file, content in zip(files, tables, strict=True):
+        file.write_text(content if isinstance(content, str) else content.to_csv(index=False))
+    options = _parser().parse_args(["fit", "file", *flags])
+    reading = setting.settle_model_flags(options)
+
+    def finished(rows, values, pool, count):
+        rows = setting.ready_for_summary(rows, options)
+        loss = options.loss or (
+            "least_squares" if values is None else preprocessing.infer_loss(rows.dataset, values, count)[0]
+        )
+        return preprocessing.prepare(rows, values, loss, options, pool)
+
+    def at_site(site, name):
+        own = OwnFile(folder / f"{name}.csv", reading, options, Thresholds(10, 3))
+        return calls_of(site).make(
+            new_call(site, lambda call: finished(*own.reconciled(call.collectives), call.collectives, 120))
+        )
+
+    def pooled():
+        rows = read_files(files, reading, options.columns, options.drop)
+        return finished(rows, np.unique(rows.dataset.labels), preprocessing.Pool(), 120)
+
+    return list(study.in_threads(at_site).values()), pooled
+
+
+def libsvm(rows, first, last):
+    return "".join(f"{k % 2} {first}:{k + 1} {last}:{rows - k}\n" for k in range(rows))
+
+
+Y = ["--target", "y"]
+CASES = {
+    "categories": (
+        [table("north", ward=list("ab")), table("east", Ward=list("cb")).iloc[:, ::-1], table("west", ward=["d"])],
+        *Y,
+        "--summary",
+    ),
+    "numbers at one site": (
+        [table("north", stage=[1, 2]), table("east", stage=[1, "3+"]), table("west", stage=["3+"])],
+        *Y,
+    ),
+    "booleans": ([table("north", ill=[True]), table("east", ill=["true", "false"]), table("west", ill=[False])], *Y),
+    "missing": (
+        [
+            table("north", kg=[""], a=["x", "", "y"]),
+            table("east", kg=["5 kg", "7 kg", "9 kg", "NA"], a=["z"]),
+            table("west", kg=[8], a=[""]),
+        ],
+        *Y,
+        "--missing",
+        "mean",
+    ),
+    "dropped rows": (
+        [table("north", a=["x", "y"], b=[1, ""]), table("east", a=["z"], b=[2]), table("west", a=["x"], b=[3])],
+        *Y,
+        "--missing",
+        "drop",
+    ),
+    "identifiers": ([table(name, id=[f"{name}{k}" for k in range(60)], none=[""]) for name in ROWS], *Y),
+    "a column at one site": ([table("north"), table("east", extra=[1]), table("west")], *Y, "--drop", "extra"),
+    "classes": ([table("north", y=["b"]), table("east", y=["c", "b"]), table("west", y=["a"])], *Y),
+    "numbered classes": ([table("north", y=[5]), table("east", y=[9, 5]), table("west", y=[-1])], *Y),
+    "counts": (
+        [table(name, y=range(9), w=[1, 2, 0], t=[0.5, ROWS[name]]) for name in ROWS],
+        *Y,
+        "--loss",
+        "poisson",
+        "--weights",
+        "w",
+        "--offset",
+        "t",
+    ),
+    "huber": ([table(name) for name in ROWS], *Y, "--loss", "huber"),
+    "events": ([table("north", e=[1]), table("east", e=[1, 2]), table("west", e=[2])], *Y, "--event", "e"),
+    "no header": ([table(name).to_csv(index=False, header=False) for name in ROWS], "--target", "0"),
+    "libsvm": ([libsvm(24, 1, 3), libsvm(60, 0, 2), libsvm(36, 2, 7)], "--drop", "5"),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_sites_prepare_their_rows_as_fit_does(tmp_path, case):
+    sites, pooled = prepared(tmp_path, *CASES[case])
+    expected = pooled()
+    for own in sites:
+        assert not isinstance(own, Exception), own
+        assert (own.loss, own.classes, own.names) == (expected.loss, expected.classes, expected.names)
+        np.testing.assert_allclose(np.hstack(own.scaling), np.hstack(expected.scaling), rtol=1e-12)
+        for ours, theirs in zip(*(getattr(one.schema, "columns", ()) for one in (own, expected)), strict=True):
+            assert vars(ours) == vars(theirs) | {"means": theirs.means and pytest.approx(theirs.means)}
+    features = sparse.vstack([sparse.csr_array(own.features) for own in sites]).toarray()
+    np.testing.assert_allclose(features, sparse.csr_array(expected.features).toarray(), atol=1e-12)
+    np.testing.assert_allclose(np.concatenate([own.targets for own in sites]), expected.targets, atol=1e-12)
+    for role, values in expected.roles.items():
+        np.testing.assert_allclose(np.concatenate([own.roles[role] for own in sites]), values)
+
+
+@pytest.mark.parametrize(
+    ("columns", "flags", "message"),
+    [
+        ([{}, {"x\x1b": [1]}, {}], [], "east has the column 'x\\x1b', which north lacks"),
+        ([{"x": [1]}, {"x": [1]}, {}], [], "north has the column 'x', which west lacks"),
+        (
+            [{"x": ["5 kg", "6 kg", "7 kg"]}, {"x": ["5 lb", "6 lb", "7 lb"]}, {"x": [1]}],
+            [],
+            "in 'kg' at north and in 'lb' at east",
+        ),
+        ([{}, {}, {}], ["--drop", "x"], "a column at no site"),
+        ([{"e": [0, 1]}, {"e": [1, 2]}, {"e": [1]}], ["--event", "e"], "others as 1 and 2"),
+    ],
+)
+def test_files_that_do_not_fit_are_an_error_at_every_site(tmp_path, columns, flags, message):
+    sites, _ = prepared(tmp_path, [table(name, **own) for name, own in zip(ROWS, columns, strict=True)], *Y, *flags)
+    assert all(isinstance(error, ValueError) and message in str(error) for error in sites)
+
+
+def test_a_site_does_not_name_its_numbers_because_another_has_categories(tmp_path):
+    (north, east, _), _ = prepared(
+        tmp_path, [table("north"), table("east", age=["old"]), table("west", age=["young"])], *Y
+    )
+    assert "Another site reads that column as categories" in str(north) and "Lost the site north" in str(east)
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns", "message", "flag"),
+    [
+        (9, {}, "has 9 rows that count", "--min-rows"),
+        (24, {"a": ["x"] * 22 + ["y"] * 2}, "'y', a category of 'a', occurs in 2 of", "--min-count"),
+        (24, {"a": [False] * 23 + [True]}, "'True', a category of 'a', occurs in 1 of", "--min-count"),
+        (24, {"y": ["well"] * 23 + ["ill"]}, "'ill', a class of 'y'", "--min-count"),
+        (24, {"y": [0] * 23 + [1]}, "1, a class of the target", "--min-count"),
+    ],
+)
+def test_a_site_with_rare_rows_sends_nothing_unless_its_owner_agrees(
+    tmp_path, capsys, monkeypatch, rows, columns, message, flag
+):
+    monkeypatch.chdir(tmp_path)
+    Study(tmp_path, target="y", patience=1)
+    table("north", **columns)[:rows].to_csv("north.csv", index=False)
+    command = ["site", "study.toml", "north", "north.csv", "--key", "north.key", "--log", "log", "--out", "out.json"]
+    assert main(command) == 2 and message in (said := capsys.readouterr().err) and flag in said
+    assert not (tmp_path / "log").exists()
+    if rows < 10:
+        assert main([*command, flag, "1"]) == 1 and "Lost the site east" in capsys.readouterr().err
+        assert not (tmp_path / "out.json").exists()

@@ -1,0 +1,149 @@
+"""Sites as real processes, which crash, lose their links and are interrupted."""
+
+import csv
+import io
+import json
+import pickle
+import re
+import signal
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cold_jax as cj
+from cold_jax._cli.main import main
+from tests.sites import program
+from tests.sites.harness import ROOT, Cable, Processes, Study, free_port, until
+
+pytestmark = pytest.mark.slow
+TRIANGLE = [["north", "east"], ["east", "west"], ["west", "north"]]
+
+
+def write_tables(folder):
+    """Raw columns in unlike orders, with missing values, and a category that only the last site has."""
+    random = np.random.default_rng(0)
+    for name, rows, wards in (("north", 60, "ab"), ("east", 200, "bc"), ("west", 90, ["c", "=1+\x1b[2J"])):
+        table = pd.DataFrame({"age": random.normal(60, 12, rows), "ward": random.choice(list(wards), rows)})
+        table["dose"] = np.where(random.random(rows) < 0.1, np.nan, random.gamma(2, 300, rows))
+        table["outcome"] = np.where(random.logistic(size=rows) < (table.age - 60) / 12, "relapse", "well")
+        table[table.columns[:: -1 if name == "east" else 1]].to_csv(folder / f"{name}.csv", index=False)
+
+
+def pooled(study, capsys, names, *flags):
+    files = [str(study.folder / f"{name}.csv") for name in names]
+    assert main(["fit", *files, "--target", "outcome", "--missing", "mean", "--json", *flags]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def assert_same_model(study, name, expected, *more):
+    found = json.loads(study.read(f"{name}.json"))
+    assert found == json.loads(study.read(f"{name}.out"))
+    assert all(found[field] == expected[field] for field in ("status", "loss", "classes", "features"))
+    for field in ("coefficients", "intercept", *more):
+        np.testing.assert_allclose(found[field], expected[field], rtol=1e-6)
+    return found
+
+
+def has_solved_a_while(study, name):
+    return lambda: study.read(f"{name}.log").count("solve,broadcast") > 200
+
+
+def test_sites_reach_the_model_of_fit_through_a_crash_and_a_cut_link(tmp_path, capsys):
+    write_tables(tmp_path)
+    with Study(tmp_path, target="outcome", missing="mean", summary=True) as study, Cable(study.ports["north"]) as cable:
+        west = study.start("west")
+        until(lambda: "Waiting for east: no answer" in study.read("west.err"))
+        north, east = (
+            study.start("north"),
+            study.start("east", path=study.write("east.toml", ports={"north": cable.port})),
+        )
+        until(lambda: study.read("west.log").count("compressed sum") > 6)
+        west.kill()
+        until(lambda: "Waiting for west: no answer" in study.read("east.err"))
+        west = study.start("west")
+        until(lambda: "summary" in study.read("north.log"))
+        cable.is_cut = True
+        until(lambda: "Waiting for north" in study.read("east.err") or "Waiting for east" in study.read("north.err"))
+        cable.is_cut = False
+        expected = pooled(study, capsys, study.names, "--summary")
+        assert [process.wait(120) for process in (north, east, west)] == [0, 0, 0]
+    reports = [assert_same_model(study, name, expected, "standard_errors") for name in study.names]
+    assert all(report["lost_sites"] == [] and report["rounds"] > report["steps"] for report in reports)
+    log = list(csv.DictReader(io.StringIO(study.read("north.log"))))
+    assert {row["to"] for row in log} == {"east"} and b"ward" not in cable.passed[0] + cable.passed[1]
+    assert 8 * sum(int(row["payload_bytes"]) for row in log) == reports[0]["bits"]
+    assert sum(int(row["wire_bytes"]) for row in log) == reports[0]["wire_bytes"]
+    assert main(["predict", str(tmp_path / "north.json"), str(tmp_path / "west.csv")]) == 0
+
+
+def test_survivors_stop_and_keep_their_last_iterate(tmp_path):
+    write_tables(tmp_path)
+    with Study(tmp_path, target="outcome", missing="mean", method="nids", tol=0, patience=4) as study:
+        north, east, west = map(study.start, study.names)
+        until(has_solved_a_while(study, "west"))
+        west.send_signal(signal.SIGSTOP)  # Its connection stays open.
+        assert north.wait(60) == east.wait(60) == 1
+    for name in ("north", "east"):
+        report = json.loads(study.read(f"{name}.json"))
+        assert report["status"] == "stalled" and report["lost_sites"] == ["west"] and report["steps"] > 100
+        assert "Lost the site west" in study.read(f"{name}.err") and report["coefficients"][0] < -0.01
+
+
+def test_ctrl_c_tells_the_neighbours_who_go_on_to_their_own_minimiser(tmp_path, capsys):
+    write_tables(tmp_path)
+    with Study(tmp_path, TRIANGLE, target="outcome", missing="mean", patience=600, on_lost_site="continue") as study:
+        north, east, west = map(study.start, study.names)
+        until(lambda: study.read("west.log").count("compressed sum") > 3)
+        west.send_signal(signal.SIGINT)
+        expected = pooled(study, capsys, ["north", "east"])
+        assert [process.wait(120) for process in (north, east, west)] == [0, 0, 130]
+    assert all(assert_same_model(study, name, expected)["lost_sites"] == ["west"] for name in ("north", "east"))
+    assert "Traceback" not in study.read("west.err") and not study.read("west.json")
+
+
+def test_methods_take_the_steps_of_a_simulation_and_a_restarted_program_catches_up(tmp_path):
+    with Study(tmp_path, program.LINKS) as study:
+        others = [study.python(name, "-m", "tests.sites.program", name) for name in study.names[1:]]
+        assert study.python("north", "-m", "tests.sites.program", "north", "--crash").wait(120) == -signal.SIGKILL
+        everyone = [study.python("north", "-m", "tests.sites.program", "north"), *others]
+        assert [process.wait(300) for process in everyone] == [0] * 4, study.read("north.err")
+    results = [pickle.loads((tmp_path / f"{name}.pickle").read_bytes())[0] for name in study.names]
+    gram, network = program.FEATURES.T @ program.FEATURES / 150, cj.networks.path(4)
+    exact = np.linalg.solve(gram + np.eye(70), program.FEATURES.T @ program.TARGETS / 150)
+    assert all(found["mean"]["params"] == {"rows": 37.5} for found in results)
+    assert results[1]["TreeNewton"]["steps"] < 30  # The sketch has called for diagnostics long before they were due.
+    for label, (method, options) in program.RUNS.items():
+        first, rows = results[0][label], np.concatenate([found[label]["node_params"]["w"] for found in results])
+        assert all(np.array_equal(found[label]["params"]["w"], first["params"]["w"]) for found in results)
+        if options.get("tol") == 0:
+            simulated = cj.solve(program.problem(program.SHARDS), network, method, **options)
+            np.testing.assert_allclose(rows, simulated.node_params["w"], atol=2e-3)
+            assert simulated.bits < first["bits"] < simulated.bits + 30_000
+        else:
+            assert first["status"] == "converged" and abs(rows - exact).max() < 2e-3
+
+
+def test_the_guide(tmp_path, capfd, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(
+        r"^```\w+\n(.*?)^```", (ROOT / "docs/how-to/sites.md").read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
+    demo, keygen, text, sites, code = blocks
+    assert main(demo.splitlines()[1].split()[1:]) == 0
+    rows = [line.split() for line in capfd.readouterr().out.splitlines() if " converged " in line]
+    assert len(rows) == 3 and all(float(row[-1]) < 1e-6 for row in rows)
+    for line in keygen.splitlines():
+        assert main(line.split()[1:]) == 0
+        text = re.sub("<.*'s public key>", lambda _: capfd.readouterr().out.strip(), text, count=1)
+    Path("study.toml").write_text(re.sub(r":710\d", lambda _: f":{free_port()}", text))
+    write_tables(tmp_path)
+    with Processes(tmp_path) as running:
+        commands = [running.python(line.split()[3], "-m", "cold_jax", *line.split()[1:]) for line in sites.splitlines()]
+        assert [process.wait(120) for process in commands] == [0, 0, 0]
+        assert (
+            "odds ratio" in (shown := running.read("north.out")) and "ward==1+\\x1b[2J" in shown and "\x1b" not in shown
+        )
+        programs = [running.python(name, "-c", code, name) for name in ("north", "east", "west")]
+        assert [process.wait(120) for process in programs] == [0, 0, 0] and "converged" in running.read("west.out")
