@@ -14,6 +14,7 @@ nav:
       - how-to/data.md
       - how-to/command-line.md
       - how-to/statistics.md
+      - how-to/sites.md
       - how-to/troubleshooting.md
       - how-to/faults.md
       - how-to/checkpoints.md
@@ -36,6 +37,7 @@ nav:
       - api.md
       - reference/methods.md
       - reference/command-line.md
+      - reference/sites.md
       - reference/data-files.md
       - reference/formats.md
       - reference/devices.md
