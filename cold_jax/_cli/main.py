@@ -14,6 +14,7 @@ import cold_jax as cj
 from cold_jax._cli import commands, output
 from cold_jax._cli.model import LOSSES
 from cold_jax._cli.setting import COMPRESSOR_HELP, GRAPHS, METHODS, SPLITS, USUAL_L2, canonical
+from cold_jax._sites.disclosure import MIN_COUNT, MIN_ROWS
 
 _OUT_OF_MEMORY = "The memory ran out; use fewer --nodes or --columns, or --float32."
 _ON_OR_OFF = argparse.BooleanOptionalAction
@@ -134,9 +135,10 @@ def _add_site_commands(subcommands: Any, defaults_of_fit: argparse.Namespace) ->
     add("--json", action="store_true", help="print the report as JSON")
     add("--log", type=_output_path, metavar="FILE", help="add a row to this CSV file for each message that is sent")
     add("--listen", metavar="HOST:PORT", help="where to listen (default: this site's address in the study)")
-    add("--min-rows", type=int, default=10, metavar="N", help="refuse to take part with fewer rows (default: 10)")
-    meaning = "refuse if a category or class occurs, but in fewer rows (default: 3)"
-    add("--min-count", type=int, default=3, metavar="N", help=meaning)
+    meaning = "refuse to take part with fewer rows (default: %(default)s)"
+    add("--min-rows", type=int, default=MIN_ROWS, metavar="N", help=meaning)
+    meaning = "refuse if a category or class occurs, but in fewer rows (default: %(default)s)"
+    add("--min-count", type=int, default=MIN_COUNT, metavar="N", help=meaning)
     _add_format_flags(add)
     command.set_defaults(action=functools.partial(_site_command, "site"), defaults_of_fit=defaults_of_fit)
 

@@ -12,7 +12,8 @@ import numpy as np
 
 import cold_jax as cj
 from cold_jax._api.inference import inference_on
-from cold_jax._api.site import SiteSolve, calls_of, new_call, prepared_solve
+from cold_jax._api.site import calls_of, new_call
+from cold_jax._api.site_solve import SiteSolve, prepared_solve
 from cold_jax._cli import output, preprocessing, setting
 from cold_jax._cli.model import LOSSES
 from cold_jax._cli.preprocessing import TrainingData

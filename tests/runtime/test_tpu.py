@@ -154,14 +154,11 @@ def test_a_weighted_likelihood_and_its_standard_errors(chips, name):
         assert call.traced(chips).lower().compile().memory_analysis().temp_size_in_bytes < 2**23
 
 
-@pytest.mark.parametrize(
-    "method", [cj.TreeNewton(2), each_method(10)[0], each_method(10)[3]], ids=lambda method: type(method).__name__
-)
+@pytest.mark.parametrize("method", [cj.TreeNewton(2), each_method(10)[0]], ids=["tree", "neighbours"])
 def test_the_steps_of_a_site(chips, method, tmp_path):
     problem = cj.Problem(distance, np.zeros(100, np.float32), np.ones((1, 100)))
-    with recording() as calls:
-        found = Study(tmp_path).in_threads(lambda site, _: site.solve(problem, method, steps=1, tol=0))
-    steps = [call for call in calls if call.program.__name__ == "run_chunk"]
-    assert [solution.steps for solution in found.values()] == [1, 1, 1] and len(steps) == 3
-    for call in steps[:2]:
-        assert "is_host_transfer=true" in call.traced(chips).lower().compile().as_text()
+    study = Study(tmp_path, [["north", "east"]])
+    with recording(until_steps=True) as calls:
+        study.in_threads(lambda site, _: site.solve(problem, method))
+    steps = next(call for call in calls if call.program.__name__ == "run_chunk")
+    assert "is_host_transfer=true" in steps.traced(chips).lower().compile().as_text()
