@@ -135,7 +135,9 @@ class OneNode(cj.Nodes):
         self.heard, self.weights, self.agreed, self.share = given
         ids = jnp.concatenate([name[None], jnp.arange(len(self.weights), dtype=name.dtype)])
         notes = {"sent": jnp.zeros_like(self.heard[0]), "bits": 0, "agrees": False, "value": jnp.zeros(2), "work": 0}
-        super().__init__(types.SimpleNamespace(ids=ids, rows=1, size=len(self.weights)), key, notes, gradient)
+        super().__init__(
+            types.SimpleNamespace(ids=ids, rows=1, size=len(self.weights), is_remote=False), key, notes, gradient
+        )
 
     dual_damping = property(lambda self: self.share)
 

@@ -71,7 +71,8 @@ def test_a_search_in_a_pipeline_compiles_nothing_for_a_new_l2_and_a_path_starts_
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("columns", "l1"), [(90, 0.0), (12, 1e-3)])
-def test_a_new_l2_compiles_nothing_though_it_needs_another_preconditioner(columns, l1):
+def test_a_new_l2_compiles_nothing_though_it_needs_another_preconditioner(columns, l1, monkeypatch):
+    monkeypatch.setattr("cold_jax._api.arguments.drop_programs_if_crowded", lambda: None)
     features, labels = datasets.load_breast_cancer(return_X_y=True)
     products = preprocessing.PolynomialFeatures(include_bias=False).fit_transform(features[:, :12])
     features, model = preprocessing.scale(products[:, :columns]), Classifier(10.0, l1, network=NETWORK)

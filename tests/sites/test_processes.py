@@ -91,7 +91,15 @@ def test_survivors_stop_and_keep_their_last_iterate(tmp_path):
         assert "Lost the site west" in study.read(f"{name}.err") and report["coefficients"][0] < -0.01
 
 
-def test_ctrl_c_tells_the_neighbours_who_go_on_to_their_own_minimiser(tmp_path, capsys):
+@pytest.fixture
+def ctrl_c_is_heard():
+    """A shell's background job ignores it, and so would the processes that it starts."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_tells_the_neighbours_who_go_on_to_their_own_minimiser(tmp_path, capsys, ctrl_c_is_heard):
     write_tables(tmp_path)
     with Study(tmp_path, TRIANGLE, target="outcome", missing="mean", patience=600, on_lost_site="continue") as study:
         north, east, west = map(study.start, study.names)
