@@ -287,3 +287,9 @@ def test_the_memory_that_a_method_needs_does_not_depend_on_its_spelling(monkeypa
     monkeypatch.setattr("cold_jax._utils.checks.fits_in_memory", refuse)
     assert [main(["fit", str(path), "--method", name]) for name in ("auto", "default", "AUTO", "nids")] == [2] * 4
     assert sizes[0] == sizes[1] == sizes[2] > sizes[3]
+
+
+def test_a_model_of_0_2_keeps_its_dates_its_two_spellings_and_its_postcode_as_a_number(capsys):
+    folder = ROOT / "tests" / "stored" / "0.2" / "fit"
+    run(capsys, f"predict {folder / 'shops.json'} {folder / 'shops.csv'} --out out.csv")
+    np.testing.assert_allclose(pd.read_csv("out.csv"), pd.read_csv(folder / "predictions.csv"), rtol=1e-12)
