@@ -53,7 +53,7 @@ class ReadOptions:
     encoding: str | None = None
     missing: str | None = None
     labelled: bool = True  # If false, the file needs no target column and the labels that are returned mean nothing.
-    known_names: Sequence[str] = ()  # A row that holds one of these column names is the header.
+    known_names: Sequence[str] = ()  # The header is recognised by these column names.
     min_columns: int = 2
     roles: Mapping[str, str] = dataclasses.field(default_factory=dict)  # It names the column that has each role.
     non_negative: str = ""  # If the target is a "count" or a "time", this says so.

@@ -6,8 +6,7 @@ import itertools
 import re
 
 from cold_jax.data._dataset import ReadOptions
-from cold_jax.data._table import same_name
-from cold_jax.data._text import MISSING, is_amount, is_number, split_unit
+from cold_jax.data._text import MISSING, caseless, is_amount, is_number, split_unit
 
 Row = tuple[int, list[str]]  # A row is its line number and its cells.
 _UNNAMED = re.compile(r"|Unnamed: 0(\.\d+)*")  # pandas renames an index with an empty name to "Unnamed: 0".
@@ -24,12 +23,14 @@ class Layout:
 
 def find_layout(head: list[Row], options: ReadOptions) -> Layout:
     """Find the titles, the header and the columns in use from the first rows of a file."""
-    header, min_columns, known = options.header, options.min_columns, options.known_names[:5]
+    header, min_columns, known = options.header, options.min_columns, set(map(caseless, options.known_names))
     widths = collections.Counter(len(cells) for _, cells in head if len(cells) >= min_columns)
     width = max(widths, key=lambda width: (widths[width], width == len(head[-1][1])))
 
     def is_known(cells: list[str]) -> bool:
-        return any(same_name(cell, name) and not is_number(cell) for cell in cells[:1000] for name in known)
+        """Return whether a row holds the known names. A few that are numbers may be in a sample by chance."""
+        found = known.intersection(map(caseless, cells))
+        return not all(map(is_number, found)) or 2 * len(found) >= len(known) > 1
 
     def is_title(cells: list[str]) -> bool:
         filled = [cell for cell in cells if cell]

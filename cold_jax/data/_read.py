@@ -132,9 +132,8 @@ def read_like(path: Any, schema: Schema, options: ReadOptions) -> ReadResult:
     if table and not options.labelled:  # A prediction needs an offset, but neither events nor weights.
         table = dataclasses.replace(table, columns=tuple(one for one in table.columns if one.role in ("", "offset")))
     known = [column.name for column in (*table.columns, table.target)] if table and table.by_name else []
-    header = True if options.header is None and known and all(map(str.isdecimal, known)) else options.header
     min_columns = 1 if table and len(table.columns) == 1 and not options.labelled else 2
-    file = parse_file(path, dataclasses.replace(options, header=header, known_names=known, min_columns=min_columns))
+    file = parse_file(path, dataclasses.replace(options, known_names=known, min_columns=min_columns))
     if isinstance(file, Table) and table:
         return _encoding.encode_like(file, table, options)
     if isinstance(file, SparseFile) and isinstance(schema, SparseSchema):

@@ -1,21 +1,19 @@
 """Hold the raw cells of a table of any format, and find in it the target and the columns that become features."""
 
 import dataclasses
-import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from cold_jax._utils.formatting import format_names
 from cold_jax.data._dataset import ColumnSchema, TableSchema
-from cold_jax.data._text import NumberFormat, errors_naming
+from cold_jax.data._text import NumberFormat, caseless, errors_naming
 
 ColumnKeys = Sequence[str | int]  # Each key is a column's name or its position.
 
 
 def same_name(a: str, b: str) -> bool:
     """Compare two column names without regard to letter case, spacing or Unicode form."""
-    first, second = (unicodedata.normalize("NFKC", name).casefold().split() for name in (a, b))
-    return first == second
+    return caseless(a) == caseless(b)
 
 
 @dataclasses.dataclass(frozen=True)

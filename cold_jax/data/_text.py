@@ -8,6 +8,7 @@ import gzip
 import lzma
 import math
 import re
+import unicodedata
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -25,6 +26,7 @@ _BYTE_ORDER_MARKS = {
 # Python's codec refuses the five bytes that Windows-1252 leaves unassigned. This table keeps them distinct.
 _WINDOWS_1252 = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
 
+_ZERO_WIDTH = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 _OTHER = {".": ",", ",": "."}
 _SPACED_GROUPS = re.compile(r"(?<=\d)[ '’\u00a0\u202f](?=\d{3}(?!\d))")
 _LIKE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -109,6 +111,15 @@ def _unicode_encoding(content: bytes) -> str | None:
     if max(even.count(0), odd.count(0)) > len(even) / 2 > 10 * min(even.count(0), odd.count(0)):
         return "utf-16-le" if odd.count(0) > even.count(0) else "utf-16-be"
     return None
+
+
+def canonical(text: str) -> str:
+    """Return one form for all texts that differ only in their spacing or their Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", _ZERO_WIDTH.sub("", text)).split())
+
+
+def caseless(text: str) -> str:
+    return canonical(text).casefold()
 
 
 @dataclasses.dataclass(frozen=True)

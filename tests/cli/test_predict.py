@@ -21,6 +21,7 @@ from tests.problems import ROOT
 
 OLD = ROOT / "tests" / "stored" / "0.1" / "fit"
 L2 = 0.05
+SPECTRA = "y,900,902,904,906,908,910\n9,1,2,3,4,5,6\n"
 
 
 @pytest.fixture(autouse=True)
@@ -172,6 +173,9 @@ def model_of(saved, content, coefficients, drop=(), **options):
         ("x,y\n1,2\n", {}, [2], ",x\n0,4\n", "", [108]),
         ("x,y\n1,2\n", {}, [2], "y,X\n?,4\n", "", [108]),
         ("0,1,2\n0.5,1,1\n", {}, [1, 10], "1,0\n2,3\n", "", [123]),
+        (SPECTRA, {"target": "y"}, [1] * 6, SPECTRA, "", [121]),
+        (SPECTRA, {"target": "y"}, [1] * 6, "910,908,906,904,902,900\n1,1,1,1,1,1\n", "", [106]),
+        ("0.5,y\n1,2\n", {"target": "y"}, [2], "0.5\n3\n", "", [106]),
         ("a,b,y\nu,v,1\n", {}, [1, 10], "b,a\nv,u\n", "", [111]),
         ("9,5,6,7\n", {"target": 0, "drop": [1]}, [1, 10], "0,1,2,4\n", "", [142]),
         ("9,5,6,7\n", {"target": 0, "drop": [1]}, [1, 10], "1,2,4\n", "", [142]),

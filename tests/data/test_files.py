@@ -9,6 +9,8 @@ from sklearn.datasets import dump_svmlight_file
 
 import cold_jax as cj
 from cold_jax.data import _text
+from cold_jax.data._dataset import ReadOptions
+from cold_jax.data._read import read_files
 
 CLEAN = "Größe,weight,kind\n1.5,-2000.25,cat\n0.125,3e-2,dog\n7,1234.5,cat\n"
 FEATURES, LABELS = [[1.5, -2000.25], [0.125, 0.03], [7, 1234.5]], [0, 1, 0]
@@ -157,3 +159,8 @@ def test_npz(tmp_path):
         np.savez(path, X=FEATURES, y=labels)
         with pytest.raises(ValueError, match=message):
             cj.data.load(path)
+
+
+def test_the_first_file_settles_the_header_of_the_others(saved):
+    files = [saved("900,902,904,906,908,910,y\n1,2,3,4,5,6,7\n", name) for name in "ab"]
+    assert read_files(files, ReadOptions("y")).dataset.features.tolist() == [[1, 2, 3, 4, 5, 6]] * 2
