@@ -15,7 +15,7 @@ from pyarrow import compute
 
 from cold_jax.data._dataset import ColumnSchema
 from cold_jax.data._table import Table
-from cold_jax.data._text import MISSING, NumberFormat, is_certain_unit, is_number, split_unit
+from cold_jax.data._text import MISSING, NumberFormat, is_certain_unit, is_number, is_written_as_loss, split_unit
 
 Counts = collections.Counter[str]
 UNSEEN = -1  # A category that the schema lacks gets this code.
@@ -76,6 +76,10 @@ class Column:
         codes, texts = self._factorised
         return int(np.argmax(codes == texts.index(text))) if text in texts else None
 
+    def first_loss(self) -> str | None:
+        """Return the first of a numeric column's cells that is negative as accounts write it."""
+        return next(filter(is_written_as_loss, self._factorised[1]), None) if self.plain_numbers is None else None
+
     def error(self, row: int, problem: str) -> ValueError:
         return ValueError(f"Cannot read {self.table.path}: {self.table.where(row, self.position)} {problem}.")
 
@@ -86,7 +90,7 @@ class Column:
         return np.array([self._number(text, unit) for text in texts])[codes]
 
     def _number(self, text: str, unit: str) -> float:
-        number, own_unit = split_unit(text) if unit else (text, "")
+        number, own_unit = split_unit(text)
         if own_unit in ("", unit) and (value := self._format.parse(number)) is not None:
             return value
         if text.casefold() in MISSING:

@@ -240,8 +240,12 @@ def _encoding_notes(features: list[_Series], target: _Series) -> list[str]:
         spellings, names = dict[str, str](), series.schema.categories or ()
         if twin := next((name for name in names if spellings.setdefault(name.casefold(), name) != name), None):
             notes.append(f"{spellings[twin.casefold()]!r} and {twin!r} count as two categories in {series.title}.")
-    with_unit = [series for series in (*features, target) if series.schema.unit]
-    return notes + [f"Read {series.title} as numbers in {series.schema.unit}." for series in with_unit]
+    for series in (series for series in (*features, target) if series.schema.categories is None):
+        if series.schema.unit:
+            notes.append(f"Read {series.title} as numbers in {series.schema.unit}.")
+        if loss := next(filter(None, map(Column.first_loss, series.parts)), None):
+            notes.append(f"Read cells such as {loss!r} in {series.title} as negative numbers.")
+    return notes
 
 
 def _id_warnings(features: list[_Series], by_name: bool) -> list[str]:

@@ -89,7 +89,9 @@ def _is_header(line: int, first: list[str], below: list[list[str]], index: int) 
         return (False, "since its values occur again") if 2 * sum(recurs) >= len(first) else (True, None)
 
     def is_value(k: int) -> bool:
-        """Return whether cell k is a number like those below it. Above plain numbers, "10%" is a name."""
+        """Return whether cell k is a number like those below it. Above plain numbers, "10%" and "(1)" are names."""
+        if re.fullmatch(r"\(\d+\)", first[k]):
+            return any(cell.startswith("(") for cell in under[k])
         number, unit = split_unit(first[k])
         return is_number(number) and (not unit or any(split_unit(cell)[1] == unit for cell in under[k][:20]))
 

@@ -34,6 +34,8 @@ _PLAIN = {mark: re.compile(rf"[-+]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][-+]?\d+)?"
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{_OTHER[mark]}]\d{{3}})+([{mark}]\d*)?") for mark in _OTHER}
 _MONEY = r"[A-Z]{0,2}[$£¥€₹₩₽₺₪]|USD|EUR|GBP|CHF|JPY|CNY|INR"
 _NUMBER = r"[-+\u2212]?[\d.,'’\s]*\d\.?"
+# Accounts write -5 as (5) or as 5-, with any unit inside or outside.
+_LOSS = re.compile(rf"((?:{_MONEY})?)\s*(?:\((.*\d.*)\)|(.*\d.*)[-\u2212])\s*((?:{_MONEY}|%)?)")
 _UNIT_FIRST = re.compile(rf"(?P<sign>[-+\u2212]?)(?P<unit>{_MONEY})\s*(?P<number>{_NUMBER})")
 _UNIT_LAST = re.compile(rf"(?P<sign>)(?P<number>{_NUMBER})\s*(?P<unit>{_MONEY}|%|°?[^\W\d_]+(/[^\W\d_]+)?)")
 
@@ -145,9 +147,15 @@ def _normalised(cell: str) -> str:
 
 def split_unit(cell: str) -> tuple[str, str]:
     """Split a cell such as "$10", "12 %" or "3kg" into its number and its unit. Any other cell has the unit ""."""
-    is_negative = cell[:1] + cell[-1:] == "()"  # Accountants write a loss in brackets.
-    match = _UNIT_FIRST.fullmatch(cell[1:-1] if is_negative else cell) or _UNIT_LAST.fullmatch(cell)
-    return ("-" * is_negative + match["sign"] + match["number"].strip(), match["unit"]) if match else (cell, "")
+    loss = _LOSS.fullmatch(cell)
+    sign, amount = ("-", "".join(loss.groups("")).strip()) if loss else ("", cell)
+    match = _UNIT_FIRST.fullmatch(amount) or _UNIT_LAST.fullmatch(amount)
+    return (sign + match["sign"] + match["number"].strip(), match["unit"]) if match else (sign + amount, "")
+
+
+def is_written_as_loss(cell: str) -> bool:
+    """Return whether the cell is a negative amount in brackets or with a trailing minus."""
+    return bool(_LOSS.fullmatch(cell)) and is_number(split_unit(cell)[0])
 
 
 def is_certain_unit(unit: str) -> bool:
@@ -174,7 +182,8 @@ def detect_number_format(
         return NumberFormat(decimal, True)
     proven, grouped, ambiguous = None, False, None
     usual = "," if delimiter == ";" else "."
-    for location, cell in cells:
+    # Cells in brackets come last, since (1,2) may be a pair.
+    for location, cell in sorted(cells, key=lambda pair: pair[1].startswith("(")):
         number, unit = split_unit(cell)
         marks = [mark for mark in _OTHER if NumberFormat(mark, True).parse(number) is not None]
         if len(marks) == 2 and unit in ("$", "£") and "," in number:
