@@ -14,7 +14,7 @@ import pyarrow as pa
 from pyarrow import compute
 
 from cold_jax.data._dataset import ColumnSchema
-from cold_jax.data._table import Table
+from cold_jax.data._table import Table, same_name
 from cold_jax.data._text import MISSING, NumberFormat, is_certain_unit, is_number, is_written_as_loss, split_unit
 
 Counts = collections.Counter[str]
@@ -98,6 +98,8 @@ class Column:
         if own_unit in ("", unit) and is_number(number):
             mark = self._format.decimal
             problem = f"holds {text!r}, but the decimal mark elsewhere is {mark!r}; use one, or give decimal="
+        elif self.table.names and same_name(text, self.table.names[self.position]):
+            problem = "holds the column's name, so the row is a second header row; delete it"
         else:
             kind = f"a number in {unit}" if unit else "a finite number"
             problem = f"holds the text {text[:60]!r}, not {kind}; correct it, or leave its column out with drop="

@@ -62,6 +62,9 @@ def find_layout(head: list[Row], options: ReadOptions) -> Layout:
         if reason:
             taken, other = ("the header", "a sample") if header else ("a sample", "the header")
             notes.append(f"Row {line} was taken as {taken}, {reason}; if it is {other}, give header={not header}.")
+    if options.header is not False and below and (unit := _unit_or_second_name(below[0], below[1:])):
+        problem = f"row {body[1][0]} holds text such as {unit[:60]!r} above numbers"
+        raise ValueError(f"{problem}, so it seems to be a row of units or a second header row; keep one header row.")
     if not header:
         return Layout(len(titles), columns, None, 0, notes)
     names = [name or f"column {position + 1}" for position, name in zip(columns, first, strict=True)]
@@ -76,6 +79,17 @@ def _is_r_header(first: list[str], below: list[list[str]]) -> bool:
     names = [cells[0] for cells in below]
     are_names = all(name.isdecimal() or not is_number(name) for name in names)
     return are_names and len(set(names)) == len(names) and all(first) and not all(map(is_number, first))
+
+
+def _unit_or_second_name(row: list[str], below: list[list[str]]) -> str | None:
+    """Return a text that stands above a column of numbers, if no cell of its row is like those below it."""
+    texts = {k: cell for k, cell in enumerate(row) if cell.casefold() not in MISSING}
+    if any(map(is_amount, texts.values())):
+        return None
+    under = {k: [cells[k] for cells in below if k < len(cells) and cells[k].casefold() not in MISSING] for k in texts}
+    if any(cell in under[k] for k, cell in texts.items()):
+        return None
+    return next((cell for k, cell in texts.items() if len(under[k]) > 1 and all(map(is_amount, under[k][:20]))), None)
 
 
 def _is_header(line: int, first: list[str], below: list[list[str]], index: int) -> tuple[bool, str | None]:
