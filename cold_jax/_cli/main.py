@@ -18,7 +18,7 @@ from cold_jax._sites.disclosure import MIN_COUNT, MIN_ROWS
 
 _OUT_OF_MEMORY = "The memory ran out; use fewer --nodes or --columns, or --float32."
 _ON_OR_OFF = argparse.BooleanOptionalAction
-_FORMATS = "CSV, TSV, Excel, Parquet, LIBSVM or NPZ"
+_FORMATS = "CSV, TSV, Excel, Parquet, ARFF, LIBSVM or NPZ"
 _FAULT_FLAGS = {
     "--message-loss": (cj.faults.MessageLoss, "the fraction of messages that are lost"),
     "--outages": (cj.faults.Outages, "the fraction of rounds in which a link is down"),
@@ -61,6 +61,8 @@ def _add_format_flags(add: Callable[..., Any]) -> argparse.Action:
     """Add the flags that say how a file is written, and return that of the encoding."""
     add("--header", action=_ON_OR_OFF, help="whether the first row holds names (default: detected)")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark (default: detected)")
+    meaning = "the only values that are missing, besides an empty cell (default: NA, ? and the like)"
+    add("--na-values", nargs="*", action="extend", metavar="VALUE", help=meaning)
     return add("--encoding", help="the text encoding (default: detected)")
 
 
@@ -76,6 +78,8 @@ def _add_problem_flags(parser: argparse.ArgumentParser, tol: str) -> None:
     add("--target", help="the label column, by name or by position from 0 (default: the last)")
     add("--columns", nargs="+", action="extend", metavar="COLUMN", help="the only columns to use (default: all)")
     add("--drop", nargs="+", action="extend", metavar="COLUMN", help="the columns to leave out")
+    meaning = "the columns that hold categories, though they look like numbers or dates"
+    add("--categorical", nargs="+", action="extend", metavar="COLUMN", help=meaning)
     add("--event", metavar="COLUMN", help="for --loss cox: 1 for an event, 0 if censored; the target is the time")
     add("--weights", metavar="COLUMN", help="how many times each row counts")
     add("--offset", metavar="COLUMN", help="a known term of each row's score, such as the logarithm of its exposure")
@@ -178,6 +182,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", type=_csv_path, metavar="FILE.csv", help="save the predictions (default: print them)")
     add("--target", help="without a header, the position of a column to ignore (default: as in the fit)")
     _add_reader_flags(add, "as in the fit")
+    add(
+        "--n", dest="header", action="store_false", default=argparse.SUPPRESS, help=argparse.SUPPRESS
+    )  # It was short for --no-header.
     command.set_defaults(action=commands.predict)
 
     command = subcommands.add_parser("compare", help="run several methods on a file")

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from cold_jax._cli import output
 from cold_jax._cli.preprocessing import MAX_CLASSES
 from cold_jax._sites.collectives import Collectives
 from cold_jax._sites.disclosure import Thresholds
 from cold_jax.data import _libsvm
-from cold_jax.data._columns import BOOLEANS, Column
+from cold_jax.data._columns import BOOLEANS, Column, Counts, merge_spellings
 from cold_jax.data._dataset import ColumnSchema, ReadOptions, ReadResult, TableSchema
-from cold_jax.data._encoding import columns_at, encode_like
+from cold_jax.data._encoding import case_notes, columns_at, encode_like
 from cold_jax.data._read import parse_file, read_files
 from cold_jax.data._table import Table, same_name, select_columns
-from cold_jax.data._text import MISSING
 
 _COLUMN = {"name": str, "position": int, "role": str, "kind": str, "unit": str}
 _FILE = {"format": str, "width": int, "columns": [_COLUMN], "dropped": [str], "event_codes": [float]}
@@ -70,7 +70,11 @@ class OwnFile:
         values = sites.gather({"categories": own, "classes": self._classes}, _VALUES).values()
         for k, lists in enumerate(zip(*(said["categories"] for said in values), strict=True)):
             if (schema := schemas[k]) and schema.categories == ():
-                schemas[k] = dataclasses.replace(schema, categories=tuple(sorted(set().union(*lists))))
+                categories = merge_spellings(Counts(name for names in lists for name in names))
+                schemas[k] = schema = dataclasses.replace(schema, categories=tuple(sorted(categories)))
+                output.note(
+                    *(note for note in case_notes(schema, repr(schema.name)) if note not in self.alone.dataset.notes)
+                )
         if isinstance(self._file, Table):
             result = self._encoded(list(filter(None, schemas)), reference, sites)
             result = self._with_common_events(result, {code for file in files.values() for code in file["event_codes"]})
@@ -90,7 +94,7 @@ class OwnFile:
         for column, cells in zip((*untyped.columns, untyped.target), columns_at(self._file, positions), strict=True):
             own = typed.get(column.position, column)
             if column.position not in typed:
-                kind = "empty" if all(text.casefold() in MISSING for text in cells.counts()) else "identifiers"
+                kind = "empty" if all(text in cells.missing for text in cells.counts()) else "identifiers"
             else:
                 kind = "numbers" if own.categories is None else "booleans" if own.boolean else "categories"
             role = "target" if column is untyped.target else column.role
@@ -126,7 +130,8 @@ class OwnFile:
             counts = collections.Counter[str]()
             for text, count in cells.counts(rows).items():
                 name = text.capitalize() if schema.boolean else text
-                counts[name] += count * (name.casefold() not in MISSING or name in (schema.categories or ()))
+                counts[name] += count * (name not in cells.missing or name in (schema.categories or ()))
+            counts = merge_spellings(counts)
             self._thresholds.check_counts(counts, what, advice)
         return sorted(+counts)
 
@@ -154,7 +159,14 @@ class OwnFile:
             column if column.role else dataclasses.replace(column, means=(np.nan,) * len(column.features))
             for column in columns
         ]
-        schema = TableSchema(tuple(unknown), target, bool(self._file.names), reference["width"], self._options.missing)
+        schema = TableSchema(
+            tuple(unknown),
+            target,
+            bool(self._file.names),
+            reference["width"],
+            self._options.missing,
+            self._options.na_values,
+        )
         result = encode_like(self._file, schema, self._options)
         features = result.dataset.features.astype(float, copy=False)
         missing = np.isnan(features)

@@ -17,7 +17,7 @@ from cold_jax._solution import after_traffic
 from cold_jax._utils import checks
 from cold_jax.data._dataset import ReadOptions, ReadResult
 from cold_jax.data._graphs import read_edges
-from cold_jax.data._read import read_files, read_like
+from cold_jax.data._read import as_na_values, read_files, read_like
 from cold_jax.networks._internal import node_names, squarest_torus
 
 SPLITS = ("random", "label", "dirichlet")
@@ -75,7 +75,8 @@ def canonical(name: str) -> str:
 
 
 def read_options(arguments: argparse.Namespace) -> ReadOptions:
-    return ReadOptions(arguments.target, arguments.header, arguments.decimal, arguments.encoding, arguments.missing)
+    written = arguments.header, arguments.decimal, arguments.encoding
+    return ReadOptions(arguments.target, *written, arguments.missing, as_na_values(arguments.na_values))
 
 
 def settle_model_flags(arguments: argparse.Namespace) -> ReadOptions:
@@ -94,7 +95,9 @@ def settle_model_flags(arguments: argparse.Namespace) -> ReadOptions:
         raise ValueError(f"--seed must be from 0 to {2**31 - 1}, found {arguments.seed}.")
     roles = {role: key for role in ("event", "weights", "offset") if (key := getattr(arguments, role)) is not None}
     non_negative = {"poisson": "count", "cox": "time"}.get(arguments.loss, "")
-    return dataclasses.replace(read_options(arguments), roles=roles, non_negative=non_negative)
+    return dataclasses.replace(
+        read_options(arguments), categorical=arguments.categorical or (), roles=roles, non_negative=non_negative
+    )
 
 
 def ready_for_summary(result: ReadResult, arguments: argparse.Namespace) -> ReadResult:

@@ -31,7 +31,12 @@ from cold_jax._utils.formatting import format_bits
 from cold_jax._utils.jax_versions import enable_x64
 from cold_jax.data._dataset import ReadResult
 
-_OF_THE_OWNER = ("header", "decimal", "encoding")  # Files may differ in these, so a flag outranks the study.
+_OF_THE_OWNER = (
+    "header",
+    "decimal",
+    "encoding",
+    "na_values",
+)  # Files may differ in these, so a flag outranks the study.
 
 
 def keygen(arguments: argparse.Namespace) -> bool:
@@ -75,7 +80,7 @@ def _options_of_fit(arguments: argparse.Namespace) -> argparse.Namespace:
     options = argparse.Namespace(**vars(arguments.defaults_of_fit) | read_study(arguments.study).options | given)
     options.loss = options.loss and checks.choice("loss", setting.canonical(options.loss), LOSSES)
     checks.choice("ties", options.ties, ("efron", "breslow"))
-    for name in ("columns", "drop"):
+    for name in ("columns", "drop", "categorical"):
         if isinstance(value := getattr(options, name), str | int):
             setattr(options, name, [value])
     _method(options, 1)

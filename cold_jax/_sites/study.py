@@ -24,6 +24,7 @@ _KINDS: dict[str, Any] = {
     "text": (str,),
     "a column's name or position": (str, int),
     "a list of columns": (list, str, int),
+    "a list of texts or numbers": (list, str, int, float),
     "a number": (int, float),
     "a whole number": (int,),
     "true or false": (bool,),
@@ -31,7 +32,8 @@ _KINDS: dict[str, Any] = {
 # These are the options of `fit`, less those that simulate a network or name a file.
 OPTIONS = {
     **dict.fromkeys(("target", "event", "weights", "offset"), "a column's name or position"),
-    **dict.fromkeys(("columns", "drop"), "a list of columns"),
+    **dict.fromkeys(("columns", "drop", "categorical"), "a list of columns"),
+    "na_values": "a list of texts or numbers",
     **dict.fromkeys(("decimal", "encoding", "missing", "loss", "ties", "method", "compressor"), "text"),
     **dict.fromkeys(("l2", "l1", "delta", "tol"), "a number"),
     **dict.fromkeys(("steps", "seed"), "a whole number"),
@@ -167,12 +169,12 @@ def _links(pairs: Any, keys: dict[str, str], addresses: dict[str, Address]) -> n
 
 
 def _option(name: str, value: Any) -> tuple[str, Any]:
-    option = _SPELLINGS.get(name.replace("-", "_"), name)
+    option = _SPELLINGS.get(plain := name.replace("-", "_"), plain)
     if option not in OPTIONS:
         near = difflib.get_close_matches(option, [*OPTIONS, *_SETTINGS], 1, 0.75)
         advice = f"did you mean {near[0]}?" if near else f"it takes {', '.join([*_SETTINGS, *OPTIONS])}."
         raise ValueError(f"{name!r} is no option of a study; {advice}")
-    is_plain = all(type(entry) in (str, int) for entry in value) if isinstance(value, list) else value == value
-    if type(value) not in _KINDS[OPTIONS[option]] or not is_plain:
+    entries, kinds = value if isinstance(value, list) else [value], _KINDS[OPTIONS[option]]
+    if type(value) not in kinds or not all(type(one) in set(kinds) - {list} and one == one for one in entries):
         raise ValueError(f"{name} must be {OPTIONS[option]}, found {value!r}.")
     return option, value

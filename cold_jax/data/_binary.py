@@ -1,27 +1,26 @@
-"""Parse the binary formats into tables: Parquet files, Excel workbooks and NumPy's NPZ archives."""
+"""Parse the binary formats into tables: Parquet files, and zip files, which are NPZ archives or workbooks."""
 
-import csv
-import dataclasses
 import io
-import warnings
 import zipfile
 import zlib
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from pyarrow import compute
 
-from cold_jax._utils.formatting import format_names
-from cold_jax.data._csv import read_csv
 from cold_jax.data._dataset import ReadOptions
-from cold_jax.data._table import Table
-from cold_jax.data._text import check_size, damaged_on
+from cold_jax.data._table import ColumnType, Table
+from cold_jax.data._text import NumberFormat, check_size, damaged_on, detect_number_format
+from cold_jax.data._workbook import read_workbook
 
+_CELLS_FOR_NUMBER_FORMAT = 2000  # This many are taken from each column.
 _FEATURE_NAMES = ("x", "features", "data")
 _LABEL_NAMES = ("y", "labels", "label", "targets", "target")
 
 
-def read_parquet(content: bytes) -> Table:
+def read_parquet(content: bytes, decimal: str | None) -> Table:
     from pyarrow import parquet
 
     with damaged_on(pa.ArrowException, OSError):
@@ -36,19 +35,51 @@ def read_parquet(content: bytes) -> Table:
     order = sorted(range(arrow.num_columns), key=lambda k: [arrow.field(k).name not in of for of in (unnamed, index)])
     arrow = arrow.select(order)
     names = arrow.column_names
+    declared = {k: kind for k, field in enumerate(arrow.schema) if (kind := _declared_type(field.type))}
+    if set(declared.values()) == {"text"} and len(declared) == len(names):
+        declared = {}  # A file of nothing but text was saved without its types.
+    columns = [
+        _as_strings(column) if declared.get(k) != "numbers" else column.cast(pa.float64(), safe=False)
+        for k, column in enumerate(arrow.columns)
+    ]
+
+    def where(sample: int, column: int) -> str:
+        return f"row {sample + 1} of column {names[column]!r}"
+
+    def number_format(positions: Sequence[int]) -> NumberFormat:
+        texts = [k for k in positions if declared.get(k, "text") == "text"]
+        marked = (((row, k), cell) for k in texts for row, cell in _first_with_marks(columns[k]))
+        return detect_number_format(marked, lambda at: where(*at), ",", decimal)
+
+    notes = [f"{name!r} was skipped as the rows' index." for name in unnamed]
     return Table(
-        list(map(_floats_or_strings, arrow.columns)),
+        columns,
         names,
-        lambda sample, column: f"row {sample + 1} of column {names[column]!r}",
-        [f"{name!r} was skipped as the rows' index." for name in unnamed],
-        index_columns=len(unnamed),
-        categorical=frozenset(k for k, field in enumerate(arrow.schema) if pa.types.is_dictionary(field.type)),
+        where,
+        notes,
+        number_format,
+        len(unnamed),
+        types=declared,
+        as_text=lambda k: _as_strings(arrow[k]),
     )
 
 
-def _floats_or_strings(column: Any) -> Any:
-    if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
-        return column.cast(pa.float64(), safe=False)
+def _declared_type(kind: Any) -> ColumnType | None:
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
+        return "numbers"
+    if pa.types.is_date(kind) or pa.types.is_timestamp(kind):
+        return "dates"
+    if pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind):
+        return "text"
+    return "categories" if pa.types.is_dictionary(kind) else None
+
+
+def _first_with_marks(cells: Any) -> Iterator[tuple[int, str]]:
+    rows = np.flatnonzero(compute.match_substring_regex(cells, r"[.,]\d|\d[.,]").to_numpy())[:_CELLS_FOR_NUMBER_FORMAT]
+    return zip(rows.tolist(), map(str.strip, cells.take(rows).to_pylist()), strict=True)
+
+
+def _as_strings(column: Any) -> Any:
     try:
         return column.cast(pa.large_string()).fill_null("")
     except pa.ArrowException:  # Arrow cannot cast lists or arbitrary bytes to strings.
@@ -61,41 +92,12 @@ def read_zip(content: bytes, options: ReadOptions) -> Table:
     with damaged_on(*zip_errors), zipfile.ZipFile(io.BytesIO(content)) as archive:
         check_size(sum(member.file_size for member in archive.infolist()))
     if "xl/workbook.xml" in archive.namelist():
-        return _read_workbook(content, options)
+        return read_workbook(content, options)
     if not all(name.endswith(".npy") for name in archive.namelist()):
         raise ValueError("it is a zip file, but neither NPZ nor .xlsx; unpack it, or save it as CSV.")
     with damaged_on(*zip_errors):
         arrays = dict(np.load(io.BytesIO(content), allow_pickle=False))
     return _from_arrays(arrays, options.target, options.labelled)
-
-
-def _read_workbook(content: bytes, options: ReadOptions) -> Table:
-    """Parse the first sheet that is not empty, by way of CSV. A formula gives the value that was last saved."""
-    try:
-        import openpyxl
-    except ImportError as error:
-        raise ValueError("it is an Excel workbook, which needs `pip install openpyxl`; or save it as CSV.") from error
-
-    # openpyxl passes on whatever its XML and zip readers raise, and warns of every style that it leaves out.
-    with damaged_on(Exception), warnings.catch_warnings(action="ignore"):
-        sheets = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets
-        for sheet in sheets:
-            sheet.reset_dimensions()  # Some programs state a sheet's dimensions wrongly.
-            rows = [list(map(_as_text, row)) for row in sheet.iter_rows(values_only=True)]
-            if any(map(any, rows)):
-                break
-        width = max(map(len, rows), default=0)
-    check_size(width * len(rows))
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(row + [""] * (width - len(row)) for row in rows)
-    table = read_csv(text.getvalue().encode(), options, delimiter=",")
-    others = [other.title for other in sheets if other is not sheet]
-    notes = [f"The sheet {sheet.title!r} was read, and not {format_names(others)}."] * bool(others)
-    return dataclasses.replace(table, notes=notes + table.notes)
-
-
-def _as_text(value: Any) -> str:
-    return "" if value is None else str(value).replace("\n", " ").replace("\r", "")
 
 
 def _from_arrays(arrays: dict[str, np.ndarray], target: str | int | None, labelled: bool) -> Table:
@@ -128,4 +130,4 @@ def _from_arrays(arrays: dict[str, np.ndarray], target: str | int | None, labell
         return f"row {sample + 1}, column " + (f"{column + 1} of {name}" if column < width else f"1 of {target}")
 
     cells = [*columns, pa.chunked_array([labels.astype(str).tolist()]) if is_text else labels.astype(float)]
-    return Table(cells, None, where, target_name=str(target), categorical=frozenset([width] * is_text))
+    return Table(cells, None, where, target_name=str(target), types={width: "categories"} if is_text else {})

@@ -15,7 +15,16 @@ from pyarrow import compute
 
 from cold_jax.data._dataset import ColumnSchema
 from cold_jax.data._table import Table, same_name
-from cold_jax.data._text import MISSING, NumberFormat, is_certain_unit, is_number, is_written_as_loss, split_unit
+from cold_jax.data._text import (
+    NumberFormat,
+    canonical,
+    caseless,
+    is_certain_unit,
+    is_date,
+    is_number,
+    is_written_as_loss,
+    split_unit,
+)
 
 Counts = collections.Counter[str]
 UNSEEN = -1  # A category that the schema lacks gets this code.
@@ -23,6 +32,7 @@ BOOLEANS = ("False", "True")
 _FEW_VALUES = 20
 _RECURRING = 5  # A value that occurs this often is not taken for a typing error.
 _ID = re.compile(r"(?i:(.*[\W_])?id|id[\W_].*|index|row(_?(id|no|num|number|names))?)|.*[a-z]I[dD]")
+_CODE = re.compile(r"(.*[\W_])?((post|postal|zip)?code|zip|plz|fips)", re.IGNORECASE)
 
 
 class Column:
@@ -30,23 +40,40 @@ class Column:
 
     def __init__(self, table: Table, position: int, number_format: NumberFormat) -> None:
         self.table, self.position, self._format = table, position, number_format
-        self.is_categorical, self._cells = position in table.categorical, table.cells[position]
+        self.declared, self._cells, self.missing = (
+            table.types.get(position),
+            table.cells[position],
+            table.missing_values,
+        )
+        if position in table.faults:
+            raise self.error(*table.faults[position])
 
     @functools.cached_property
     def plain_numbers(self) -> np.ndarray | None:
         """Return the numbers if Arrow can parse all of them, which is much faster than parsing them in Python."""
         cells, decimal = self._cells, self._format.decimal
-        if isinstance(cells, np.ndarray) or pa.types.is_floating(cells.type):
+        if not self._is_text:
             numbers = np.asarray(cells)
-            return None if np.isinf(numbers).any() else numbers
-        if self.is_categorical or (decimal == "," and compute.any(compute.match_substring(cells, ".")).as_py()):
+            return None if np.isinf(numbers).any() else self._without_missing_codes(numbers)
+        if self.declared == "categories" or (decimal == "," and _any_match(cells, r"\.")):
             return None
         cells = cells if decimal == "." else compute.replace_substring(cells, ",", ".")
-        if (numbers := _cast_if_finite(cells)) is not None:
-            return numbers
-        cells = compute.utf8_trim_whitespace(cells)
-        missing = compute.is_in(compute.ascii_lower(cells), pa.array(MISSING, cells.type))
-        return _cast_if_finite(compute.if_else(missing, None, cells))
+        if (numbers := _cast_if_finite(cells)) is None:
+            cells = compute.utf8_trim_whitespace(cells)
+            missing = compute.is_in(cells, pa.array(self.missing.texts, cells.type))
+            numbers = _cast_if_finite(compute.if_else(missing, None, cells))
+        return None if numbers is None else self._without_missing_codes(numbers)
+
+    @property
+    def _is_text(self) -> bool:
+        return not isinstance(self._cells, np.ndarray) and not pa.types.is_floating(self._cells.type)
+
+    def _without_missing_codes(self, numbers: np.ndarray) -> np.ndarray:
+        codes = np.array(self.missing.numbers, numbers.dtype)
+        return np.where(np.isin(numbers, codes), np.nan, numbers) if codes.size else numbers
+
+    def has_leading_zeros(self) -> bool:
+        return self._is_text and self.declared != "numbers" and _any_match(self._cells, r"^\s*0\d+\s*$")
 
     @functools.cached_property
     def _strings(self) -> Any:
@@ -87,14 +114,19 @@ class Column:
         if self.plain_numbers is not None:
             return self.plain_numbers
         codes, texts = self._factorised
-        return np.array([self._number(text, unit) for text in texts])[codes]
+        stored = self.table.stored_numbers[self.position] if self.table.stored_numbers else np.full(len(codes), np.nan)
+        parsed = np.full(len(texts), np.nan)
+        rows = np.flatnonzero(np.isnan(stored))
+        for row in np.sort(rows[np.unique(codes[rows], return_index=True)[1]]).tolist():
+            parsed[codes[row]] = self._number(texts[codes[row]], unit, row)
+        return self._without_missing_codes(np.where(np.isnan(stored), parsed[codes], stored))
 
-    def _number(self, text: str, unit: str) -> float:
+    def _number(self, text: str, unit: str, row: int) -> float:
         number, own_unit = split_unit(text)
+        if text in self.missing:
+            return np.nan
         if own_unit in ("", unit) and (value := self._format.parse(number)) is not None:
             return value
-        if text.casefold() in MISSING:
-            return np.nan
         if own_unit in ("", unit) and is_number(number):
             mark = self._format.decimal
             problem = f"holds {text!r}, but the decimal mark elsewhere is {mark!r}; use one, or give decimal="
@@ -102,17 +134,22 @@ class Column:
             problem = "holds the column's name, so the row is a second header row; delete it"
         else:
             kind = f"a number in {unit}" if unit else "a finite number"
-            problem = f"holds the text {text[:60]!r}, not {kind}; correct it, or leave its column out with drop="
-        raise self.error(self.first_row(text) or 0, problem)
+            advice = "correct it, list it as missing with na_values=, or leave its column out with drop="
+            problem = f"holds the text {text[:60]!r}, not {kind}; {advice}"
+        raise self.error(row, problem)
 
     def codes(self, categories: Sequence[str], any_case: bool = False) -> np.ndarray:
         """Return the position of each cell's text in `categories`, or `UNSEEN`."""
         codes, texts = self._factorised
-        known: dict[str, float] = {category: code for code, category in enumerate(categories)}
-        if any_case:
-            texts = [text.capitalize() if text.capitalize() in known else text for text in texts]
-        found = [known.get(text, np.nan if text.casefold() in MISSING else UNSEEN) for text in texts]
+        form = caseless if any_case else canonical
+        # The exact spelling comes first, since a model of release 0.2 may hold two that have one form.
+        exact, alike = ({key(name): code for code, name in enumerate(categories)} for key in (str, form))
+        found = [exact.get(text, alike.get(form(text), np.nan if text in self.missing else UNSEEN)) for text in texts]
         return np.array(found, float)[codes]
+
+
+def _any_match(cells: Any, pattern: str) -> bool:
+    return bool(compute.any(compute.match_substring_regex(cells, pattern)).as_py())
 
 
 def _cast_if_finite(cells: Any) -> Any:
@@ -123,16 +160,34 @@ def _cast_if_finite(cells: Any) -> Any:
     return None
 
 
-def infer_type(schema: ColumnSchema, parts: Sequence[Column], is_target: bool = False) -> tuple[ColumnSchema, Counts]:
+def merge_spellings(counts: Counts) -> Counts:
+    """Count as one the texts that differ only in spaces or Unicode form, under the plainest of their spellings."""
+    forms, merged = {text: canonical(text) for text in counts}, Counts()
+    names = {forms[text]: text for text in sorted(counts, key=lambda text: (forms[text] != text, text), reverse=True)}
+    for text, count in counts.items():
+        merged[names[forms[text]]] += count
+    return merged
+
+
+def infer_type(
+    schema: ColumnSchema, parts: Sequence[Column], is_target: bool = False, categorical: bool = False
+) -> tuple[ColumnSchema, Counts]:
     """Infer a column's categories or unit from its `parts`, one from each file, and count each category."""
-    if all(part.plain_numbers is not None for part in parts):
+    types, missing = {part.declared for part in parts}, parts[0].missing
+    is_feature, declared = not (is_target or schema.role), categorical or bool(types & {"categories", "dates"})
+    is_padded = is_feature and any(part.has_leading_zeros() for part in parts)
+    may_be_codes = is_padded or (is_feature and "text" in types)
+    if not (declared or may_be_codes) and all(part.plain_numbers is not None for part in parts):
         return schema, Counts()
     counts = sum((part.counts() for part in parts), Counts())
-    declared = any(part.is_categorical for part in parts)
-    missing = {""} if declared else MISSING - {"-"} if "+" in counts else MISSING
-    counts = Counts({text: count for text, count in counts.items() if text.casefold() not in missing})
-    if not declared and (unit := _unit_if_numeric(counts)) is not None:
+    # Unless the user lists the missing values, a declared category is a value, and so is "-" beside "+".
+    values = () if missing.given is not None else counts if "categories" in types else ["-"] * ("+" in counts)
+    counts = Counts({text: count for text, count in counts.items() if text and (text not in missing or text in values)})
+    if may_be_codes and counts and all(map(str.isdecimal, counts)):
+        declared = declared or is_padded or 2 * len(counts) <= counts.total()
+    if not declared and (unit := "" if types == {"numbers"} else _unit_if_numeric(counts)) is not None:
         return dataclasses.replace(schema, unit=unit), Counts()
+    counts = merge_spellings(counts)
     if not is_target and all(text.capitalize() in BOOLEANS for text in counts):
         return dataclasses.replace(schema, categories=BOOLEANS, boolean=True), Counts()
     if is_target and not declared:
@@ -180,6 +235,14 @@ def _check_classes(counts: Counts, parts: Sequence[Column]) -> None:
         raise next(part.error(row, problem) for part in parts if (row := part.first_row(name)) is not None)
 
 
+def holds_dates(counts: Counts, parts: Sequence[Column]) -> bool:
+    """Return whether the categories are dates, which later rows would not repeat."""
+    if any(part.declared == "dates" for part in parts):
+        return bool(counts)
+    commonest = counts.most_common(1000)
+    return sum(count for text, count in commonest if is_date(text)) > 0.8 * sum(count for _, count in commonest)
+
+
 def is_text_id(counts: Counts, parts: Sequence[Column]) -> bool:
     """Return whether the categories mostly identify single rows, so that their indicators could only overfit."""
     distinct, cells = len(counts), counts.total()
@@ -201,3 +264,9 @@ def is_numeric_id(column: Column) -> bool:
     is_serial = column.position == table.index_columns and (numbers.min() >= 10_000 or (np.diff(numbers) > 0).all())
     is_named_so = table.names and _ID.fullmatch(table.names[column.position])
     return bool(is_named_so or (len(numbers) >= 10 and (is_counter or is_serial)))
+
+
+def is_numeric_code(column: Column) -> bool:
+    """Return whether a column of whole numbers has the name of a code, such as a postcode."""
+    names = column.table.names
+    return bool(names and _CODE.fullmatch(names[column.position]) and not (column.numbers() % 1 > 0).any())

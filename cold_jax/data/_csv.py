@@ -21,39 +21,36 @@ from pyarrow import compute
 from pyarrow import csv as arrow_csv
 
 from cold_jax.data._dataset import ReadOptions
-from cold_jax.data._layout import Layout, Row, find_layout
+from cold_jax.data._layout import HEAD_ROWS, TOTAL_NOTE, Layout, Row, ends_with_total, find_layout
 from cold_jax.data._table import Table
-from cold_jax.data._text import MISSING, NumberFormat, detect_number_format, is_amount
+from cold_jax.data._text import MissingValues, NumberFormat, detect_number_format, is_amount
 
-_HEAD_ROWS = 500  # The layout is detected from this many rows.
 _CELLS_FOR_TYPES = 3000
 _CELLS_FOR_NUMBER_FORMAT = 50_000
 _CELLS_PER_BLOCK = 200_000
 _BYTES_PER_BLOCK = 2**20
 _DELIMITERS = ("\t", ";", ",", "|")
-_NULLS = sorted({cased for text in MISSING for cased in (text, text.upper(), text.title())} | {"NaN"})
-_TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt):?", re.IGNORECASE)
 
 
 def read_csv(text: bytes, options: ReadOptions, delimiter: str = "") -> Table:
     delimiter = delimiter or _choose_delimiter(text, options)
-    if not (head := list(itertools.islice(_rows(text, delimiter), _HEAD_ROWS))):
+    if not (head := list(itertools.islice(_rows(text, delimiter), HEAD_ROWS))):
         raise ValueError("it is empty.")
     layout = find_layout(head, options)
     if not (first_rows := [cells for _, cells in head[layout.skipped :]]):
         raise ValueError("it has a header but no samples.")
-    body = _Body(text, delimiter, layout, head[layout.skipped - 1][0] if layout.skipped else 0, len(first_rows[0]))
+    lines_above = head[layout.skipped - 1][0] if layout.skipped else 0
+    body = _Body(text, delimiter, layout, lines_above, len(first_rows[0]), options.missing_values)
     as_text = functools.cache(body.as_text)
     arrow, known_format = body.with_guessed_types(first_rows, options.decimal) or (as_text(), None)
-    has_total = len(arrow) > 2 and _ends_with_total(arrow[0])
+    has_total = ends_with_total(arrow[0])
     samples = len(arrow) - has_total
 
     def where(sample: int, column: int) -> str:
         line = body.lines_above + 1 + sample
         if text.count(b"\n") + (not text.endswith(b"\n")) != body.lines_above + len(arrow):
             line = next(itertools.islice(_rows(text, delimiter), layout.skipped + sample, None))[0]
-        name = f" ({layout.names[column]!r})" if layout.names else ""
-        return f"row {line}, column {layout.columns[column] + 1}{name}"
+        return layout.where(line, column)
 
     def number_format(columns: Sequence[int]) -> NumberFormat:
         cells = body.cells_with_marks(arrow, columns)
@@ -63,7 +60,7 @@ def read_csv(text: bytes, options: ReadOptions, delimiter: str = "") -> Table:
         _as_columns(arrow.slice(0, samples)),
         layout.names,
         where,
-        layout.notes + ["The last row was skipped as a total."] * has_total,
+        layout.notes + [TOTAL_NOTE] * has_total,
         number_format,
         layout.index_columns,
         complete=text.endswith(b"\n"),
@@ -130,6 +127,7 @@ class _Body:
     layout: Layout
     lines_above: int
     width: int
+    missing: MissingValues
 
     def as_text(self) -> Any:
         """Return every column as strings, without the blank rows."""
@@ -144,8 +142,10 @@ class _Body:
         marked = [((0, 0), cell) for cells in rows for cell in cells if "." in cell or "," in cell]
         with contextlib.suppress(ValueError):
             guess = NumberFormat(detect_number_format(marked, str, self.delimiter, decimal).decimal, False)
-            present = [[cell for cell in cells if cell.casefold() not in MISSING] for cells in zip(*rows, strict=True)]
+            present = [[cell for cell in cells if cell not in self.missing] for cells in zip(*rows, strict=True)]
             numeric = {k for k, cells in enumerate(present) if cells and all(map(guess.is_plain, cells))}
+            whole = {k for k in numeric if all(map(str.isdecimal, present[k]))}
+            numeric -= whole if whole and self._has_leading_zeros() else set()
             arrow = self._split_with_arrow([used[k] for k in numeric], guess.decimal) if numeric else None
             if arrow is not None and not _blank_rows(arrow).any():
                 others = self.cells_with_marks(arrow, [k for k in range(len(used)) if k not in numeric])
@@ -169,6 +169,11 @@ class _Body:
             yield from sorted(found)[:left]
             start, length, left = start + length, 2 * length, left - len(found)
 
+    def _has_leading_zeros(self) -> bool:
+        """Return whether any cell is like 01067, which as a float could not be told from a quantity."""
+        edge = rf'[\s"\x{ord(self.delimiter):02x}]'
+        return compute.match_substring_regex(_as_one_string(self.text), rf"(^|{edge})0\d+({edge}|$)")[0].as_py()
+
     def _split_with_arrow(self, numeric: Collection[int], decimal: str) -> Any:
         """Return the table, or None unless all rows are equally wide and every quotation is a whole cell."""
         start, used, names = 0, self.layout.columns, list(map(str, range(self.width)))
@@ -187,7 +192,7 @@ class _Body:
                     arrow_csv.ReadOptions(column_names=names, block_size=min(max(2**22, 4000 * self.width), 2**30)),
                     arrow_csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=quoted),
                     arrow_csv.ConvertOptions(
-                        column_types=types, null_values=_NULLS, decimal_point=decimal, check_utf8=False
+                        column_types=types, null_values=self.missing.texts, decimal_point=decimal, check_utf8=False
                     ),
                 )
         except ValueError:
@@ -221,9 +226,12 @@ def _quotes_whole_cells(body: Any, delimiter: str) -> bool:
     return len(quotes) % 2 == 0 and bool(np.isin(beside, list(f'{delimiter}\n"'.encode())).all())
 
 
+def _as_one_string(text: Any) -> Any:
+    return pa.LargeStringArray.from_buffers(1, pa.py_buffer(np.array([0, len(text)], np.int64)), pa.py_buffer(text))
+
+
 def _split_at_whitespace(body: Any, names: list[str]) -> Any:
-    whole = pa.LargeStringArray.from_buffers(1, pa.py_buffer(np.array([0, len(body)], np.int64)), body)
-    lines = compute.ascii_trim_whitespace(compute.split_pattern(whole, "\n").flatten())
+    lines = compute.ascii_trim_whitespace(compute.split_pattern(_as_one_string(body), "\n").flatten())
     rows = compute.ascii_split_whitespace(lines.filter(compute.not_equal(lines, "")))
     if (rows.value_lengths().to_numpy() != len(names)).any():
         return None
@@ -243,11 +251,6 @@ def _blank_rows(arrow: Any) -> np.ndarray:
         if not (blank := blank & _blank_cells(cells)).any():
             break
     return blank
-
-
-def _ends_with_total(cells: Any) -> bool:
-    is_named_so = not pa.types.is_floating(cells.type) and _TOTAL.fullmatch(cells[-1].as_py().strip())
-    return bool(is_named_so) and compute.index(cells, cells[-1]).as_py() == len(cells) - 1
 
 
 def _as_columns(arrow: Any) -> list[Any]:

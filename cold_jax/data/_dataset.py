@@ -1,6 +1,7 @@
 """Define what the readers take and return: their options, the data set, and the schema that encodes its columns."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from cold_jax._storage import names
 from cold_jax._utils import checks
+from cold_jax.data._text import MissingValues
 
 WARNING = "Warning:"  # `read` also logs a note that begins with this.
 
@@ -45,13 +47,15 @@ class Dataset:
 
 @dataclasses.dataclass(frozen=True)
 class ReadOptions:
-    """These options say how to read a file. The first five are the arguments of `read` with the same names."""
+    """These options say how to read a file. The first seven are the arguments of `read` with the same names."""
 
     target: str | int | None = None
     header: bool | None = None
     decimal: str | None = None
     encoding: str | None = None
     missing: str | None = None
+    na_values: tuple[str, ...] | None = None
+    categorical: Sequence[str | int] = ()
     labelled: bool = True  # If false, the file needs no target column and the labels that are returned mean nothing.
     known_names: Sequence[str] = ()  # The header is recognised by these column names.
     min_columns: int = 2
@@ -62,6 +66,10 @@ class ReadOptions:
         if self.decimal is not None:
             checks.choice("decimal", self.decimal, (".", ","))
         checks.choice("missing", self.missing or "drop", ("drop", "mean"))
+
+    @functools.cached_property
+    def missing_values(self) -> MissingValues:
+        return MissingValues(self.na_values)
 
 
 class ReadResult(NamedTuple):
@@ -120,6 +128,7 @@ class TableSchema:
     by_name: bool  # If false, another file's columns are matched by position.
     width: int  # The file has this many columns besides its target.
     missing: str | None = None
+    na_values: tuple[str, ...] | None = None
 
     @property
     def features(self) -> list[str]:

@@ -8,10 +8,20 @@ import numpy as np
 
 from cold_jax._utils import checks
 from cold_jax._utils.formatting import format_names
-from cold_jax.data._columns import UNSEEN, Column, infer_type, is_numeric_id, is_text_id
+from cold_jax.data._columns import (
+    UNSEEN,
+    Column,
+    Counts,
+    holds_dates,
+    infer_type,
+    is_numeric_code,
+    is_numeric_id,
+    is_text_id,
+    merge_spellings,
+)
 from cold_jax.data._dataset import WARNING, ColumnSchema, Dataset, ReadOptions, ReadResult, TableSchema, read_result
-from cold_jax.data._table import ColumnKeys, Table, match_columns, select_columns
-from cold_jax.data._text import errors_naming
+from cold_jax.data._table import ColumnKeys, Table, find_keys, match_columns, select_columns
+from cold_jax.data._text import caseless, errors_naming
 
 _EVENT_WORDS = {"false": 0, "no": 0, "censored": 0, "true": 1, "yes": 1, "event": 1}
 
@@ -43,13 +53,20 @@ def encode(tables: Sequence[Table], options: ReadOptions, columns: ColumnKeys | 
     """Encode the rows of all the tables, with a schema that is inferred from them."""
     positions, schema = select_columns(tables, options.target, columns, drop, options.roles)
     *feature_parts, target_parts = zip(*map(columns_at, tables, positions), strict=True)
+    with errors_naming(tables[0].path):
+        categorical = find_keys(tables, "categorical", options.categorical)[0]
     notes, features, others = [], [], []
     for untyped, parts in zip(schema.columns, feature_parts, strict=True):
-        column, counts = infer_type(untyped, parts)
+        column, counts = infer_type(untyped, parts, categorical=untyped.position in categorical)
         title = tables[0].title(column.position)
+        is_asked_for = columns is not None or column.position in categorical
+        if column.role and column.position in categorical:
+            raise ValueError(f"{title} is the {column.role}, so it cannot be categorical.")
         if column.role:
             others.append(_with_role(column, parts))
-        elif columns is None and is_text_id(counts, parts):
+        elif not is_asked_for and holds_dates(counts, parts):
+            notes.append(f"Left out {title}, which holds dates; categorical= would keep it.")
+        elif not is_asked_for and is_text_id(counts, parts):
             notes.append(f"Left out {title}, which has {len(counts):,} different values in {counts.total():,} cells.")
         elif np.isnan((series := _series(column, parts)).values).all():
             notes.append(f"Left out {title}, which is empty.")
@@ -57,13 +74,16 @@ def encode(tables: Sequence[Table], options: ReadOptions, columns: ColumnKeys | 
             features.append(series)
     if not features:
         raise ValueError(" ".join([f"Cannot read {tables[0].path}: no column is left for the features.", *notes]))
-    target = _series(infer_type(schema.target, target_parts, is_target=True)[0], target_parts)
+    typed = infer_type(schema.target, target_parts, is_target=True, categorical=schema.target.position in categorical)
+    target = _series(typed[0], target_parts)
     kept, missing_notes = _rows_to_keep(features, [*others, target], options.missing)
     roles, role_notes = _role_values(others, target, kept, options)
     imputed = sum(len(series.schema.features) for series in features if series.has_missing(kept))
     *features, target = (_fit_to_rows(series, kept) for series in (*features, target))
     fitted = tuple(series.schema for series in (*features, *others))
-    schema = dataclasses.replace(schema, columns=fitted, target=target.schema, missing=options.missing)
+    schema = dataclasses.replace(
+        schema, columns=fitted, target=target.schema, missing=options.missing, na_values=options.na_values
+    )
     notes += [*_encoding_notes(features, target), *missing_notes, *role_notes, *_id_warnings(features, schema.by_name)]
     return read_result(tables, _dataset(schema, features, target.values, notes), kept, imputed, **roles)
 
@@ -77,7 +97,7 @@ def encode_like(table: Table, schema: TableSchema, options: ReadOptions) -> Read
     target = _series(schema.target, parts[-1:]) if options.labelled else None
     notes, missing, classes = [], options.missing or schema.missing, schema.target.categories
     if target and classes is not None and (rows := np.flatnonzero(target.values == UNSEEN)).size:
-        unseen = sorted({parts[-1].cell(row) for row in rows.tolist()})
+        unseen = sorted(merge_spellings(Counts(map(parts[-1].cell, rows.tolist()))))
         schema = dataclasses.replace(schema, target=dataclasses.replace(schema.target, categories=(*classes, *unseen)))
         target = _series(schema.target, parts[-1:])
         notes.append(f"The fit never saw the classes {format_names(unseen, 5)}.")
@@ -181,7 +201,9 @@ def _rows_to_keep(
             row,
             f"is empty or missing ({part.cell(row)!r}). Of {_counted(rows, 'row')}, {count:,} "
             f"{'has' if count == 1 else 'have'} missing values, in {where}. Give missing='drop' or 'mean', to "
-            "leave those rows out or fill the values in, or leave columns out with drop=",
+            "leave those rows out or fill the values in, or leave columns out with drop="
+            + f". If {part.cell(row)!r} is a value, list those that are missing with na_values="
+            * bool(part.cell(row)),
         )
     lacking = [(series, mask) for series, mask in masks if any(series is one for one in required)]
     kept = complete if missing == "drop" else ~np.any([np.zeros(rows, bool), *(mask for _, mask in lacking)], axis=0)
@@ -237,9 +259,12 @@ def _encoding_notes(features: list[_Series], target: _Series) -> list[str]:
     each = ", ".join(f"{series.title} ({len(series.schema.indicators):,})" for series in categorical)
     notes = [f"Categories became indicator columns: {each}."] * bool(categorical)
     for series in categorical:
-        spellings, names = dict[str, str](), series.schema.categories or ()
-        if twin := next((name for name in names if spellings.setdefault(name.casefold(), name) != name), None):
-            notes.append(f"{spellings[twin.casefold()]!r} and {twin!r} count as two categories in {series.title}.")
+        notes += case_notes(series.schema, series.title)
+    for series in features:
+        if series.schema.categories is None and not series.schema.unit and series.parts[0].declared == "text":
+            notes.append(
+                f"{series.title} is stored as text, and was read as numbers; if it holds codes, give categorical=."
+            )
     for series in (series for series in (*features, target) if series.schema.categories is None):
         if series.schema.unit:
             notes.append(f"Read {series.title} as numbers in {series.schema.unit}.")
@@ -248,13 +273,24 @@ def _encoding_notes(features: list[_Series], target: _Series) -> list[str]:
     return notes
 
 
+def case_notes(schema: ColumnSchema, title: str) -> list[str]:
+    """Name the categories that differ only in letter case, which may or may not be meant."""
+    spellings = dict[str, str]()
+    twins = [name for name in schema.categories or () if spellings.setdefault(caseless(name), name) != name]
+    pairs = "; ".join(f"{spellings[caseless(twin)]!r} and {twin!r}" for twin in twins[:10]) + "; …" * (len(twins) > 10)
+    return [f"{pairs} count as two categories in {title}."] * bool(twins)
+
+
 def _id_warnings(features: list[_Series], by_name: bool) -> list[str]:
-    return [
-        f"{WARNING} {series.title} looks like a row counter or an ID. If the rows are sorted, it gives the answer "
-        f"away; leave it out with drop={series.schema.name if by_name else series.schema.position!r}."
-        for series in features
-        if series.schema.categories is None and not series.schema.unit and any(map(is_numeric_id, series.parts))
-    ]
+    warnings = []
+    for series in (series for series in features if series.schema.categories is None and not series.schema.unit):
+        key, start = series.schema.name if by_name else series.schema.position, f"{WARNING} {series.title} looks like"
+        if any(map(is_numeric_id, series.parts)):
+            advice = f"If the rows are sorted, it gives the answer away; leave it out with drop={key!r}."
+            warnings.append(f"{start} a row counter or an ID. {advice}")
+        elif all(map(is_numeric_code, series.parts)):
+            warnings.append(f"{start} a code, but was read as a quantity; give categorical={key!r} if it is one.")
+    return warnings
 
 
 def _dataset(schema: TableSchema, features: list[_Series], labels: np.ndarray, notes: list[str]) -> Dataset:

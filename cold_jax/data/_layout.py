@@ -4,11 +4,17 @@ import collections
 import dataclasses
 import itertools
 import re
+from typing import Any
+
+from pyarrow import compute
 
 from cold_jax.data._dataset import ReadOptions
-from cold_jax.data._text import MISSING, caseless, is_amount, is_number, split_unit
+from cold_jax.data._text import MissingValues, caseless, is_amount, is_number, split_unit
 
 Row = tuple[int, list[str]]  # A row is its line number and its cells.
+HEAD_ROWS = 500  # The layout is detected from this many rows.
+TOTAL_NOTE = "The last row was skipped as a total."
+_TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt):?", re.IGNORECASE)
 _UNNAMED = re.compile(r"|Unnamed: 0(\.\d+)*")  # pandas renames an index with an empty name to "Unnamed: 0".
 
 
@@ -19,6 +25,10 @@ class Layout:
     names: list[str] | None
     index_columns: int
     notes: list[str]
+
+    def where(self, line: int, column: int) -> str:
+        name = f" ({self.names[column]!r})" if self.names else ""
+        return f"row {line}, column {self.columns[column] + 1}{name}"
 
 
 def find_layout(head: list[Row], options: ReadOptions) -> Layout:
@@ -58,11 +68,17 @@ def find_layout(head: list[Row], options: ReadOptions) -> Layout:
     first, *below = (cells[columns.start : columns.stop] for cells in (first, *below))
     index = len(list(itertools.takewhile(_UNNAMED.fullmatch, first[:-1])))
     if header is None:
-        header, reason = (True, None) if is_known(first) else _is_header(line, first, below, index)
+        header, reason = (
+            (True, None) if is_known(first) else _is_header(line, first, below, index, options.missing_values)
+        )
         if reason:
             taken, other = ("the header", "a sample") if header else ("a sample", "the header")
             notes.append(f"Row {line} was taken as {taken}, {reason}; if it is {other}, give header={not header}.")
-    if options.header is not False and below and (unit := _unit_or_second_name(below[0], below[1:])):
+    if (
+        options.header is not False
+        and below
+        and (unit := _unit_or_second_name(below[0], below[1:], options.missing_values))
+    ):
         problem = f"row {body[1][0]} holds text such as {unit[:60]!r} above numbers"
         raise ValueError(f"{problem}, so it seems to be a row of units or a second header row; keep one header row.")
     if not header:
@@ -74,6 +90,12 @@ def find_layout(head: list[Row], options: ReadOptions) -> Layout:
     return Layout(len(titles) + 1, columns, names, index, notes)
 
 
+def ends_with_total(cells: Any) -> bool:
+    """Return whether the last of the first column's cells, and no other, names a row of totals."""
+    is_named_so = len(cells) > 2 and _TOTAL.fullmatch(str(cells[-1].as_py()).strip())
+    return bool(is_named_so) and compute.index(cells, cells[-1]).as_py() == len(cells) - 1
+
+
 def _is_r_header(first: list[str], below: list[list[str]]) -> bool:
     """Return whether a row that is one cell short is a header as R writes it, above a first column of row names."""
     names = [cells[0] for cells in below]
@@ -81,19 +103,23 @@ def _is_r_header(first: list[str], below: list[list[str]]) -> bool:
     return are_names and len(set(names)) == len(names) and all(first) and not all(map(is_number, first))
 
 
-def _unit_or_second_name(row: list[str], below: list[list[str]]) -> str | None:
+def _unit_or_second_name(row: list[str], below: list[list[str]], missing: MissingValues) -> str | None:
     """Return a text that stands above a column of numbers, if no cell of its row is like those below it."""
-    texts = {k: cell for k, cell in enumerate(row) if cell.casefold() not in MISSING}
+    texts = {k: cell for k, cell in enumerate(row) if cell not in missing}
     if any(map(is_amount, texts.values())):
         return None
-    under = {k: [cells[k] for cells in below if k < len(cells) and cells[k].casefold() not in MISSING] for k in texts}
+    under = {k: [cells[k] for cells in below if k < len(cells) and cells[k] not in missing] for k in texts}
     if any(cell in under[k] for k, cell in texts.items()):
         return None
     return next((cell for k, cell in texts.items() if len(under[k]) > 1 and all(map(is_amount, under[k][:20]))), None)
 
 
-def _is_header(line: int, first: list[str], below: list[list[str]], index: int) -> tuple[bool, str | None]:
+def _is_header(
+    line: int, first: list[str], below: list[list[str]], index: int, missing: MissingValues
+) -> tuple[bool, str | None]:
     """Return whether the first row is a header, with the reason if the answer is open to doubt."""
+    if first in below and not any(map(is_amount, first)):  # Files that were joined repeat their header.
+        below = [row for row in below if row != first]
     first, advice = first[index:], "or a sample; correct it, or say which (header=True or header=False)"
     under = [[row[k] for row in below if k < len(row)] for k in range(index, index + len(first))]
     # Text that occurs again in its column is a category and not a name.
@@ -109,7 +135,7 @@ def _is_header(line: int, first: list[str], below: list[list[str]], index: int) 
         number, unit = split_unit(first[k])
         return is_number(number) and (not unit or any(split_unit(cell)[1] == unit for cell in under[k][:20]))
 
-    texts = [first[k] for k in numeric if not is_value(k) and first[k].casefold() not in MISSING]
+    texts = [first[k] for k in numeric if not is_value(k) and first[k] not in missing]
     numbers = [first[k] for k in numeric if is_value(k)]
     if len(texts) > len(numbers) or (texts and len(numbers) > 1 and _counts_from(numbers) in (0, 1)):
         return True, None

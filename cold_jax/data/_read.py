@@ -2,8 +2,9 @@
 
 import dataclasses
 import logging
+import numbers
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -28,9 +29,11 @@ def read(
     missing: str | None = None,
     columns: Columns | None = None,
     drop: Columns = (),
+    categorical: Columns = (),
+    na_values: str | float | Iterable[str | float] | None = None,
     like: Dataset | None = None,
 ) -> Dataset:
-    """Read features and labels from a CSV, TSV, Excel, Parquet, LIBSVM or NPZ file.
+    """Read features and labels from a CSV, TSV, Excel, Parquet, ARFF, LIBSVM or NPZ file.
 
     The file may be compressed with gzip, bzip2 or xz, and may hold up to 2 GiB. A numeric column becomes one feature.
     A categorical column is one-hot encoded, which gives one indicator feature for each category.
@@ -46,6 +49,9 @@ def read(
             column's mean. By default they are an error.
         columns: The only columns to make features of, by name or by position. For LIBSVM, give their indices.
         drop: The columns to leave out, given in the same way.
+        categorical: The columns that hold categories though they look like numbers or dates, given in the same way.
+        na_values: The texts and numbers that stand for a missing value, in place of the usual "NA", "?" and others.
+            An empty cell is always missing, so `[]` leaves only those.
         like: The result of `read` for another file, such as the training set. This file then gets the same features
             and classes, and its columns are matched by name.
 
@@ -62,13 +68,15 @@ def read(
         ...     cj.data.read(file.name, target="kind").columns
         ('kg', 'coat=long', 'coat=short')
     """
-    options = ReadOptions(target, header, decimal, encoding, missing)
+    options = ReadOptions(
+        target, header, decimal, encoding, missing, as_na_values(na_values), _as_keys("categorical", categorical)
+    )
     if like is None:
         dataset = read_files([path], options, columns, drop).dataset
     elif not isinstance(like, Dataset) or like.schema is None:
         raise TypeError(f"like must be a result of cj.data.read, found {type(like).__name__}.")
-    elif columns is not None or _as_keys("drop", drop):
-        raise ValueError("like chooses the columns; leave out columns and drop.")
+    elif columns is not None or _as_keys("drop", drop) or options.categorical:
+        raise ValueError("like chooses the columns and their types; leave out columns, drop and categorical.")
     else:
         dataset = read_like(path, like.schema, options).dataset
     for note in dataset.notes:
@@ -121,6 +129,8 @@ def read_files(
         raise ValueError(
             f"{sparse[0].path} is LIBSVM, which has no column for the {[*options.roles][0]}; give a table."
         )
+    if sparse and (options.categorical or options.na_values):
+        raise ValueError(f"{sparse[0].path} is LIBSVM, which holds only numbers; leave out categorical and na_values.")
     return _libsvm.encode(sparse, wanted, unwanted) if sparse else _encoding.encode(tables, options, wanted, unwanted)
 
 
@@ -131,6 +141,8 @@ def read_like(path: Any, schema: Schema, options: ReadOptions) -> ReadResult:
     table = None if isinstance(schema, SparseSchema) else schema
     if table and not options.labelled:  # A prediction needs an offset, but neither events nor weights.
         table = dataclasses.replace(table, columns=tuple(one for one in table.columns if one.role in ("", "offset")))
+    if table and options.na_values is None:
+        options = dataclasses.replace(options, na_values=table.na_values)
     known = [column.name for column in (*table.columns, table.target)] if table and table.by_name else []
     min_columns = 1 if table and len(table.columns) == 1 and not options.labelled else 2
     file = parse_file(path, dataclasses.replace(options, known_names=known, min_columns=min_columns))
@@ -153,6 +165,16 @@ def _as_keys(option: str, columns: Any) -> ColumnKeys:
     return keys
 
 
+def as_na_values(values: Any) -> tuple[str, ...] | None:
+    if values is None:
+        return None
+    is_one = isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable)
+    entries = [values] if is_one else list(values)
+    if invalid := [entry for entry in entries if not isinstance(entry, str | numbers.Real)]:
+        raise TypeError(f"na_values must hold texts or numbers, found {invalid[0]!r}.")
+    return tuple(str(entry).strip() for entry in entries)
+
+
 def parse_file(path: Any, options: ReadOptions) -> Table | SparseFile:
     from cold_jax.data import _binary, _csv  # These load Arrow, which importing cold_jax must not do.
 
@@ -160,7 +182,7 @@ def parse_file(path: Any, options: ReadOptions) -> Table | SparseFile:
         content, notes = _text.read_bytes(Path(path).expanduser()), list[str]()
         file: Table | SparseFile
         if content.startswith(b"PAR1") and b"\0" in content[:4096]:
-            file = _binary.read_parquet(content)
+            file = _binary.read_parquet(content, options.decimal)
         elif content.startswith(b"PK\x03\x04"):
             file = _binary.read_zip(content, options)
         else:
@@ -169,4 +191,6 @@ def parse_file(path: Any, options: ReadOptions) -> Table | SparseFile:
             if not text or text.isspace():
                 raise ValueError("it is empty.")
             file = _libsvm.read_libsvm(text, options) if _libsvm.is_libsvm(text) else _csv.read_csv(text, options)
+    if isinstance(file, Table):
+        file = dataclasses.replace(file, missing_values=options.missing_values)
     return dataclasses.replace(file, path=path, notes=notes + file.notes)

@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 from cold_jax._utils.formatting import format_names
 from cold_jax.data._dataset import ColumnSchema, TableSchema
-from cold_jax.data._text import NumberFormat, caseless, errors_naming
+from cold_jax.data._text import MissingValues, NumberFormat, caseless, errors_naming
 
 ColumnKeys = Sequence[str | int]  # Each key is a column's name or its position.
+ColumnType = Literal["numbers", "text", "categories", "dates"]
 
 
 def same_name(a: str, b: str) -> bool:
@@ -25,9 +26,12 @@ class Table:
     number_format: Callable[[Sequence[int]], NumberFormat] = lambda positions: NumberFormat(".", False)
     index_columns: int = 0  # This many leading columns only name the rows, as a pandas index does.
     target_name: str | None = None  # If it is set, the format itself says that the last column is the target.
-    categorical: frozenset[int] = frozenset()  # The format itself declares these columns to be categorical.
+    types: Mapping[int, ColumnType] = dataclasses.field(default_factory=dict)  # The format itself declares these.
     complete: bool = True  # If false, the last cell may have been cut short.
     as_text: Callable[[int], Any] | None = None  # It returns the original text of a column that was parsed as floats.
+    stored_numbers: Sequence[Any] = ()  # Where numbers and text may share a column, these have NaN for the text.
+    faults: Mapping[int, tuple[int, str]] = dataclasses.field(default_factory=dict)  # It bars a column, for this row.
+    missing_values: MissingValues = dataclasses.field(default_factory=MissingValues)
     path: Any = None
 
     @property
@@ -71,8 +75,8 @@ def select_columns(
         if columns is None:
             candidates: Any = range(first.index_columns, len(first.cells))
         else:
-            candidates = dict.fromkeys(_find_keys([first], "columns", columns)[0])
-        dropped = _find_keys(tables, "drop", drop)
+            candidates = dict.fromkeys(find_keys([first], "columns", columns)[0])
+        dropped = find_keys(tables, "drop", drop)
         if label in dropped[0]:
             raise ValueError(f"{first.title(label)} is dropped, but is the target; choose another with target=.")
         taken = {label: "target"}
@@ -109,7 +113,7 @@ def _one_position(table: Table, option: str, key: str | int) -> int:
     return found[0]
 
 
-def _find_keys(tables: Sequence[Table], option: str, keys: ColumnKeys) -> list[list[int]]:
+def find_keys(tables: Sequence[Table], option: str, keys: ColumnKeys) -> list[list[int]]:
     """Return the positions that the keys select in each table. A key that is no column's name is split at commas."""
     found: list[list[int]] = [[] for _ in tables]
     for entry in keys:

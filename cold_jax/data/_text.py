@@ -4,6 +4,7 @@ import bz2
 import codecs
 import contextlib
 import dataclasses
+import functools
 import gzip
 import lzma
 import math
@@ -15,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 SIZE_LIMIT = 2**31  # A file may hold this many bytes after decompression.
-MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "?", "-", "."})
+_USUALLY_MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "?", "-", "."})
 
 _OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _BYTE_ORDER_MARKS = {
@@ -38,6 +39,14 @@ _NUMBER = r"[-+\u2212]?[\d.,'’\s]*\d\.?"
 _LOSS = re.compile(rf"((?:{_MONEY})?)\s*(?:\((.*\d.*)\)|(.*\d.*)[-\u2212])\s*((?:{_MONEY}|%)?)")
 _UNIT_FIRST = re.compile(rf"(?P<sign>[-+\u2212]?)(?P<unit>{_MONEY})\s*(?P<number>{_NUMBER})")
 _UNIT_LAST = re.compile(rf"(?P<sign>)(?P<number>{_NUMBER})\s*(?P<unit>{_MONEY}|%|°?[^\W\d_]+(/[^\W\d_]+)?)")
+_YEAR, _DAY = r"(1[5-9]|2[01])\d\d", r"[0-3]?\d(st|nd|rd|th)?"
+_MONTH = r"(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
+_DAYS = (
+    rf"{_YEAR}[-/.][01]?\d[-/.]{_DAY}|{_DAY}[-/.]{_DAY}[-/.]({_YEAR}|\d\d)",
+    rf"{_YEAR}[-/](0\d|1[0-2])|[01]?\d/{_YEAR}|{_YEAR}-?(Q[1-4]|W\d\d)",
+    rf"({_DAY}\.?[-/ ]?{_MONTH}|{_MONTH}( {_DAY})?),?[-/ ]?({_YEAR}|\d\d)",
+)
+_DATE = re.compile(rf"([a-z]{{3,9}}, )?({'|'.join(_DAYS)})(,?[ T]\d\d?:\d\d.*)?", re.IGNORECASE)
 
 
 @contextlib.contextmanager
@@ -141,6 +150,29 @@ class NumberFormat:
         return value if math.isfinite(value) else None
 
 
+@dataclasses.dataclass(frozen=True)
+class MissingValues:
+    """This is the set of texts that stand for a missing value: the user's `na_values`, or else the usual ones."""
+
+    given: tuple[str, ...] | None = None
+
+    @functools.cached_property
+    def texts(self) -> list[str]:
+        """Return the common spellings, for parsers that compare exactly."""
+        usual = {cased for text in _USUALLY_MISSING for cased in (text, text.upper(), text.title())} | {"NaN"}
+        return sorted(usual if self.given is None else {"", *self.given})
+
+    @functools.cached_property
+    def numbers(self) -> list[float]:
+        """Return the codes such as -999, which are missing however they are written."""
+        return [value for text in self.given or () if (value := NumberFormat(".", False).parse(text)) is not None]
+
+    def __contains__(self, text: str) -> bool:
+        if self.given is None:
+            return text.casefold() in _USUALLY_MISSING
+        return text in self.texts or (bool(self.numbers) and NumberFormat(".", False).parse(text) in self.numbers)
+
+
 def _normalised(cell: str) -> str:
     return _SPACED_GROUPS.sub("", cell.replace("\u2212", "-"))
 
@@ -172,6 +204,11 @@ def is_amount(cell: str) -> bool:
     """Return whether the cell is a number, a price or a percentage."""
     number, unit = split_unit(cell)
     return is_number(number) and (not unit or is_certain_unit(unit))
+
+
+def is_date(cell: str) -> bool:
+    """Return whether the cell is a day or a month of some year, with or without a time."""
+    return bool(_DATE.fullmatch(canonical(cell)))
 
 
 def detect_number_format(

@@ -71,6 +71,14 @@ CASES = {
         [table("north", stage=[1, 2]), table("east", stage=[1, "3+"]), table("west", stage=["3+"])],
         *Y,
     ),
+    "codes, dates and spellings": (
+        [
+            table("north", post=["01067"], ward=[1, 2], day=["2024-03-01"], town=["New\u00a0York", "NA"]),
+            table("east", post=[80331], ward=[2, 7], day=["2024-03-02"], town=["New York", "none"]),
+            table("west", post=["04109", 80331], ward=[1], day=["2024-03-02"], town=["new york"]),
+        ],
+        *[*Y, "--categorical", "ward", "--na-values", "none", "--missing", "mean"],
+    ),
     "booleans": ([table("north", ill=[True]), table("east", ill=["true", "false"]), table("west", ill=[False])], *Y),
     "missing": (
         [

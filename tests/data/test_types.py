@@ -1,0 +1,136 @@
+"""Test that a cell keeps the type that its format gives it, and that codes, dates and missing values are told apart."""
+
+import datetime
+import decimal
+import io
+import zipfile
+
+import openpyxl
+import pandas as pd
+import pytest
+
+import cold_jax as cj
+from tests.data.test_tables import written
+
+
+def workbook(*rows):
+    book, buffer = openpyxl.Workbook(), io.BytesIO()
+    for row in rows:
+        book.active.append(row)
+    book.save(buffer)
+    return buffer.getvalue()
+
+
+def with_saved_values(content, *replacements):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as old, zipfile.ZipFile(buffer, "w") as new:
+        for name in old.namelist():
+            part = old.read(name).replace(b"<v />", b"<v></v>").replace(b"<v/>", b"<v></v>")
+            for before, after in replacements:
+                part = part.replace(before, after)
+            new.writestr(name, part)
+    return buffer.getvalue()
+
+
+def in_every_format(**columns):
+    frame = pd.DataFrame(columns)
+    return [written(frame, writer, index=False) for writer in ("to_csv", "to_excel", "to_parquet")]
+
+
+@pytest.mark.parametrize("mark", [None, ","])
+def test_a_number_of_excel_keeps_its_value_beside_text_with_a_decimal_comma(saved, mark):
+    content = workbook(["a", "b", "y"], [1.125, 1.125, 2.375], [1000.5, "2,5", 1], [3, "1.125,0", 0.5])
+    dataset = cj.data.read(saved(content), decimal=mark)
+    assert dataset.features.tolist() == [[1.125, 1.125], [1000.5, 2.5], [3, 1125]]
+    assert dataset.labels.tolist() == [2.375, 1, 0.5]
+
+
+def test_the_numbers_of_excel_prove_no_decimal_mark(saved):
+    with pytest.raises(ValueError, match=r"row 3, column 1 \('a'\) holds '1,234', whose mark"):
+        cj.data.read(saved(workbook(["a", "y"], [1.5, 0], ["1,234", 1])))
+
+
+def test_parquet_applies_the_decimal_mark_to_text_alone(saved):
+    frame = pd.DataFrame({"a": [1.125], "b": [decimal.Decimal("2.125")], "c": ["1.234,5"], "y": [1]})
+    dataset = cj.data.read(saved(written(frame, "to_parquet")), decimal=",")
+    assert dataset.features.tolist() == [[1.125, 2.125, 1234.5]]
+    assert "'c' is stored as text" in dataset.notes[0]
+
+
+def test_a_formula_without_a_stored_value_is_named_unless_its_column_is_dropped(saved):
+    content = workbook(["a", "b", "y"], [1, "=A2*2", 0], [2, "=A3*2", 1])
+    with pytest.raises(ValueError, match=r"row 2, column 2 \('b'\) holds the formula '=A2\*2' with no stored value"):
+        cj.data.read(saved(content), missing="mean")
+    assert cj.data.read(saved(content), drop="b").features.tolist() == [[1], [2]]
+    number, nothing = (b"A2*2</f><v>", b"A2*2</f><v>2"), (b'<c r="B3">', b'<c r="B3" t="str">')
+    dataset = cj.data.read(saved(with_saved_values(content, number, nothing)), missing="drop")
+    assert dataset.features.tolist() == [[1, 2]]
+
+
+@pytest.mark.parametrize("content", in_every_format(code=["80331", "01067"] * 2, y=[1, 2, 3, 4]), ids=type)
+def test_digits_with_a_leading_zero_are_categories_also_in_a_file_without_one(saved, content):
+    dataset = cj.data.read(saved(content))
+    assert dataset.columns == ("code=01067", "code=80331")
+    for other in in_every_format(code=[80331], y=[1]):
+        assert cj.data.read(saved(other, "other"), like=dataset).features.tolist() == [[0, 1]]
+
+
+def test_a_leading_zero_counts_in_the_last_of_many_rows(saved):
+    dataset = cj.data.read(saved("code,x,y\n" + "80331,0.5,1\n" * 3000 + "01067,07.5,02\n"))
+    assert dataset.columns == ("code=01067", "code=80331", "x") and dataset.labels[-1] == 2
+
+
+def test_whole_numbers_with_the_name_of_a_code_get_a_warning(saved):
+    (note,) = cj.data.read(saved(in_every_format(postcode=[1067, 80331], y=[1, 2])[2])).notes
+    assert note.startswith("Warning: 'postcode' looks like a code") and "categorical='postcode'" in note
+
+
+def test_repeated_digits_that_are_stored_as_text_are_categories(saved):
+    contents = in_every_format(code=["7", "12"] * 2, y=[1, 2, 3, 4])
+    assert [cj.data.read(saved(one)).columns for one in contents] == [("code",), *[("code=12", "code=7")] * 2]
+
+
+@pytest.mark.parametrize("content", in_every_format(ward=[3, 12, 3], x=[1, 2, 3], y=[5, 7, 5]), ids=type)
+def test_categorical_makes_categories_and_classes_of_numbers(saved, content):
+    dataset = cj.data.read(saved(content), categorical=["Ward", 2])
+    assert (dataset.columns, dataset.classes) == (("ward=12", "ward=3", "x"), ("5", "7"))
+    with pytest.raises(ValueError, match="categorical 'wart' is not a column"):
+        cj.data.read(saved(content), categorical="wart")
+
+
+@pytest.mark.parametrize(
+    "form", ["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%y", "%Y-%m-%dT%H:%M:%SZ", "%d-%b-%y", "%B %d, %Y", "%Y-%m", "%b %Y"]
+)
+def test_dates_are_left_out_however_often_they_repeat(saved, form):
+    days = [datetime.datetime(2024, month, 13) for month in (3, 4)] * 6
+    for content in in_every_format(day=[f"{day:{form}}" for day in days], x=range(12), y=1)[::2]:
+        dataset = cj.data.read(saved(content))
+        assert dataset.columns == ("x",) and "Left out 'day', which holds dates" in dataset.notes[0]
+        assert len(cj.data.read(saved(content), categorical="day").columns) == 3
+
+
+def test_typed_dates_are_left_out_and_ranges_are_not(saved):
+    for content in in_every_format(day=[datetime.date(2024, 3, 1)] * 2, age=["10-19", "20-29"], y=1):
+        assert cj.data.read(saved(content)).columns == ("age=10-19", "age=20-29")
+
+
+def test_spaces_and_unicode_form_make_no_category_and_each_other_case_is_named(saved):
+    towns = ["New\u00a0York", "New York", "New  York\u200b", "Köln", "Ko\u0308ln", "köln", "\uff22onn", "Bonn", "BONN"]
+    dataset = cj.data.read(saved("town,y\n" + "".join(f"{town},{town.lower()}\n" for town in towns * 2)))
+    assert dataset.columns == ("town=BONN", "town=Bonn", "town=Köln", "town=New York", "town=köln")
+    assert dataset.classes == ("bonn", "köln", "new york")
+    assert "'BONN' and 'Bonn'; 'Köln' and 'köln' count as two categories in 'town'." in dataset.notes
+    other = cj.data.read(saved("town,y\nNew\u202fYork,new\u00a0 york\n", "other"), like=dataset)
+    assert (other.features.tolist(), other.labels.tolist()) == ([[0, 0, 0, 1, 0]], [2])
+
+
+@pytest.mark.parametrize(
+    "content", in_every_format(region=["NA", "EU", "none", "NA"], x=[1.5, -999, 2, 3], y=[1, 2, 3, 4]), ids=type
+)
+def test_na_values_replace_the_list_and_carry_over_to_another_file(saved, content):
+    with pytest.raises(ValueError, match=r"If 'NA' is a value, .* na_values="):
+        cj.data.read(saved(content))
+    assert cj.data.read(saved(content), na_values=[]).columns == ("region=EU", "region=NA", "region=none", "x")
+    dataset = cj.data.read(saved(content), na_values=["none", -999], missing="drop")
+    assert (dataset.columns, dataset.labels.tolist()) == (("region=NA", "x"), [1, 4])
+    assert cj.data.read(saved(content), like=dataset, missing="drop").labels.tolist() == [1, 4]
