@@ -176,7 +176,7 @@ def as_na_values(values: Any) -> tuple[str, ...] | None:
 
 
 def parse_file(path: Any, options: ReadOptions) -> Table | SparseFile:
-    from cold_jax.data import _binary, _csv  # These load Arrow, which importing cold_jax must not do.
+    from cold_jax.data import _arff, _binary, _csv  # These load Arrow, which importing cold_jax must not do.
 
     with _text.errors_naming(path):
         content, notes = _text.read_bytes(Path(path).expanduser()), list[str]()
@@ -190,7 +190,10 @@ def parse_file(path: Any, options: ReadOptions) -> Table | SparseFile:
             del content
             if not text or text.isspace():
                 raise ValueError("it is empty.")
-            file = _libsvm.read_libsvm(text, options) if _libsvm.is_libsvm(text) else _csv.read_csv(text, options)
+            if _arff.is_arff(text):
+                file = _arff.read_arff(text)
+            else:
+                file = _libsvm.read_libsvm(text, options) if _libsvm.is_libsvm(text) else _csv.read_csv(text, options)
     if isinstance(file, Table):
         file = dataclasses.replace(file, missing_values=options.missing_values)
     return dataclasses.replace(file, path=path, notes=notes + file.notes)

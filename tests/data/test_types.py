@@ -5,9 +5,11 @@ import decimal
 import io
 import zipfile
 
+import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from scipy.io import arff
 
 import cold_jax as cj
 from tests.data.test_tables import written
@@ -134,3 +136,50 @@ def test_na_values_replace_the_list_and_carry_over_to_another_file(saved, conten
     dataset = cj.data.read(saved(content), na_values=["none", -999], missing="drop")
     assert (dataset.columns, dataset.labels.tolist()) == (("region=NA", "x"), [1, 4])
     assert cj.data.read(saved(content), like=dataset, missing="drop").labels.tolist() == [1, 4]
+
+
+NOMINAL = """% A comment.
+@RELATION pets
+@attribute 'coat type' {short, 'very, long', NA}
+@attribute legs {2,4}
+@ATTRIBUTE kg REAL
+@attribute kind {0,1}
+@data
+short, 4, 4.5, 0
+% Another.
+'very, long', 2, ?, 1
+NA, 4, 1e1, 1
+"""
+
+
+def test_arff_is_read_as_by_scipy(saved):
+    rows, _ = arff.loadarff(io.StringIO(NOMINAL.replace("'very, long'", "long").replace(", ", ",")))
+    dataset = cj.data.read(saved(NOMINAL), missing="mean")
+    assert dataset.columns == ("coat type=NA", "coat type=short", "coat type=very, long", "legs=2", "legs=4", "kg")
+    np.testing.assert_array_equal(dataset.features[:, -1], np.nan_to_num(rows["kg"], nan=7.25))
+    assert dataset.features[:, 3].tolist() == (rows["legs"] == b"2").tolist()
+    assert [dataset.classes[label].encode() for label in dataset.labels] == rows["kind"].tolist()
+
+
+def test_sparse_arff_leaves_out_zeros_and_first_levels(saved):
+    header = "@relation r\n@attribute a numeric\n@attribute on date 'dd MM'\n@attribute y {no,'it\\'s 5%'}\n@data\n"
+    dataset = cj.data.read(saved(header + "{0 2.5, 1 '01 02'}\n{1 '01 02', 2 'it\\'s 5%'} % end\n{}\n"))
+    assert dataset.features.tolist() == [[2.5], [0], [0]]
+    assert [dataset.classes[label] for label in dataset.labels] == ["no", "it's 5%", "no"]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("short, 4", "shrot, 4", "row 8, column 1 .*'shrot', which its @attribute does not list"),
+        ("4.5", "heavy", "row 8, column 3 .*'heavy', not a finite number"),
+        ("1e1, 1\n", "1e", "row 11 has 3 cells, but the header declares 4"),
+        ("1e1, 1", "1e1, 1, {5}", "row 11 ends with a weight"),
+        ("NA, 4, 1e1, 1", "{7 1}", "row 11 is sparse"),
+        ("REAL", "relational", "row 5 declares the type 'relational'"),
+        ("@data", "", "row 8 holds .*where ARFF has"),
+    ],
+)
+def test_unusable_arff_says_where(saved, old, new, message):
+    with pytest.raises(ValueError, match=message):
+        cj.data.read(saved(NOMINAL.replace(old, new)), missing="drop")
