@@ -1,4 +1,4 @@
-"""Read a graph from a file: GML, GraphML, or an edge list with one edge on each line."""
+"""Read a graph from a file: GML, GraphML, Pajek, or an edge list with one edge on each line."""
 
 import collections
 import csv
@@ -7,10 +7,13 @@ import unicodedata
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cold_jax.data._text import as_utf8, damaged_on, errors_naming, is_number, read_bytes
+from cold_jax.data._text import as_utf8, canonical, damaged_on, errors_naming, is_number, read_bytes
 
 _END_NAMES = (("source", "target"), ("from", "to"), ("src", "dst"), ("node1", "node2"), ("fromnodeid", "tonodeid"))
-_COMMENT = re.compile(r'^\s*(%|//).*|#(?=[^"]*("[^"]*"[^"]*)*$).*')
+_COMMENT_LINE = re.compile(r"\s*(%|//|#(?!\w))")
+_OUTSIDE_QUOTES = r'(?=[^"]*(?:"[^"]*"[^"]*)*$)'
+_COMMENT = re.compile(rf"(\s#(?!\w)|(?<=[\d}}]) +#){_OUTSIDE_QUOTES}.*")  # Any other "#" is part of a name.
+_TUPLE = re.compile(rf"(?<![^\s,;|])\((?:[^()]|\([^()]*\))*\)(?![^\s,;|]){_OUTSIDE_QUOTES}")
 _ATTRIBUTES = re.compile(r"""[\s,;]+"?\{(.*)\}"?\s*$""")
 
 
@@ -20,66 +23,131 @@ class _Row(NamedTuple):
     has_attributes: bool
 
 
-def read_edges(path: Path, connected: bool = True) -> Any:
-    """Return a NetworkX graph, with notes in `graph.graph["notes"]`. Knowing it `connected` helps to find a header."""
+def read_edges(path: Path, connected: bool = True, directed: bool = False) -> Any:
+    """Return a NetworkX graph. Knowing it `connected` helps to find a header.
+
+    `graph.graph` holds "notes", and under "labels" the name of each id if the file gives its nodes both.
+    """
     import networkx
 
     with errors_naming(path):
         content, notes = as_utf8(read_bytes(path.expanduser()))
-        text = content.decode()
-        if re.search(r"<graphml[\s>]", text[:2000]) or re.search(r"^\s*graph\s*\[", text[:2000], re.MULTILINE):
-            graph = _from_markup(text, notes)
+        text, kind = content.decode(), networkx.DiGraph if directed else networkx.Graph
+        if (found := _parse_markup(text)) is None:
+            graph, labels = kind(_edge_list(text, connected, notes)), {}
         else:
-            graph = networkx.Graph(_edge_list(text, connected, notes))
-    if all(str(node).isdecimal() for node in graph):
-        graph = networkx.relabel_nodes(graph, int)
-    graph.graph["notes"] = notes
+            notes += ["The edges' directions were ignored; --directed keeps them."] * (found.is_directed() > directed)
+            notes += ["The edges' attributes were ignored."] * any(data for *_, data in found.edges(data=True))
+            graph, labels = kind(list((found.to_directed() if directed else found).edges())), _labels(found, notes)
+            graph.add_nodes_from(found)
+    names = {node: labels.get(node, node) for node in graph}
+    if all(str(name).isdecimal() for name in names.values()):
+        names = {node: int(name) for node, name in names.items()}
+    graph = networkx.relabel_nodes(graph, names)
+    graph.graph.update(notes=notes, labels={str(node): names[node] for node in labels})
     return graph
 
 
-def _from_markup(text: str, notes: list[str]) -> Any:
+def _parse_markup(text: str) -> Any:
+    """Return the graph of a GraphML, GML or Pajek file, or None for any other text."""
     import networkx
 
     with damaged_on(networkx.NetworkXError, SyntaxError, KeyError, TypeError, AttributeError, IndexError):
-        if "<graphml" in text[:2000]:
+        if re.search(r"<graphml[\s>]", text[:2000]):
             found = networkx.parse_graphml(re.sub(r"^\s*<\?xml.*?\?>", "", text))
-        else:
+        elif re.search(r"^\s*graph\s*\[", text[:2000], re.MULTILINE):
             # Published files repeat labels and edges, and hold more than ASCII, all of which NetworkX refuses.
             plain = text.encode("ascii", "xmlcharrefreplace").decode()
             plain = plain if "multigraph" in plain else re.sub(r"graph\s*\[", "graph [ multigraph 1", plain, count=1)
             found = networkx.parse_gml(plain, label="id")
+        elif re.search(r"^\s*\*vertices\s+\d", text[:2000], re.MULTILINE | re.IGNORECASE):
+            found = _parse_pajek(text)
+        else:
+            return None
     if not found.number_of_edges():
         raise ValueError("it holds no edge.")
-    notes += ["The edges' directions were ignored."] * found.is_directed()
-    notes += ["The edges' attributes were ignored."] * any(data for *_, data in found.edges(data=True))
-    graph = networkx.Graph(list(found.edges()))
-    graph.add_nodes_from(found)
-    return graph
+    return found
 
 
-def _rows(text: str) -> list[_Row]:
+def _parse_pajek(text: str) -> Any:
+    """Give NetworkX one section at a time. It would merge nodes of one label, and take a later heading for an edge."""
+    import networkx
+
+    lines = "\n".join(line.strip() for line in text.split("\n") if line.strip() and not line.lstrip().startswith("%"))
+    sections = [(part.split()[0].casefold(), *part.strip().split("\n")) for part in re.split(r"(?m)^(?=\*)", lines)[1:]]
+    _, heading, *listed = next(section for section in sections if section[0] == "*vertices")
+    graph = networkx.MultiDiGraph()
+    graph.add_nodes_from(map(str, range(1, int(heading.split()[1]) + 1)))
+    vertices = [f"*vertices {len(graph)}", *(f"{node} {node}" for node in graph)]
+    for cells in csv.reader((line.replace("\t", " ") for line in listed), delimiter=" ", skipinitialspace=True):
+        graph.nodes[cells[0]].update(label=cells[1] if cells[1:] else None)
+    has_arcs = False
+    for name, _, *rows in sections:
+        if name in ("*edgeslist", "*arcslist"):
+            name, rows = name.removesuffix("list"), [f"{u} {v}" for u, *ends in map(str.split, rows) for v in ends]
+        if name not in ("*network", "*vertices", "*edges", "*arcs", "*matrix"):
+            raise ValueError(f"its section {name} is no part of a Pajek network.")
+        if name not in ("*network", "*vertices") and rows:
+            if stray := [row for row in rows if name != "*matrix" and sum(end in graph for end in row.split()[:2]) < 2]:
+                raise ValueError(f"it holds {stray[0][:40]!r}, but an edge is two numbers from 1 to {len(graph)}.")
+            part = networkx.parse_pajek([*vertices, name, *rows])
+            has_arcs |= part.is_directed()
+            graph.add_edges_from(part.to_directed().edges(data=True))
+    return graph if has_arcs else graph.to_undirected()
+
+
+def _labels(graph: Any, notes: list[str]) -> dict[Any, str]:
+    """Return each node's label by its id, if the ids only count the nodes and the labels tell them all apart."""
+    labels = {node: data.get("label", data.get("name")) for node, data in graph.nodes(data=True)}
+    labels = {node: canonical(str(label)) for node, label in labels.items() if label is not None}
+    if not labels or not all(re.fullmatch(r"n?\d+", str(node)) for node in graph):
+        return {}
+    if len({int(label) if label.isdecimal() else label for label in labels.values()}) < len(graph):
+        notes.append("The nodes are named by their ids, since some labels are repeated or absent.")
+        return {}
+    return labels
+
+
+def _rows(text: str, notes: list[str]) -> list[_Row]:
     """Split each line at its own delimiter, without comments and without NetworkX's dictionary of attributes."""
     rows, lines = [], unicodedata.normalize("NFC", text).replace("\u00a0", " ").split("\n")
-    head = lines[:100]
+    head = [_TUPLE.sub("", line) for line in lines[:100]]
     by_frequency = sorted("\t;|,", key=lambda mark: -round(3 * sum(mark in line for line in head) / len(head)))
-    for line, content in enumerate(lines, 1):
-        content = _COMMENT.sub("", content).strip(" ")
+    commented = list[int]()
+    for line, whole in enumerate(lines, 1):
+        content = "" if _COMMENT_LINE.match(whole) else _COMMENT.sub("", whole).strip(" ")
+        commented += [line] * bool(content and "#" in whole[len(content) :])
         attributes = _ATTRIBUTES.search(content)
-        content = content[: attributes.start()] if attributes else content
-        unquoted = re.sub('"[^"]*"', "", content).strip()
-        # Between numbers and spaces, a comma is a weight's decimal mark.
-        marks = [] if re.match(r"\d+ +\d+ ", unquoted) else by_frequency
-        delimiter = next((mark for mark in marks if mark in unquoted), " ")
-        content = content.replace("\t", " ") if delimiter == " " else content
-        cells = [cell.strip() for cell in next(csv.reader([content], delimiter=delimiter, skipinitialspace=True), [])]
+        cells = _cells(content[: attributes.start()] if attributes else content, by_frequency)
         if any(cells):
-            cells = [cell for cell in cells if cell] if delimiter in " \t" and cells[0] else cells
             rows.append(_Row(line, cells, bool(attributes and attributes[1].strip())))
+    # A line such as "#3 hub" is a comment, unless other nodes have such names.
+    hashed = {row.line: row.cells for row in rows if lines[row.line - 1].lstrip().startswith("#")}
+    if any(row.cells[1].startswith("#") for row in rows if row.cells[1:]):
+        return rows
+    rows = [row for row in rows if row.line not in hashed]
+    nodes = {cell for row in rows for cell in row.cells[:2]}
+    commented += [line for line, cells in hashed.items() if nodes.intersection(cells[1:2])]
+    notes += [f"In row {line}, '#' was taken to begin a comment; quote a name that has one." for line in commented[:1]]
     return rows
 
 
+def _cells(content: str, delimiters: list[str]) -> list[str]:
+    if _TUPLE.fullmatch(content.rstrip(",")):  # A line that is one tuple is an edge.
+        content = content.rstrip(",")[1:-1]
+    content = _TUPLE.sub(lambda node: f'"{node[0]}"' if "," in node[0] else node[0], content)
+    unquoted = re.sub('"[^"]*"', "0", content).strip()
+    # Between numbers and spaces, a comma is a weight's decimal mark.
+    marks = [] if re.match(r"\d+ +\d+ ", unquoted) else delimiters
+    delimiter = next((mark for mark in marks if mark in unquoted), " ")
+    content = content.replace("\t", " ") if delimiter == " " else content
+    cells = [cell.strip() for cell in next(csv.reader([content], delimiter=delimiter, skipinitialspace=True), [])]
+    is_aligned = delimiter == " " or (delimiter == "\t" and cells[0] and not cells[1])
+    return list(filter(None, cells)) if is_aligned else cells
+
+
 def _edge_list(text: str, connected: bool, notes: list[str]) -> list[tuple[str, str]]:
-    rows = _rows(text)
+    rows = _rows(text, notes)
     if text.startswith("%%MatrixMarket"):
         rows = rows[1:]  # The first row states the matrix's size.
     stated = next(((k, ends) for k, row in enumerate(rows[:20]) if (ends := _named_ends(row.cells))), None)

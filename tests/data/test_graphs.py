@@ -17,6 +17,21 @@ graph [
   edge [ source 10 target 2 ] edge [ source 2 target 10 ] edge [ source 2 target 3 ] edge [ source 3 target 4 ]
 ]"""
 
+PAJEK = """% Roads.
+*Network east
+*Vertices 4
+ 1 "New York" 0.1 0.2 0.5
+ 2 Boston
+ 3 "Salem"
+ 4 "Troy"
+*Arcs
+1 2
+
+*Edges
+2 3
+4 3
+"""
+
 
 def edges(graph):
     return sorted(map(sorted, graph.edges))
@@ -34,7 +49,19 @@ def edges(graph):
         ("\n".join(networkx.generate_edgelist(WEIGHTED)), NUMBERED, "ignored"),
         ("\n".join(networkx.generate_graphml(WEIGHTED)), NUMBERED, "ignored"),
         ("\n".join(networkx.generate_graphml(networkx.DiGraph(NUMBERED))), NUMBERED, "directions"),
-        (GML, NUMBERED, ""),
+        (GML, NUMBERED, "named by their ids"),
+        ("\n".join(networkx.generate_gml(networkx.Graph(NAMED))), NAMED, ""),
+        ("\n".join(networkx.generate_gml(WEIGHTED)), NUMBERED, "ignored"),
+        ("\n".join(networkx.generate_pajek(networkx.Graph(NAMED))), NAMED, "ignored"),
+        (PAJEK, NAMED, "directions"),
+        ("*Vertices 3\n*Edgeslist\n2 1 3\n", [[1, 2], [2, 3]], ""),
+        ("source,target\nhub,ward#1\nhub,ward #2\n", [["hub", "ward #2"], ["hub", "ward#1"]], ""),
+        ("# Tags.\n#a #b\nc #b\n#b #d\n", [["#a", "#b"], ["#b", "#d"], ["#b", "c"]], ""),
+        ("#Links\n#4 5\n" + PLAIN.replace("3\n", "3 #new\n").replace("4\n", "4 # old\n"), NUMBERED, "comment"),
+        ("#1,3\n" + PLAIN, NUMBERED, "In row 1, '#' was taken to begin a comment"),
+        ("(10, 2)\n(2, 3),\n(3, 4)\n", NUMBERED, ""),
+        ("a\tb\tfibre\t2\nb\tc\t\t4\nc\td\tradio\t\n", [["a", "b"], ["b", "c"], ["c", "d"]], "ignored"),
+        (PLAIN.replace(" ", "\t\t"), NUMBERED, ""),
         ("%%MatrixMarket matrix coordinate pattern symmetric\n10 10 3\n" + PLAIN, NUMBERED, ""),
         ("3 4\n1 2\n2 1\n2 3\n3 2\n", [[1, 2], [2, 3]], "Row 1 was skipped"),
         ("Links of the lab, 2024\nleft right\n" + PLAIN, NUMBERED, "Row 2 was skipped"),
@@ -51,6 +78,28 @@ def test_forms(saved, content, expected, note):
     graph = read_edges(saved(content))
     assert edges(graph) == expected
     assert note in " ".join(graph.graph["notes"]) and bool(note) == bool(graph.graph["notes"])
+
+
+@pytest.mark.parametrize("delimiter", [" ", ",", "\t"])
+@pytest.mark.parametrize("data", [True, False])
+def test_tuples_are_nodes(saved, delimiter, data):
+    grid = networkx.grid_2d_graph(3, 3)
+    graph = read_edges(saved("\n".join(networkx.generate_edgelist(grid, delimiter, data))))
+    assert edges(graph) == edges(networkx.relabel_nodes(grid, str))
+
+
+@pytest.mark.parametrize(
+    ("content", "arcs"),
+    [
+        (ROADS, {"New York-Boston", "Boston-Salem", "Salem-Troy"}),
+        (PAJEK, {"New York-Boston", "Boston-Salem", "Salem-Boston", "Salem-Troy", "Troy-Salem"}),
+        ("\n".join(networkx.generate_gml(networkx.DiGraph([("b", "a")]))), {"b-a"}),
+        ("\n".join(networkx.generate_graphml(networkx.Graph([("b", "a")]))), {"b-a", "a-b"}),
+    ],
+)
+def test_directions_are_kept_on_request(saved, content, arcs):
+    graph = read_edges(saved(content), directed=True)
+    assert set(map("-".join, graph.edges)) == arcs and not graph.graph["notes"]
 
 
 def test_a_graph_in_pieces_keeps_its_edges(saved):
@@ -72,6 +121,8 @@ def test_an_edge_apart_is_no_header_where_the_graph_need_not_be_connected(saved)
         (ROADS.replace(",", " "), "row 1.*commas between names"),
         ("0 1 1\n1 0 1\n1 1 0\n", "matrix"),
         (GML[:-9], "truncated"),
+        (PAJEK + "4 5\n", "'4 5', but an edge is two numbers from 1 to 4"),
+        (PAJEK[:-2], "'4', but an edge"),
         ("<graphml><graph>", "truncated"),
     ],
 )
