@@ -80,6 +80,8 @@ class Sleep(_BurstyFault):
 class Schedule(Module):
     """The graph changes on a schedule that all nodes know: round k has the edges of `graphs[k % len(graphs)]`.
 
+    The edges keep the network's weights. `cj.networks.time_varying` gives each round its own.
+
     Args:
         graphs: NetworkX subgraphs of the network. None need be connected, but together they must be. Their nodes are
             those of the graph that the network was made from, or else numbers from 0.
@@ -99,7 +101,10 @@ class Schedule(Module):
             raise ValueError("graphs must hold at least one graph, found none.")
         for k, graph in enumerate(graphs):
             if not hasattr(graph, "is_directed") or graph.is_directed():
-                raise TypeError(f"graphs[{k}] must be an undirected NetworkX graph, found {type(graph).__name__}.")
+                raise TypeError(
+                    f"graphs[{k}] must be an undirected NetworkX graph, found {type(graph).__name__}. For directed "
+                    "graphs or weights of each round's own, use the network cj.networks.time_varying(graphs)."
+                )
         self._set(edges=tuple(tuple((u, v) for u, v in graph.edges() if u != v) for graph in graphs))
 
     def __repr__(self) -> str:

@@ -95,7 +95,7 @@ class Bound:
 def _spectrum(network: Network) -> tuple[float, float]:
     """Return ρ and 1 − λₙ."""
     if isinstance(network, DirectedNetwork):
-        raise NotCovered("The theorems need an undirected network.")
+        raise NotCovered("The theorems need an undirected network that does not change.")
     if network.size == 1:
         raise NotCovered("The theorems need at least two nodes.")
     return network.spectral_gap, 1 - network.lambda_min

@@ -16,10 +16,12 @@ from cold_jax.networks._generators import (
     torus,
 )
 from cold_jax.networks._network import DirectedNetwork, Network
+from cold_jax.networks._time_varying import one_peer_exponential, time_varying
 
 # fmt: off
 __all__ = [
     "Network", "DirectedNetwork",
     "ring", "path", "star", "complete", "torus", "exponential", "erdos_renyi", "random_regular", "geometric",
+    "time_varying", "one_peer_exponential",
 ]
 # fmt: on

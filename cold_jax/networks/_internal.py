@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from cold_jax.networks import _spectrum
+from cold_jax.networks import _spectrum, _weights
 from cold_jax.networks._generators import squarest_torus
 from cold_jax.networks._network import DirectedNetwork, Network, to_stored_form
+from cold_jax.networks._time_varying import TimeVaryingNetwork, weights_by_round
 from cold_jax.networks._tree import SenderCounts, SpanningTree, Traffic, from_the_centre
 
-__all__ = ["SenderCounts", "SpanningTree", "Traffic", "to_stored_form", "squarest_torus"]
+__all__ = ["SenderCounts", "SpanningTree", "Traffic", "to_stored_form", "squarest_torus", "weights_by_round"]
 
 _MOST_NAMED = 20
 
@@ -25,6 +26,25 @@ def column_stochastic_weights(network: Network) -> Any:
     return network._pushed if isinstance(network, DirectedNetwork) else None
 
 
+def kind_of(network: Network) -> str:
+    """Return "undirected", "directed" or "time-varying"."""
+    if isinstance(network, TimeVaryingNetwork):
+        return "time-varying"
+    return "directed" if isinstance(network, DirectedNetwork) else "undirected"
+
+
+def period_of(network: Network) -> int:
+    """Return after how many rounds the weights repeat."""
+    return len(network._rounds) if isinstance(network, TimeVaryingNetwork) else 1
+
+
+def first_unbalanced_round(network: Network) -> int | None:
+    """Return the first round in which mixing changes the mean of the nodes' values, if there is one."""
+    return next(
+        (k for k, (pulled, _) in enumerate(weights_by_round(network)) if not _weights.is_balanced(pulled)), None
+    )
+
+
 def directed_rates(network: Network) -> tuple[float, float]:
     """Return the `oscillation` and the `stationary_product` of `_spectrum.DirectedSpectrum`."""
     return network._directed_spectrum[2:] if isinstance(network, DirectedNetwork) else (0.0, 1.0)
@@ -36,10 +56,11 @@ def stored_form(network: Network) -> Any:
 
 
 def largest_row_norm(network: Network) -> Any:
-    """Return the largest Euclidean norm of a row of I − W."""
-    links = stored_form(network)
-    laplacian = _spectrum.laplacian(edge_weights(network)) if isinstance(links, tuple) else links
-    return (laplacian**2).sum(axis=1).max() ** 0.5
+    """Return the largest Euclidean norm of a row of I − W, in any round."""
+    laplacians = [stored_form(network)]  # A small network may be traced.
+    if isinstance(laplacians[0], tuple) or period_of(network) > 1:
+        laplacians = [_spectrum.laplacian(weights.pulled) for weights in weights_by_round(network)]
+    return max((laplacian**2).sum(axis=1).max() for laplacian in laplacians) ** 0.5
 
 
 def node_names(network: Network) -> Sequence[Any]:

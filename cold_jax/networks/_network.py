@@ -1,7 +1,7 @@
 """This module defines the undirected and the directed network."""
 
-import contextlib
 import functools
+from collections.abc import Iterable
 from typing import Any, Self
 
 import jax
@@ -24,15 +24,21 @@ def to_stored_form(edges: Any) -> Any:
     return coo.row.astype(np.int32), coo.col.astype(np.int32), coo.data
 
 
+def in_sorted_order(nodes: Iterable[Any]) -> list[Any]:
+    """Return the nodes' labels sorted, or as they are if they cannot be compared."""
+    try:
+        return sorted(nodes)
+    except TypeError:
+        return list(nodes)
+
+
 def numbered_edges(name: str, graph: Any) -> tuple[list[Any], np.ndarray]:
     """Return a NetworkX graph's nodes, sorted if they can be, and its edges as pairs of indices into that list."""
     if not hasattr(graph, "is_directed"):
         raise TypeError(f"{name} must be a NetworkX graph, found {type(graph).__name__}.")
     if len(graph) == 0:
         raise ValueError(f"{name} has no nodes.")
-    nodes = list(graph)
-    with contextlib.suppress(TypeError):
-        nodes = sorted(nodes)
+    nodes = in_sorted_order(graph)
     index = {node: position for position, node in enumerate(nodes)}
     return nodes, np.array([(index[u], index[v]) for u, v in graph.edges()], int).reshape(-1, 2)
 
@@ -184,15 +190,9 @@ class DirectedNetwork(Network):
     def __init__(self, digraph: Any) -> None:
         nodes, pairs = numbered_edges("digraph", digraph)
         pairs = pairs if digraph.is_directed() else np.concatenate([pairs, pairs[:, ::-1]])
-        senders, receivers = np.unique(pairs[pairs[:, 0] != pairs[:, 1]], axis=0).T
-        shape = (len(nodes), len(nodes))
-        pulled = scipy.sparse.csr_array((1 / (1 + np.bincount(receivers)[receivers]), (receivers, senders)), shape)
-        _check_strongly_connected(pulled, nodes)
-        # Weights of 8 significant bits sum exactly in float32; otherwise the tracked sum of gradients would drift.
-        mantissas, exponents = np.frexp(1 / (1 + np.bincount(senders)[senders]))
-        shares = np.ldexp(np.floor(256 * mantissas), exponents - 8)
-        self._pushed = scipy.sparse.csr_array((shares, (receivers, senders)), shape)
-        self._size, self._links = len(nodes), to_stored_form(pulled)
+        pulled, self._pushed = _weights.directed_weights(len(nodes), pairs)
+        check_strongly_connected("digraph", pulled, nodes)
+        self._size, self._links, self._names = len(nodes), to_stored_form(pulled), nodes
 
     @classmethod
     def from_graph(cls, graph: Any) -> Self:  # type: ignore[override]
@@ -218,13 +218,13 @@ class DirectedNetwork(Network):
         return f"DirectedNetwork({self.size:,} nodes, {self._edges.nnz:,} edges)"
 
 
-def _check_strongly_connected(pulled: Any, nodes: list[Any]) -> None:
+def check_strongly_connected(name: str, pulled: Any, nodes: list[Any]) -> None:
     count, label = scipy.sparse.csgraph.connected_components(pulled, connection="strong")
     if count > 1:
         other = int(np.argmax(label != label[0]))
         reaches_first = other in scipy.sparse.csgraph.breadth_first_order(pulled, 0, return_predecessors=False)
         source, target = (nodes[0], nodes[other]) if reaches_first else (nodes[other], nodes[0])
         raise ValueError(
-            f"digraph is not strongly connected: it has {count} components, and no path leads from node {source!r} "
+            f"{name} is not strongly connected: it has {count} components, and no path leads from node {source!r} "
             f"to node {target!r}. Add edges until every node can reach every other."
         )

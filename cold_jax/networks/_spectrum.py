@@ -1,5 +1,6 @@
 """This module finds the extreme eigenvalues of the Laplacian I − W, with sparse methods for large networks."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ _LARGEST_BAND = 5e7  # A banded factorisation may have this many entries.
 _LARGEST_DENSE_DIRECTED = 400
 _ARNOLDI_EIGENVALUES = 7
 _ARNOLDI_RESTARTS = 100
+_POWER_STEPS = 400
 
 
 def laplacian(edges: Any) -> Any:
@@ -70,6 +72,20 @@ def _small_gap(edges: Any, matrix: Any) -> float:
     resistance = edges.copy()
     resistance.data = 1 / abs(resistance.data)
     return float(1 / scipy.sparse.csgraph.dijkstra(resistance, indices=0).sum())
+
+
+def gap_of_product(rounds: Sequence[Any]) -> float:
+    """Estimate the share of the slowest disagreement that a round removes, when these weights are used in turn."""
+    laplacians, vector = list(map(laplacian, rounds)), np.random.default_rng(0).normal(size=rounds[0].shape[0])
+    growths = []
+    for matrix in laplacians * (2 * max(2, _POWER_STEPS // (2 * len(rounds)))):
+        vector -= matrix @ vector
+        vector -= vector.mean()
+        if (length := np.linalg.norm(vector)) < 1e-12:
+            return 1.0
+        growths.append(np.log(length))
+        vector /= length
+    return float(-np.expm1(np.mean(growths[len(growths) // 2 :])))
 
 
 class DirectedSpectrum(NamedTuple):

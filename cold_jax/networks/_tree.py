@@ -21,7 +21,7 @@ class SenderCounts(NamedTuple):
 
     nodes: Any  # All but the root send upwards.
     leaves: Any
-    relays: Any
+    relays: Any  # A node that sends a result down several times counts as several.
 
     def mean_bits(self, up_bits: Any, down_bits: Any, leaf_saving: Any) -> Any:
         return -(-(up_bits * (self.nodes - 1) - leaf_saving * self.leaves + down_bits * self.relays) // self.nodes)
@@ -34,19 +34,21 @@ class SpanningTree(NamedTuple):
     depths: np.ndarray  # Each node is this many hops from the root on the way up.
     sources: np.ndarray  # This and `levels` are the parents and the depths on the way down.
     levels: np.ndarray
+    period: int = 1  # If links come and go, a hop may have to wait this many rounds for its own.
 
     @property
     def hops_down(self) -> int:
         return int(self.levels.max())
 
     @property
-    def relays(self) -> np.ndarray:
-        """Return a mask of the nodes that pass a result on. One message serves all of a node's children."""
-        return np.bincount(self.sources[self.levels > 0], minlength=len(self.levels)) > 0
+    def messages_down(self) -> np.ndarray:
+        """Return how often each node passes a result on. Over fixed links, one message serves all its children."""
+        children = np.bincount(self.sources[self.levels > 0], minlength=len(self.levels))
+        return children if self.period > 1 else np.minimum(children, 1)
 
     @property
     def senders(self) -> SenderCounts:
-        return SenderCounts(len(self.depths), int(self.leaves.sum()), int(self.relays.sum()))
+        return SenderCounts(len(self.depths), int(self.leaves.sum()), int(self.messages_down.sum()))
 
     @property
     def hops_up(self) -> int:
@@ -59,11 +61,13 @@ class SpanningTree(NamedTuple):
 
     def traffic(self, up_bits: Any, down_bits: Any, all_reduces: Any, leaf_saving: Any = 0) -> Traffic:
         """Return the cost of all-reduces whose messages add up to these bits each way, and less at a leaf."""
-        size, sends_both = len(self.depths), bool((self.relays & (self.depths > 0)).any())
+        size, messages = len(self.depths), self.messages_down
+        of_inner, of_root = (int(messages[nodes].max(initial=0)) for nodes in (self.depths > 0, self.depths == 0))
+        busiest_below_root = up_bits + of_inner * down_bits if of_inner else up_bits - leaf_saving
         return Traffic(
             self.senders.mean_bits(up_bits, down_bits, leaf_saving),
-            up_bits + down_bits if sends_both else np.maximum(up_bits - leaf_saving, down_bits) * (size > 1),
-            all_reduces * (self.hops_up + self.hops_down),
+            np.maximum(busiest_below_root, of_root * down_bits) * (size > 1),
+            all_reduces * (self.hops_up + self.hops_down) * self.period,
             up_bits * self.hops_up - leaf_saving * (size > 1) + down_bits * self.hops_down,
         )
 

@@ -16,15 +16,7 @@ def checked_edges(weights: Any) -> Any:
     """Check W, and return it without its diagonal as an exactly symmetric CSR array."""
     if hasattr(weights, "is_directed"):
         raise TypeError("weights must be a matrix, found a graph; use Network.from_graph(graph).")
-    if not scipy.sparse.issparse(weights):
-        weights = np.asarray(weights)
-    if weights.dtype.kind not in "fiub":
-        raise TypeError(f"weights must be a matrix of real numbers, found dtype {weights.dtype}.")
-    if weights.ndim != 2 or weights.shape[0] != weights.shape[1] or weights.shape[0] == 0:
-        raise ValueError(f"weights must be a square matrix with a row for each node, found shape {weights.shape}.")
-    matrix = scipy.sparse.csr_array(weights.astype(float))
-    if not np.isfinite(matrix.data).all():
-        raise ValueError("weights must be finite, found NaN or infinity.")
+    matrix = _checked_square("weights", weights)
     asymmetry = abs(matrix - matrix.T).tocoo()
     if asymmetry.nnz and asymmetry.data.max() > _TOLERANCE:
         i, j = asymmetry.row[asymmetry.data.argmax()], asymmetry.col[asymmetry.data.argmax()]
@@ -32,18 +24,75 @@ def checked_edges(weights: Any) -> Any:
             f"weights must be symmetric, found W[{i}, {j}] = {matrix[i, j]:g} and W[{j}, {i}] = {matrix[j, i]:g}. "
             "Network.from_graph builds valid weights from an undirected graph."
         )
+    _check_row_sums("weights", matrix, "Network.from_graph builds valid weights from a graph.")
+    edges = without_diagonal((matrix + matrix.T) / 2)
+    check_connected(edges)
+    return edges
+
+
+def checked_pair(name: str, weights: Any) -> tuple[Any, Any]:
+    """Check a matrix R that need be neither symmetric nor connected. Return it and a C on its links, less diagonals."""
+    matrix = _checked_square(name, weights)
+    _check_row_sums(name, matrix, "Row i holds the weights that node i gives to what it hears.")
+    if abs(matrix - matrix.T).max() <= _TOLERANCE:
+        return (without_diagonal((matrix + matrix.T) / 2),) * 2
+    if matrix.min() < -_TOLERANCE:
+        raise ValueError(f"{name} is not symmetric, so its weights may not be negative, found {matrix.min():g}.")
+    pulled = without_diagonal(matrix)
+    if not is_balanced(pulled):
+        return pulled, directed_weights(pulled.shape[0], np.stack(pulled.T.nonzero(), axis=1))[1]
+    pushed = pulled.copy()
+    pushed.data = _exactly_summable(pushed.data)
+    return pulled, pushed
+
+
+def _checked_square(name: str, weights: Any) -> Any:
+    if not scipy.sparse.issparse(weights):
+        weights = np.asarray(weights)
+    if weights.dtype.kind not in "fiub":
+        raise TypeError(f"{name} must be a matrix of real numbers, found dtype {weights.dtype}.")
+    if weights.ndim != 2 or weights.shape[0] != weights.shape[1] or weights.shape[0] == 0:
+        raise ValueError(f"{name} must be a square matrix with a row for each node, found shape {weights.shape}.")
+    matrix = scipy.sparse.csr_array(weights.astype(float))
+    if not np.isfinite(matrix.data).all():
+        raise ValueError(f"{name} must be finite, found NaN or infinity.")
+    return matrix
+
+
+def _check_row_sums(name: str, matrix: Any, advice: str) -> None:
     sums = matrix.sum(axis=1)
     worst = int(np.argmax(abs(sums - 1)))
     if abs(sums[worst] - 1) > _TOLERANCE:
-        raise ValueError(
-            f"Each row of weights must sum to one, but row {worst} sums to {sums[worst]:.8g}. "
-            "Network.from_graph builds valid weights from a graph."
-        )
-    edges = scipy.sparse.csr_array((matrix + matrix.T) / 2 - scipy.sparse.diags_array(matrix.diagonal()))
+        raise ValueError(f"Each row of {name} must sum to one, but row {worst} sums to {sums[worst]:.8g}. {advice}")
+
+
+def without_diagonal(matrix: Any) -> Any:
+    edges = scipy.sparse.csr_array(matrix - scipy.sparse.diags_array(matrix.diagonal()))
     edges.eliminate_zeros()
     edges.sort_indices()
-    check_connected(edges)
     return edges
+
+
+def is_balanced(edges: Any) -> bool:
+    """Tell whether the columns of a matrix sum to one as its rows do, so that mixing keeps the nodes' mean."""
+    return bool(abs(edges.sum(axis=0) - edges.sum(axis=1)).max() < 1e-12)
+
+
+def directed_weights(size: int, pairs: np.ndarray) -> tuple[Any, Any]:
+    """Build R and C without their diagonals from (sender, receiver) pairs, ignoring self-loops and repeated edges."""
+    senders, receivers = np.unique(pairs[pairs[:, 0] != pairs[:, 1]], axis=0).T
+    heard, shares = (1 / (1 + np.bincount(ends)[ends]) for ends in (receivers, senders))
+    pulled, pushed = (
+        scipy.sparse.csr_array((values, (receivers, senders)), (size, size))
+        for values in (heard, _exactly_summable(shares))
+    )
+    return pulled, pushed
+
+
+def _exactly_summable(shares: np.ndarray) -> np.ndarray:
+    """Round down to 8 significant bits, which sum exactly in float32. Otherwise the tracked gradients would drift."""
+    mantissas, exponents = np.frexp(shares)
+    return np.ldexp(np.floor(256 * mantissas), exponents - 8)
 
 
 def check_connected(edges: Any) -> None:

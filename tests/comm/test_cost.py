@@ -45,7 +45,7 @@ def test_the_tree_is_breadth_first_from_a_centre(graph):
     assert dict(enumerate(tree.depths)) == networkx.shortest_path_length(graph, int(root))
     for node in set(graph) - {root}:
         assert graph.has_edge(node, tree.parents[node]) and tree.depths[tree.parents[node]] == tree.depths[node] - 1
-    assert set(np.flatnonzero(tree.relays)) == set(np.delete(tree.parents, root))
+    assert set(np.flatnonzero(tree.messages_down)) == set(np.delete(tree.parents, root))
 
 
 # Each has the messages of all nodes, those of the busiest, and the hops of one all-reduce.
