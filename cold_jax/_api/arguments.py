@@ -22,9 +22,12 @@ from cold_jax.compressors import Rotated
 from cold_jax.methods._base import Method, step_bits, traits
 from cold_jax.methods.auto_cold import AutoCOLD
 from cold_jax.methods.cold import COLD
+from cold_jax.methods.diging import DIGing
 from cold_jax.methods.fast_gossip import FastGossip
+from cold_jax.methods.gossip import Gossip
 from cold_jax.methods.push_pull import PushPull, PushPullAverage
 from cold_jax.networks import DirectedNetwork, Network
+from cold_jax.networks._internal import first_unbalanced_round, kind_of
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -84,7 +87,9 @@ def checked_method(method: Any, problem: Any, network: Any, averages: bool) -> M
     sampled, directed = oracle.minibatch(problem) is not None, isinstance(checked_network(network), DirectedNetwork)
     if method is None and not directed:
         return FastGossip() if averages else COLD(Rotated(1)) if sampled else AutoCOLD()
-    method = PushPull() if method is None else method
+    if method is None:
+        keeps_mean = kind_of(network) == "time-varying" and first_unbalanced_round(network) is None
+        method = Gossip() if averages and keeps_mean else PushPull()
     if averages and type(method) is PushPull:
         method = PushPullAverage(**vars(method))
     if isinstance(method, type) and issubclass(method, Method):
@@ -92,13 +97,8 @@ def checked_method(method: Any, problem: Any, network: Any, averages: bool) -> M
     if not isinstance(method, Method):
         raise TypeError(f"method must be a cj.Method, such as cj.COLD(cj.compressors.C2), or None; found {method!r}.")
     name = type(method).__name__
-    if directed and not isinstance(method, PushPull):
-        raise ValueError(
-            f"{name} needs links that work both ways, but the network is directed. Use cj.PushPull(compressor) or the "
-            "default method, or make a cj.Network.from_graph of the edges that go both ways."
-        )
-    if directed and problem.prox is not None:
-        raise ValueError("No method takes a prox on a directed network. Use a smooth regulariser, or a cj.Network.")
+    if directed:
+        _check_for_one_way_links(method, problem, network)
     if method.averages and not averages:
         raise TypeError(f"method {name} only averages values; use it with cj.average, or choose one such as cj.COLD.")
     if averages and not method.averages:
@@ -114,6 +114,31 @@ def checked_method(method: Any, problem: Any, network: Any, averages: bool) -> M
         # This raises if the compressor does not fit the dimension.
         method.compressor.guarantee(problem.dimension)  # type: ignore[attr-defined]
     return method
+
+
+def _check_for_one_way_links(method: Method, problem: Problem, network: Network) -> None:
+    """Refuse what is not exact on a directed or time-varying network."""
+    name, kind = type(method).__name__, kind_of(network)
+    if problem.prox is not None:
+        raise ValueError(f"No method takes a prox on a {kind} network. Use a smooth regulariser, or a cj.Network.")
+    if isinstance(method, PushPull):
+        return
+    advice = "Use cj.PushPull(compressor) or the default method"
+    if kind == "directed":
+        raise ValueError(
+            f"{name} needs links that work both ways, but the network is directed. {advice}, or make a "
+            "cj.Network.from_graph of the edges that go both ways."
+        )
+    if not isinstance(method, Gossip | DIGing):
+        raise ValueError(
+            f"{name} is not known to be exact on a time-varying network. {advice}, or else "
+            f"{'cj.Gossip()' if method.averages else 'cj.DIGing()'} if the weights are doubly stochastic."
+        )
+    if (unbalanced := first_unbalanced_round(network)) is not None:
+        raise ValueError(
+            f"{name} is exact on a time-varying network only if the columns of the weights sum to one as their rows "
+            f"do, and in round {unbalanced} they do not. {advice}."
+        )
 
 
 def fault_warning(method: Method, backend: Backend) -> str | None:

@@ -21,6 +21,7 @@ from cold_jax.methods.dyna_cold import DynaCOLD
 from cold_jax.methods.lead import LEAD
 from cold_jax.methods.nids import NIDS
 from cold_jax.networks import DirectedNetwork, Network
+from cold_jax.networks._internal import kind_of
 
 if TYPE_CHECKING:
     import optax
@@ -74,7 +75,9 @@ def as_optax(
     if not isinstance(method, COLD | DynaCOLD | LEAD | NIDS) or getattr(method, "local_steps", 1) != 1:
         raise TypeError(f"method must be COLD without local steps, DynaCOLD, LEAD or NIDS, found {method!r}.")
     if isinstance(network, DirectedNetwork):
-        raise ValueError("These methods need links that work both ways; on a directed network use cj.solve or cj.run.")
+        raise ValueError(
+            f"These methods need fixed links that work both ways; on a {kind_of(network)} network use cj.run."
+        )
     if missing := unset_parameters(method):
         raise ValueError(f"method needs {' and '.join(missing)}: give them, or take a solution's method from cj.solve.")
     root = checks.random_key(key)

@@ -66,7 +66,8 @@ def solve(
         problem: The nodes' losses and the starting point.
         network: Which nodes are linked.
         method: The method. The default is `AutoCOLD()`, or `COLD(Rotated(1))` with minibatches and `PushPull()` on a
-            directed network. Nodes choose the parameters that it leaves out, and restart if a step proves too large.
+            directed or time-varying network. Nodes choose the parameters that it leaves out, and restart if a step
+            proves too large.
             On a smooth loss with correlated features, `TreeNewton()` takes far fewer gradients.
         steps: The most steps to take.
         tol: The run stops when the gradient norm ‖∇f(x̄)‖ and the consensus error maxᵢ‖xᵢ − x̄‖ are both at most this,
@@ -127,7 +128,8 @@ def average(
     Args:
         values: A pytree whose leaves have a leading node axis.
         network: Which nodes are linked.
-        method: An averaging method, by default `FastGossip()`, or `PushPull()` on a directed network.
+        method: An averaging method, by default `FastGossip()`, or `PushPull()` on a directed network. On a
+            time-varying one it is `Gossip()` if that is exact, and otherwise `PushPull()`.
         steps: The most steps to take.
         tol: The run stops when maxᵢ‖xᵢ − x̄‖ is at most this. By default each leaf is judged on its own scale.
         key: The PRNG key, as in `solve`.

@@ -18,7 +18,7 @@ from cold_jax._comm.exchange import Exchange
 from cold_jax._comm.tree import Routes, routes
 from cold_jax._utils.module import Module, PyTree, is_traced, with_fields
 from cold_jax.networks import Network
-from cold_jax.networks._internal import SenderCounts, SpanningTree, spanning_tree
+from cold_jax.networks._internal import SenderCounts, SpanningTree, period_of, spanning_tree
 
 
 class Local(Module):
@@ -51,7 +51,10 @@ class Backend:
     @property
     def settling_gap(self) -> float:
         """Return the spectral gap by which to judge how long a run may go without progress."""
-        return float(self.network.spectral_gap) if self.statistics is None else self.statistics.settling_gap
+        if self.statistics is not None:
+            return self.statistics.settling_gap
+        # A run may show no progress within a period, however well the rounds mix on the whole.
+        return min(float(self.network.spectral_gap), 4 / period_of(self.network) ** 2)
 
     @functools.cached_property
     def tree(self) -> SpanningTree:

@@ -16,8 +16,15 @@ import numpy as np
 from cold_jax._utils import prng
 from cold_jax._utils.module import Module, Scalar, array_module, with_fields
 from cold_jax.faults import MessageLoss, Outages, Schedule, Sleep
-from cold_jax.networks import DirectedNetwork, Network
-from cold_jax.networks._internal import arc_indices, describe_cut_off, edge_weights, node_names, scaled_spectral_gap
+from cold_jax.networks import Network
+from cold_jax.networks._internal import (
+    arc_indices,
+    describe_cut_off,
+    edge_weights,
+    kind_of,
+    node_names,
+    scaled_spectral_gap,
+)
 
 Fault = MessageLoss | Outages | Sleep | Schedule
 Faults = Fault | Sequence[Fault] | None
@@ -146,10 +153,10 @@ def channel_statistics(
     """Build the channel for a method that `retransmits` within a step, or for one whose steps are single rounds."""
     if not faults:
         return None
-    if isinstance(network, DirectedNetwork):
+    if kind_of(network) != "undirected":
         raise ValueError(
-            "faults are not supported on a directed network, where a receiver cannot say what it missed. Leave them "
-            "out, or make a cj.Network.from_graph of the edges that go both ways."
+            f"faults are not supported on a {kind_of(network)} network, where a receiver cannot say what it missed. "
+            "Leave them out, or make a cj.Network.from_graph of the edges that go both ways."
         )
     edges, xp = edge_weights(network), array_module(faults)
     arcs, schedule = edges.tocoo(), _schedule([fault for fault in faults if isinstance(fault, Schedule)], network)

@@ -26,6 +26,7 @@ from cold_jax._utils import prng
 from cold_jax._utils.module import PyTree
 from cold_jax._utils.platforms import tree_where
 from cold_jax.compressors import Compressor
+from cold_jax.compressors._packing import pack_payload, unpack_payload
 from cold_jax.networks._internal import SpanningTree
 
 Links = list[tuple[int, int]]  # Each pair is a sender and its receiver.
@@ -114,7 +115,9 @@ def _mean_over_devices(
         for row, links in zip(senders, turns, strict=True):
             row[[receiver for _, receiver in links]] = [sender for sender, _ in links]
         transfers = [functools.partial(lax.ppermute, axis_name=axis, perm=links) for links in turns]
-        return jnp.asarray(senders)[turn, me], lax.switch(turn, transfers, payload)
+        return jnp.asarray(senders)[turn, me], unpack_payload(
+            lax.switch(turn, transfers, pack_payload(payload)), payload
+        )
 
     def up(turn: jax.Array, so_far: Any) -> Any:
         total, payload = so_far

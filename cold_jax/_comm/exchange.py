@@ -18,8 +18,16 @@ from cold_jax._utils.module import Module, PyTree, cast_floats, is_traced, stati
 from cold_jax._utils.platforms import by_platform, has_accelerator
 from cold_jax.compressors import Compressor
 from cold_jax.compressors._base import decodes_reproducibly
+from cold_jax.compressors._packing import pack_payload, unpack_payload
 from cold_jax.networks import Network
-from cold_jax.networks._internal import column_stochastic_weights, edge_weights, stored_form, to_stored_form
+from cold_jax.networks._internal import (
+    column_stochastic_weights,
+    edge_weights,
+    period_of,
+    stored_form,
+    to_stored_form,
+    weights_by_round,
+)
 
 _DENSE_ABOVE = 0.12  # A network is stored as a matrix if more than this share of its pairs are linked.
 _WIDEST_SUM = 2**14  # With more columns, XLA's sum on a CPU takes many times as long as its product.
@@ -39,6 +47,8 @@ class Exchange(Module):
     pushing: Pushing | None = None  # Only a directed network has it.
     arcs: tuple[Any, Any] | None = None  # Under faults, this gives the arc behind each weight of `mixing`.
     routes: Any = None  # Only a method that may send compressed messages along the spanning tree gets these.
+    period: int = 1  # If the weights change from round to round, `mixing` and `pushing` have a leading axis of rounds.
+    phase: Any = None  # This is the present round's place in the period.
 
     is_remote: ClassVar[bool] = False  # If true, every message costs real time, and passes through the host.
 
@@ -58,7 +68,8 @@ class Exchange(Module):
             return lax.cond(crosses, transferred, functools.partial(jax.tree.map, with_zeros), payloads)
 
         transferred = functools.partial(jax.tree.map, with_received)
-        payloads = jax.vmap(compressor.encode)(keys[: self.rows], vectors)
+        encoded = jax.vmap(compressor.encode)(keys[: self.rows], vectors)
+        payloads, one = jax.vmap(pack_payload)(encoded), jax.tree.map(lambda leaf: leaf[0], encoded)
         if crosses is None:
             payloads = transferred(payloads)
         else:
@@ -66,7 +77,7 @@ class Exchange(Module):
         like = jax.ShapeDtypeStruct(vectors.shape[1:], vectors.dtype)
 
         def decode(message: tuple[jax.Array, Any]) -> jax.Array:
-            return compressor.decode(*message, like).astype(like.dtype)
+            return compressor.decode(message[0], unpack_payload(message[1], one), like).astype(like.dtype)
 
         decoded = jax.vmap(decode)((keys, payloads))
         if decodes_reproducibly(compressor):
@@ -74,6 +85,14 @@ class Exchange(Module):
         # In a batch, round-off may depend on the row, and copies of an estimate must agree to the last bit.
         copied = jnp.concatenate([*self.outgoing, jnp.arange(self.rows, len(decoded), dtype=jnp.int32)])
         return decoded.at[copied].set(lax.map(decode, jax.tree.map(lambda leaf: leaf[copied], (keys, payloads))))
+
+    def in_round(self, number: Any) -> "Exchange":
+        """Return the exchange with the weights of one round."""
+        if self.period == 1:
+            return self
+        phase = jnp.asarray(number % self.period, jnp.int32)
+        mixing, pushing = jax.tree.map(lambda leaf: jnp.asarray(leaf)[phase], (self.mixing, self.pushing))
+        return with_fields(self, mixing=mixing, pushing=pushing, phase=phase)
 
     def mixing_over(self, working: jax.Array) -> SparseMixing:
         """Return the mixing with weight zero on the arcs that are not `working`."""
@@ -124,6 +143,8 @@ def _column_sums(rows: jax.Array, dtype: Any = None) -> jax.Array:
 
 def whole_network(network: Network, dtype: Any, faulty: bool = False) -> Exchange:
     """Return the exchange of a single device that holds every node."""
+    if period_of(network) > 1:
+        return with_fields(jax.tree.map(lambda leaf: leaf[0], partition(network, 1, None, dtype)), real=None)
     size, pushed, arcs = network.size, column_stochastic_weights(network), None
     pushing = None if pushed is None else Pushing(_mixing(to_stored_form(pushed), size), surplus(pushed))
     mixing: DenseMixing | SparseMixing
@@ -202,24 +223,35 @@ def partition(network: Network, devices: int, axis: Any, dtype: Any, faulty: boo
         ids.append(arrived)
         outgoing.append(sent)
 
-    def mixing(weights: np.ndarray) -> SparseMixing:
-        width, mixings = table_width(edges.row, size), []
+    def mixing(arcs: Any, weights: np.ndarray) -> SparseMixing:
+        width, mixings = table_width(arcs.row, size), []
         for device, (low, high) in enumerate(itertools.pairwise(bounds)):
-            mine = slice(*np.searchsorted(edges.row, [low, high]))
-            columns = edges.col[mine] - low
-            columns[crossing[mine]] = [remote_rows[device][node] for node in edges.col[mine][crossing[mine]].tolist()]
-            mixings.append(sparse_mixing(edges.row[mine] - low, columns, weights[mine], rows, width))
+            mine = slice(*np.searchsorted(arcs.row, [low, high]))
+            columns, is_remote = arcs.col[mine] - low, owner[arcs.col[mine]] != device
+            columns[is_remote] = [remote_rows[device][node] for node in arcs.col[mine][is_remote].tolist()]
+            mixings.append(sparse_mixing(arcs.row[mine] - low, columns, weights[mine], rows, width))
         return jax.tree.map(_stack_padded, *mixings)
 
-    with_halo, pushed = np.concatenate(ids, axis=1).astype(np.int32), column_stochastic_weights(network)
-    pushing = None if pushed is None else Pushing(mixing(pushed.tocoo().data), surplus(pushed)[ids[0]] * real)
-    routes, arcs = (tuple(outgoing), tuple(map(tuple, transfers))), arcs_behind(mixing, edges.nnz) if faulty else None
-    return cast_floats(Exchange(mixing(edges.data), with_halo, size, rows, real, *routes, axis, pushing, arcs), dtype)
+    def of_round(pulled: Any, pushed: Any) -> tuple[SparseMixing, Pushing | None]:
+        if column_stochastic_weights(network) is None:
+            return mixing(pulled, pulled.data), None
+        return mixing(pulled, pulled.data), Pushing(mixing(pushed, pushed.data), surplus(pushed)[ids[0]] * real)
+
+    rounds = [of_round(pulled.tocoo(), pushed.tocoo()) for pulled, pushed in weights_by_round(network)]
+    pulling, pushing = rounds[0] if len(rounds) == 1 else jax.tree.map(_rounds_after_devices, *rounds)
+    with_halo, routes = np.concatenate(ids, axis=1).astype(np.int32), (tuple(outgoing), tuple(map(tuple, transfers)))
+    arcs = arcs_behind(functools.partial(mixing, edges), edges.nnz) if faulty else None
+    exchange = Exchange(pulling, with_halo, size, rows, real, *routes, axis, pushing, arcs, period=len(rounds))
+    return cast_floats(exchange, dtype)
+
+
+def _rounds_after_devices(*rounds: np.ndarray) -> np.ndarray:
+    return _stack_padded(*rounds).swapaxes(0, 1)
 
 
 def _stack_padded(*parts: np.ndarray) -> np.ndarray:
-    """Stack arrays of unequal length. A padded edge leads from row 0 to row 0 with weight zero."""
-    stacked = np.zeros((len(parts), max(map(len, parts)), *parts[0].shape[1:]), parts[0].dtype)
+    """Stack arrays of unequal shapes. A padded edge leads to row 0 with weight zero."""
+    stacked = np.zeros((len(parts), *np.max([part.shape for part in parts], axis=0)), parts[0].dtype)
     for whole, part in zip(stacked, parts, strict=True):
-        whole[: len(part)] = part
+        whole[tuple(map(slice, part.shape))] = part
     return stacked

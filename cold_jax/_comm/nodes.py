@@ -343,6 +343,11 @@ def pushed_away(nodes: Nodes, view: jax.Array) -> jax.Array:
     return nodes.disagreement(view) if pushing is None else pushing(view)
 
 
+def place_in_period(nodes: Nodes) -> tuple[Any, int]:
+    """Return this round's place in the period after which the network's weights repeat, and that period."""
+    return nodes._exchange.phase, nodes._exchange.period
+
+
 def shared_coin(nodes: Nodes, chance: Scalar) -> jax.Array:
     """Toss a coin that falls alike at every node. It costs nothing, since all know the run's key."""
     return prng.uniform(nodes._shared_key(), 1, np.float32)[0] < chance

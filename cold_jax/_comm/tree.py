@@ -15,6 +15,7 @@ from jax import lax
 from cold_jax._comm.exchange import Exchange, boundaries
 from cold_jax._utils.module import Module, PyTree, static, with_fields
 from cold_jax.compressors import Compressor
+from cold_jax.compressors._packing import pack_payload, unpack_payload
 from cold_jax.networks._internal import SpanningTree
 
 
@@ -163,5 +164,6 @@ def compressed_from_root(
     """Return the root's `exact` values, and what its message decodes to. Inner nodes pass the payload on as it is."""
     if exchange.axis is None and not exchange.is_remote:
         return exact, compressor(key, vector).astype(vector.dtype)
-    exact, payload = exchange.routes.from_root(exchange, (exact, compressor.encode(key, vector)))
+    exact, packed = exchange.routes.from_root(exchange, (exact, pack_payload(own := compressor.encode(key, vector))))
+    payload = unpack_payload(packed, own)
     return exact, compressor.decode(key, payload, vector).astype(vector.dtype)

@@ -204,8 +204,8 @@ class Simulation(Local):
         # Nodes that adapt should notice when they have left the loss's domain.
         usual, in_domain = (functools.partial(gradient, in_domain=check) for check in (self.adapts, True))
         prox = None if self.problem.prox is None else functools.partial(self.preconditioner.proximal, self.problem)
-        key = prng.fold_in(self.key, carry.step)
-        shared = (self.exchange, key, carry.cost, usual, prox, 1 if anchor is None else 2, in_domain, expansion)
+        key, exchange = prng.fold_in(self.key, carry.step), self.exchange.in_round(carry.step)
+        shared = (exchange, key, carry.cost, usual, prox, 1 if anchor is None else 2, in_domain, expansion)
         if self.channel is None or carry.links is None:
             return Nodes(*shared)
         channel = with_fields(self.channel, dual_damping=jnp.asarray(self.channel.dual_damping, x.dtype))

@@ -17,6 +17,7 @@ from cold_jax._sites.messages import Kind
 from cold_jax._utils import prng
 from cold_jax._utils.module import Module, PyTree, cast_floats, static
 from cold_jax.compressors import Compressor
+from cold_jax.compressors._packing import entry_bits, pack_payload, unpack_payload
 from cold_jax.networks._internal import edge_weights
 
 
@@ -135,22 +136,13 @@ def _decoded(compressor: Compressor, key: jax.Array, payload: PyTree, like: jax.
     return compressor.decode(key, payload, jax.ShapeDtypeStruct(like.shape, like.dtype)).astype(like.dtype)
 
 
-def _byte_type(dtype: Any) -> np.dtype:
-    """Return the dtype in which a leaf travels. One that is narrower than a byte cannot be read as bytes."""
-    is_narrow = dtype == np.bool_ or (jnp.issubdtype(dtype, jnp.integer) and jnp.iinfo(dtype).bits < 8)
-    return np.dtype(np.int8 if is_narrow else dtype)
-
-
 def _size(tree: PyTree) -> int:
-    return sum(math.prod(leaf.shape) * _byte_type(leaf.dtype).itemsize for leaf in jax.tree.leaves(tree))
+    return sum(-(-math.prod(leaf.shape) * entry_bits(leaf.dtype) // 8) for leaf in jax.tree.leaves(tree))
 
 
 def _packed(tree: PyTree) -> jax.Array:
     """Return the leaves' bytes. As numbers they could be narrowed, since a callback's thread may not have x64 on."""
-    parts = [
-        lax.bitcast_convert_type(leaf.astype(_byte_type(leaf.dtype)), np.uint8).ravel()
-        for leaf in jax.tree.leaves(tree)
-    ]
+    parts = [lax.bitcast_convert_type(leaf, np.uint8).ravel() for leaf in jax.tree.leaves(pack_payload(tree))]
     return jnp.concatenate(parts) if parts else jnp.zeros(0, np.uint8)
 
 
@@ -159,8 +151,10 @@ def _unpacked(packed: jax.Array, like: PyTree) -> PyTree:
 
     def next_leaf(leaf: Any) -> jax.Array:
         nonlocal start
-        dtype, own, start = _byte_type(leaf.dtype), packed[start : start + _size(leaf)], start + _size(leaf)
-        words = own.reshape(-1, dtype.itemsize) if dtype.itemsize > 1 else own
-        return lax.bitcast_convert_type(words, dtype).reshape(leaf.shape).astype(leaf.dtype)
+        own, start = packed[start : start + _size(leaf)], start + _size(leaf)
+        if entry_bits(leaf.dtype) < 8:
+            return unpack_payload(own, leaf)
+        words = own.reshape(-1, leaf.dtype.itemsize) if leaf.dtype.itemsize > 1 else own
+        return lax.bitcast_convert_type(words, leaf.dtype).reshape(leaf.shape)
 
     return jax.tree.map(next_leaf, like)

@@ -20,8 +20,7 @@ from cold_jax._storage import method_json
 from cold_jax._utils import platforms, prng
 from cold_jax._utils.module import StaticCount
 from cold_jax.faults import Schedule
-from cold_jax.networks import DirectedNetwork
-from cold_jax.networks._internal import edge_weights
+from cold_jax.networks._internal import kind_of, weights_by_round
 
 # A release that stored no such entry could run only with these values.
 _IF_ABSENT = {"network's kind": "undirected", "faults": "none"}
@@ -68,7 +67,7 @@ def _described(fault: Fault, backend: Backend) -> str:
 
 def fingerprint(backend: Backend, method: Any, warm_start: Any = None) -> dict[str, Any]:
     """Return the fingerprint of a run of `method`, which is as the user gave it and may be None."""
-    problem, network, edges = backend.problem, backend.network, edge_weights(backend.network).tocoo()
+    problem, network = backend.problem, backend.network
     platforms.refuse_float64_on_tpu(problem.dtype, "checkpoint=", "no checkpoint")
     point = flatten(problem.params)
     pattern = np.sin(np.arange(1, point.size + 1) ** 2 % 1009).astype(point.dtype)
@@ -80,7 +79,8 @@ def fingerprint(backend: Backend, method: Any, warm_start: Any = None) -> dict[s
     shapes = [f"{jax.tree_util.keystr(path)}{leaf.shape}" for path, leaf in floats]
     bounds = [None if bound is None else float(bound) for bound in (problem.smoothness, problem.strong_convexity)]
     batch = oracle.minibatch(problem)
-    weights = (edges.row.astype(np.int64), edges.col.astype(np.int64), edges.data.astype(np.float32))
+    rounds = [weights.pulled.tocoo() for weights in weights_by_round(network)]
+    arcs = [(edges.row.astype(np.int64), edges.col.astype(np.int64), edges.data.astype(np.float32)) for edges in rounds]
     return {
         "problem's dtype": str(problem.dtype),
         "problem's parameter shapes": " ".join(shapes),
@@ -90,9 +90,9 @@ def fingerprint(backend: Backend, method: Any, warm_start: Any = None) -> dict[s
         "problem's regulariser": prox.tolist(),
         "problem's stated curvature": str(bounds),
         "problem's minibatches": f"{batch.size}, variance reduction {batch.variance_reduction}" if batch else "none",
-        "network's kind": "directed" if isinstance(network, DirectedNetwork) else "undirected",
+        "network's kind": kind_of(network),
         "network's size": network.size,
-        "network's weights": _digest(*weights),
+        "network's weights": " ".join(_digest(*arrays) for arrays in arcs),
         "faults": ", ".join(_described(fault, backend) for fault in backend.faults) or "none",
         "method": method_json.describe(method),
         "key": _digest(jax.random.key_data(backend.key)),

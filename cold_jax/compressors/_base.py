@@ -11,6 +11,7 @@ import numpy as np
 
 from cold_jax._utils import checks
 from cold_jax._utils.module import Module, PyTree, is_ours, static
+from cold_jax.compressors._packing import entry_bits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,7 +104,7 @@ class Compressor(Module):
             d: The number of float32 entries in the vector.
 
         Returns:
-            The size of the payload. The built-in compressors do not count its padding to whole bytes.
+            The size of the payload, in which a `bool` counts as 1 and an `int4` as 4, less any padding to whole bytes.
         """
         return _payload_bits(self, d, np.float32)
 
@@ -139,7 +140,7 @@ def _cached_bits(structure: Any, d: int, dtype: Any, _default_float: Any) -> int
 
 def _traced_bits(compressor: Compressor, d: int, dtype: Any) -> int:
     payload = jax.eval_shape(lambda x: compressor.encode(jax.random.key(0), x), jax.ShapeDtypeStruct((d,), dtype))
-    return sum(8 * leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(payload))
+    return sum(leaf.size * entry_bits(leaf.dtype) for leaf in jax.tree.leaves(payload))
 
 
 def message_bits(compressor: Compressor, d: int, dtype: Any) -> int:

@@ -11,7 +11,7 @@ from cold_jax._kernels.norms import nonzero
 from cold_jax._utils import checks, platforms
 from cold_jax._utils.module import PyTree, static
 from cold_jax.compressors._base import Compressor, Guarantee
-from cold_jax.compressors._quantizers import pack, unpack
+from cold_jax.compressors._packing import pack, unpack
 
 _SIDE = 8
 _FREQUENCY = np.arange(_SIDE)

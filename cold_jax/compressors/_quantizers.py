@@ -11,31 +11,12 @@ from cold_jax._kernels.norms import nonzero, norm
 from cold_jax._utils import checks, platforms, prng
 from cold_jax._utils.module import PyTree, static
 from cold_jax.compressors._base import Compressor, Guarantee
+from cold_jax.compressors._packing import pack, unpack
 
 
 def width_of(symbols: int) -> int:
     """Return the number of bits needed to tell `symbols` values apart."""
     return (symbols - 1).bit_length()
-
-
-def _shifts(count: int) -> jax.Array:
-    return jnp.arange(count, dtype=jnp.int32)[:, None]
-
-
-def pack(codes: jax.Array, width: int) -> jax.Array:
-    """Pack non-negative int32 codes below 2**width into ⌈size · width / 8⌉ bytes.
-
-    The bits are ordered by significance, and each byte takes one bit from each eighth of that sequence. This keeps
-    the long axis last, which matters because a TPU pads the last axis to 128.
-    """
-    bits = ((codes.ravel() >> _shifts(width)) & 1).astype(jnp.uint8).ravel()
-    eighths = jnp.pad(bits, (0, -bits.size % 8)).reshape(8, -(-bits.size // 8))
-    return jnp.sum(eighths << _shifts(8).astype(jnp.uint8), axis=0, dtype=jnp.uint8)
-
-
-def unpack(packed: jax.Array, width: int, size: int) -> jax.Array:
-    bits = ((packed >> _shifts(8).astype(jnp.uint8)) & 1).ravel()[: width * size].reshape(width, size)
-    return jnp.sum(bits.astype(jnp.int32) << _shifts(width), axis=0, dtype=jnp.int32)
 
 
 # Up to this many levels, a chain of comparisons is faster than a binary search and a gather.

@@ -15,7 +15,8 @@ from cold_jax._kernels.norms import nonzero
 from cold_jax._utils import checks
 from cold_jax._utils.module import PyTree
 from cold_jax.compressors._base import Compressor, Guarantee
-from cold_jax.compressors._quantizers import Quantizer, look_up, nearest, pack, unpack
+from cold_jax.compressors._packing import pack, unpack
+from cold_jax.compressors._quantizers import Quantizer, look_up, nearest
 from cold_jax.compressors._rotation import padded_length, rotate, rotate_back, rotate_to_signs
 
 

@@ -11,7 +11,8 @@ from cold_jax._kernels import dispatch
 from cold_jax._utils import checks, platforms, prng
 from cold_jax._utils.module import PyTree
 from cold_jax.compressors._base import Compressor, Guarantee
-from cold_jax.compressors._quantizers import pack, unpack, width_of
+from cold_jax.compressors._packing import pack, unpack
+from cold_jax.compressors._quantizers import width_of
 
 
 class _Sparsifier(Compressor):

@@ -1,14 +1,15 @@
-"""Define Push-Pull, the default method on a directed network."""
+"""Define Push-Pull, the default method on a directed or time-varying network."""
 
 from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from cold_jax._comm.nodes import Nodes, pushed_away
+from cold_jax._comm.nodes import Nodes, place_in_period, pushed_away
 from cold_jax._utils import platforms
 from cold_jax._utils.module import Scalar
-from cold_jax.compressors import Compressor
+from cold_jax.compressors import Compressor, Identity
 from cold_jax.compressors._base import message_bits
 from cold_jax.compressors._rounding import with_adaptive_scale
 from cold_jax.methods._base import DirectedFacts, Facts, Method, Reusable, Traits, positive
@@ -20,7 +21,7 @@ from cold_jax.methods._steps import CompensatedSum, zero_sum
 class State(NamedTuple):
     point: CompensatedSum  # It is X, whose steps on a long cycle fall below round-off well before the end.
     offset: CompensatedSum  # It is G − Y.
-    estimates: tuple[jax.Array, jax.Array]
+    estimates: tuple[jax.Array, jax.Array]  # On a time-varying network, those of a period lie side by side.
 
     @property
     def x(self) -> jax.Array:
@@ -36,6 +37,9 @@ class PushPull(Method):
     The rows of R and the columns of C sum to one, and on an undirected network both are W. The two lines mix at
     different rates because equal ones resonate on a cycle. The method serves `average` too. The evidence for this
     compressed form is experimental.
+
+    On a time-varying network R and C are those of the round. A node hears only some of another's messages there, so
+    each round of the period has estimates of its own, which only that round's messages update.
 
     Args:
         compressor: The compressor Q, by default the rotated quantizer. One with fixed levels gets a scale with each
@@ -91,20 +95,29 @@ class PushPull(Method):
         )
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
-        estimates = (nodes.zeros_with_halo(x) + x[:1], nodes.zeros_with_halo(x))
-        return State(CompensatedSum(x, jnp.zeros_like(x)), zero_sum(x), estimates)
+        zeros = nodes.zeros_with_halo(x)
+        return State(CompensatedSum(x, jnp.zeros_like(x)), zero_sum(x), self._first_estimates(zeros + x[:1], nodes))
+
+    def _first_estimates(self, x_hat: jax.Array, nodes: Nodes) -> tuple[jax.Array, jax.Array]:
+        # A whole message cancels whichever estimate it is added to, so one serves all rounds.
+        copies = 1 if isinstance(self.compressor, Identity) else place_in_period(nodes)[1]
+        x_hat = jnp.tile(x_hat, (1, copies))
+        return x_hat, jnp.zeros_like(x_hat)
 
     def step(self, state: State, nodes: Nodes) -> State:
         return self._advance(state, nodes.gradient(state.x) - state.offset.value, nodes)
 
     def _advance(self, state: Any, y: jax.Array, nodes: Nodes) -> Any:
-        compressor, (x_hat, y_hat) = with_adaptive_scale(self.compressor, y.shape[1]), state.estimates
+        d, width = y.shape[1], state.estimates[0].shape[1]
+        compressor, first = with_adaptive_scale(self.compressor, d), 0 if width == d else d * place_in_period(nodes)[0]
+        x_hat, y_hat = (lax.dynamic_slice_in_dim(estimates, first, d, axis=1) for estimates in state.estimates)
         p = nodes.broadcast(state.point.value - nodes.own(x_hat), compressor)
         q = nodes.broadcast(y - nodes.own(y_hat), compressor)
+        kept = (x_hat + platforms.unfused_product(self.alpha, p), y_hat + platforms.unfused_product(self.alpha, q))
         return type(state)(
             state.point.plus(-self.mixing * nodes.disagreement(x_hat + p) - self.gamma * y),
             state.offset.plus(self.mixing / 2 * pushed_away(nodes, y_hat + q)),
-            (x_hat + platforms.unfused_product(self.alpha, p), y_hat + platforms.unfused_product(self.alpha, q)),
+            jax.tree.map(lambda all_, now: lax.dynamic_update_slice_in_dim(all_, now, first, 1), state.estimates, kept),
         )
 
 
@@ -122,8 +135,8 @@ class PushPullAverage(PushPull):
     averages = True
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
-        values, estimate = CompensatedSum(x, jnp.zeros_like(x)), nodes.zeros_with_halo(x)
-        return AveragingState(values, values, (estimate, estimate))
+        values = CompensatedSum(x, jnp.zeros_like(x))
+        return AveragingState(values, values, self._first_estimates(nodes.zeros_with_halo(x), nodes))
 
     def step(self, state: State, nodes: Nodes) -> State:
         return self._advance(state, state.point.value - state.x, nodes)

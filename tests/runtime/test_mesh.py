@@ -14,6 +14,7 @@ from cold_jax._runtime.compilation import compiled
 from cold_jax._runtime.mesh import open_backend
 from cold_jax._runtime.simulation import Simulation
 from cold_jax.compressors import C1, C2, C3, C4, BlockDCT, Cast, RandomK, Rotated, TopK
+from tests.compressors.test_packing import Narrow
 from tests.problems import RING, Ridge, after, mostly_slow, relative_error
 
 RIDGE = Ridge()
@@ -83,12 +84,20 @@ def test_long_runs_on_a_mesh_do_not_drift(method):
     assert relative_error(solution.node_params, RIDGE.optimum) < 1e-5
 
 
+@pytest.mark.slow
+def test_a_payload_of_narrow_entries_decodes_on_a_mesh_as_on_one_device():
+    runs = [after(5, RIDGE.problem(), RING, cj.COLD(Narrow(), 0.1, 1.0), mesh=mesh) for mesh in (None, AUTO)]
+    np.testing.assert_allclose(runs[0].node_params, runs[1].node_params, atol=1e-5)
+
+
 def test_only_devices_that_hold_neighbours_are_linked():
     links = {pair for transfer in partition(cj.networks.path(10), 4, "x", np.float32).transfers for pair in transfer}
     assert links == {(0, 1), (1, 0), (1, 2), (2, 1), (2, 3), (3, 2)}
 
 
-@pytest.mark.parametrize("compressor", mostly_slow([C1, C4, TopK(10), Cast(), Rotated(2)], quick=[C4]), ids=repr)
+@pytest.mark.parametrize(
+    "compressor", mostly_slow([C1, C4, TopK(10), Cast(), Rotated(2), Narrow()], quick=[C4]), ids=repr
+)
 def test_collectives_carry_the_packed_payload(compressor):
     with open_backend(Ridge(nodes=8, d=1000).problem(), cj.networks.ring(8), jax.random.key(0), AUTO) as backend:
         simulation = Simulation.on(backend, cj.COLD(compressor, 0.1, 1.0))

@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import cold_jax as cj
 from cold_jax._runtime.mesh import without_persistent_cache
+from tests.compressors.test_packing import Narrow
 from tests.problems import distance
 from tests.programs import MESH, NODES, RING, as_on_an_accelerator, drive, each_method, recording, steps_of
 from tests.sites.harness import Study
@@ -91,6 +92,17 @@ def test_all_that_the_defaults_run(chips, mesh, tmp_path):
     assert {"_probe", "own_curvatures", "largest_curvature", "begin", "run_chunk", "_gradient_with_scores"} <= recorded
     for call in calls:
         assert call.traced(chips).lower().compile().memory_analysis().temp_size_in_bytes < 2**23
+
+
+@pytest.mark.parametrize(("mesh", "compressor"), [(None, None), (MESH, Narrow())], ids=["chip", "mesh"])
+def test_a_network_that_changes_and_payloads_of_narrow_entries(chips, mesh, compressor):
+    problem = cj.Problem(distance, np.zeros(100, np.float32), np.ones((NODES, 100)))
+    with recording() as calls:
+        cj.solve(
+            problem, cj.networks.one_peer_exponential(NODES), cj.PushPull(compressor, 0.1), steps=2, tol=0, mesh=mesh
+        )
+    (steps, *_) = (call for call in calls if call.program.__name__ == "run_chunk")
+    assert steps.traced(chips).lower().compile().memory_analysis().temp_size_in_bytes < 2**23
 
 
 def on_chips(chips, shape, *axes):
