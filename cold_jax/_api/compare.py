@@ -4,6 +4,7 @@ import dataclasses
 import operator
 import os
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from cold_jax._problem.problem import Problem
 from cold_jax._runtime.history import RESERVED
 from cold_jax._solution import Solution, checked_link, labelled
 from cold_jax._utils import checks
+from cold_jax._utils.csv_output import write_csv
 from cold_jax._utils.formatting import format_comparison
 from cold_jax._utils.module import PyTree
 from cold_jax.methods._base import Method
@@ -67,6 +69,18 @@ class Comparison:
                 row["saving"] = rows[0]["bits"] / row["bits"]
         return rows
 
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Save `table` as a CSV file with a header and one row for each method.
+
+        A band such as "bits_band" becomes the two columns "bits_min" and "bits_max". A cell without a value is empty.
+
+        Args:
+            path: The file to write.
+        """
+        rows = [dict(cell for name, value in row.items() for cell in _cells(name, value)) for row in self.table]
+        header = list(dict.fromkeys(name for row in rows for name in row))
+        write_csv(Path(path).expanduser(), header, ([row.get(name) for name in header] for row in rows))
+
     def plot(self, path: str | os.PathLike[str] | None = None, *, error: str = "both") -> Any:
         """Draw the runs with `cj.plot.convergence`, also against time if there is a bandwidth or a latency.
 
@@ -87,6 +101,12 @@ class Comparison:
     def __repr__(self) -> str:
         first, table = next(iter(self.solutions.values())), self.table
         return format_comparison(table, [name for name in _metrics(first) if all(name in row for row in table)])
+
+
+def _cells(name: str, value: Any) -> list[tuple[str, Any]]:
+    if not isinstance(value, tuple):
+        return [(name, value)]
+    return [(name.removesuffix("band") + end, bound) for end, bound in zip(("min", "max"), value, strict=True)]
 
 
 def _metrics(solution: Solution) -> list[str]:

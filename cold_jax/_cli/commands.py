@@ -10,12 +10,13 @@ import cold_jax as cj
 from cold_jax._cli import baseline, output
 from cold_jax._cli.model import load_model
 from cold_jax._cli.result import Fitted, quality_table
-from cold_jax._cli.setting import make_methods, method_to_fit, read_options, set_up
+from cold_jax._cli.setting import has_one_way_links, make_methods, method_to_fit, read_options, set_up
 from cold_jax._cli.summary import Summary
 from cold_jax._utils import checks
+from cold_jax._utils.csv_output import write_csv
 from cold_jax._utils.formatting import format_comparison
 from cold_jax._utils.jax_versions import enable_x64
-from cold_jax.compressors import C2, C4
+from cold_jax.compressors import C2, C4, Identity
 from cold_jax.data._read import read_like
 
 _DEMO_NODES, _DEMO_L2, _DEMO_TOL = 20, 0.1, 1e-4
@@ -25,7 +26,8 @@ def fit(arguments: argparse.Namespace) -> bool:
     with enable_x64(not arguments.float32):
         setting = set_up(arguments)
         problem, network, training = setting.problem, setting.network, setting.training
-        method, *more = make_methods([method_to_fit(arguments)], arguments.compressor, problem.dimension)
+        one_way = has_one_way_links(arguments)
+        method, *more = make_methods([method_to_fit(arguments)], arguments.compressor, problem.dimension, one_way)
         if more:
             raise ValueError("fit takes one --method; use cold-jax compare for several.")
         if arguments.summary:
@@ -53,8 +55,12 @@ def fit(arguments: argparse.Namespace) -> bool:
 def compare(arguments: argparse.Namespace) -> bool:
     with enable_x64(not arguments.float32):
         setting = set_up(arguments)
-        problem, names = setting.problem, arguments.methods or ["nids", "cold", "dyna_cold", "auto"]
-        methods = make_methods(names, arguments.compressor, problem.dimension)
+        problem, one_way = setting.problem, has_one_way_links(arguments)
+        if one_way and not arguments.methods:
+            methods = [cj.PushPull(Identity()), *make_methods(["auto"], arguments.compressor, problem.dimension, True)]
+        else:
+            names = arguments.methods or ["nids", "cold", "dyna_cold", "auto"]
+            methods = make_methods(names, arguments.compressor, problem.dimension, one_way)
         tol = (1e-4 if arguments.float32 else 1e-6) if arguments.tol is None else arguments.tol
         link = {"bandwidth": arguments.bandwidth, "latency": arguments.latency}
         runs = cj.compare(problem, setting.network, methods, steps=arguments.steps, tol=tol, **link, **setting.options)
@@ -85,7 +91,7 @@ def predict(arguments: argparse.Namespace) -> bool:
         rows = ([model.classes[row.argmax()], *row.tolist()] for row in probabilities)
     if not result.kept.all():
         output.note("The rows that were left out are empty in the output, so that it lines up with the file.")
-    output.write_csv(arguments.out, header, (next(rows) if kept else [""] * len(header) for kept in result.kept))
+    write_csv(arguments.out, header, (next(rows) if kept else [""] * len(header) for kept in result.kept))
     return True
 
 

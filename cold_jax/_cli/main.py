@@ -13,7 +13,8 @@ from typing import Any
 import cold_jax as cj
 from cold_jax._cli import commands, output
 from cold_jax._cli.model import LOSSES
-from cold_jax._cli.setting import COMPRESSOR_HELP, GRAPHS, METHODS, SPLITS, USUAL_L2, canonical
+from cold_jax._cli.network import GRAPHS
+from cold_jax._cli.setting import COMPRESSOR_HELP, METHODS, SPLITS, USUAL_L2, canonical
 from cold_jax._sites.disclosure import MIN_COUNT, MIN_ROWS
 
 _OUT_OF_MEMORY = "The memory ran out; use fewer --nodes or --columns, or --float32."
@@ -96,6 +97,7 @@ def _add_problem_flags(parser: argparse.ArgumentParser, tol: str) -> None:
     add = parser.add_argument_group("network").add_argument
     add("--nodes", type=int, help="the number of nodes (default: 10, or as many as the edge list has)")
     add("--graph", default="erdos_renyi", help=f"an edge-list file, or one of {', '.join(GRAPHS)} (the default)")
+    add("--directed", action="store_true", help="let each edge carry messages only from its first node to its second")
     add("--split", type=canonical, choices=SPLITS, default="random", help="how rows go to nodes (default: random)")
     add = parser.add_argument_group("faults", "Faults are simulated. One lasts BURST rounds on average.").add_argument
     for name, (kind, meaning) in _FAULT_FLAGS.items():
@@ -164,7 +166,7 @@ def _parser() -> argparse.ArgumentParser:
     command = subcommands.add_parser("fit", help="fit a linear model to a file, over a simulated network")
     _add_problem_flags(command, "as far as the precision allows")
     add = command.add_argument
-    default = "tree_newton, or auto with --compressor, --l1 or a fault"
+    default = "tree_newton, or auto with --compressor, --l1, --directed or a fault"
     flag = add("--method", help=f"one of {methods} (default: {default})")
     _keep_abbreviations(command, flag, "--me")
     flag = add("--out", type=_output_path, help="save the model (.json), its coefficients (.csv) or else the solution")

@@ -1,13 +1,11 @@
-"""Print notes and write the command's results, without overwriting an input or letting a file's text run as code."""
+"""Print notes and write the command's results, without overwriting an input."""
 
-import contextlib
-import csv
 import json
 import math
 import os
 import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +13,10 @@ _FLAGS = {
     r"header=True": "--header",
     r"header=False": "--no-header",
     r"missing='drop' or 'mean'": "--missing drop|mean",
-    r"(decimal|drop|missing|target|listen)=(?=[.;,]?( |$))": r"--\1",
+    r"(decimal|drop|missing|target|listen|categorical)=(?=[.;,]?( |$))": r"--\1",
     r"min_(rows|count)=(?=\.)": r"--min-\1",
-    r"(decimal|drop|missing)=(?=['\d])": r"--\1 ",
+    r"na_values=(?=[.;,]?( |$))": "--na-values",
+    r"(decimal|drop|missing|categorical)=(?=['\d])": r"--\1 ",
 }
 
 
@@ -61,20 +60,3 @@ def as_json(value: Any) -> str:
         return None if isinstance(item, float) and not math.isfinite(item) else item
 
     return json.dumps(finite(value), indent=1)
-
-
-def _escape_formula(cell: Any) -> Any:
-    """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
-    is_formula = isinstance(cell, str) and len(cell) > 1 and cell.lstrip(" ").startswith(tuple("=+-@\t\r\n＝＋－＠"))
-    with contextlib.suppress(ValueError):
-        if is_formula and math.isfinite(float(cell)):
-            return cell
-    return f"'{cell}" if is_formula else cell
-
-
-def write_csv(path: Path | None, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Write a CSV file, or print it if there is no path."""
-    with path.open("w", newline="", encoding="utf-8") if path else contextlib.nullcontext(sys.stdout) as file:
-        writer = csv.writer(file, lineterminator="\r\n" if path else "\n")
-        writer.writerow(map(_escape_formula, header))
-        writer.writerows(map(_escape_formula, row) for row in rows)

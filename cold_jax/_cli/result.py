@@ -11,6 +11,7 @@ from cold_jax._cli import output
 from cold_jax._cli.model import LinearModel
 from cold_jax._cli.preprocessing import TrainingData
 from cold_jax._cli.summary import Summary
+from cold_jax._utils.csv_output import write_csv
 from cold_jax._utils.formatting import format_table
 
 _ROWS_SHOWN = 40
@@ -65,7 +66,7 @@ class Fitted:
         elif self.summary:
             self.summary.to_csv(path)
         else:
-            output.write_csv(path, *self._table())
+            write_csv(path, *self._table())
 
     def __str__(self) -> str:
         (header, rows), training = self._table(), self.training

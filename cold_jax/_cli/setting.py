@@ -12,16 +12,14 @@ import numpy as np
 import cold_jax as cj
 from cold_jax import compressors
 from cold_jax._cli import output, preprocessing
+from cold_jax._cli.network import GRAPHS, GivenNetwork, named_network, network_from_file
 from cold_jax._cli.preprocessing import TrainingData
 from cold_jax._solution import after_traffic
 from cold_jax._utils import checks
 from cold_jax.data._dataset import ReadOptions, ReadResult
-from cold_jax.data._graphs import read_edges
 from cold_jax.data._read import as_na_values, read_files, read_like
-from cold_jax.networks._internal import node_names, squarest_torus
 
 SPLITS = ("random", "label", "dirichlet")
-GRAPHS = ("ring", "path", "star", "complete", "torus", "exponential", "random_regular", "geometric", "erdos_renyi")
 METHODS: dict[str, Any] = {
     "auto": cj.AutoCOLD,
     "tree_newton": cj.TreeNewton,
@@ -44,7 +42,6 @@ COMPRESSOR_HELP = "c1, c2, c3, c4, identity, float16, bfloat16, rotated[:BITS], 
 _SYNONYMS = {"ridge": "least_squares", "by_label": "label", "default": "auto", "l_bfgs": "lbfgs"}
 _SYNONYMS |= {name.replace("_", ""): name for name in METHODS}
 USUAL_L2 = 1e-3
-_DEFAULT_NODES = 10
 # At its peak a run holds about this many parameter vectors for each node, and this many besides, as measured.
 _VECTORS, _VECTORS_OF_LEANEST = {"auto": (14, 60), "tree_newton": (14, 110), "lbfgs": (12, 105)}, (6, 45)
 
@@ -122,20 +119,22 @@ def set_up(arguments: argparse.Namespace) -> Setting:
     test = None if test_file is None else _read_test(test_file, dataset, reading)
     _note_repeats(files, test_file)
 
-    network = _named_network(arguments, samples) if graph_file is None else _network_from_file(arguments)
-    values = np.unique(dataset.labels)
+    given = (
+        network_from_file(arguments) if graph_file else named_network(canonical(arguments.graph), arguments, samples)
+    )
+    network, values = given.network, np.unique(dataset.labels)
     loss, loss_note = (arguments.loss, None) if arguments.loss else preprocessing.infer_loss(dataset, values, samples)
     _check_memory(dataset, loss, network.size, arguments)
     training = preprocessing.prepare(result, values, loss, arguments, preprocessing.Pool())
     if len(files) == 1:
         shards = _split(training, network.size, arguments)
     else:
-        shards = _files_as_shards(files, result.sites, None if graph_file is None else network)
+        shards = _files_as_shards(files, result.sites, given)
     prox = cj.prox.l1(arguments.l1) if arguments.l1 else None
     problem = training.problem(shards, arguments, l2=arguments.l2, prox=prox)
     faults = _rate_faults(arguments)
     if schedule:
-        faults.append(cj.faults.Schedule([_read_graph(path, connected=False) for path in schedule]))
+        faults.append(given.schedule(schedule))
     if not arguments.json:
         target = f" for {dataset.target!r}" if dataset.target else ""
         sizes = f"{samples:,} samples, {columns:,} features, {network.size:,} nodes"
@@ -163,36 +162,6 @@ def _note_repeats(files: list[Path], test: Path | None) -> None:
         seen.add(identity)
 
 
-def _named_network(arguments: argparse.Namespace, samples: int) -> cj.Network:
-    name, files, seed = canonical(arguments.graph), len(arguments.file), arguments.seed
-    nodes = files if files > 1 else min(_DEFAULT_NODES, samples) if arguments.nodes is None else arguments.nodes
-    if files == 1 and not 1 <= nodes <= samples:
-        raise ValueError(f"--nodes must be from 1 to the number of samples, {samples:,}, found {nodes:,}.")
-    if name == "torus":
-        return squarest_torus(nodes)
-    if name == "random_regular":
-        return cj.networks.random_regular(nodes, min(4, nodes - 1), seed)
-    return getattr(cj.networks, name)(nodes, **({"seed": seed} if name in ("erdos_renyi", "geometric") else {}))
-
-
-def _network_from_file(arguments: argparse.Namespace) -> cj.Network:
-    files, path = len(arguments.file), arguments.graph
-    if not Path(path).expanduser().exists():
-        raise ValueError(f"--graph must be an edge-list file or one of {', '.join(GRAPHS)}, found {path!r}.")
-    graph = _read_graph(Path(path), connected=True)
-    if files > 1 and files != len(graph):
-        raise ValueError(f"There are {files} files, but {path} has {len(graph)} nodes; each file is one node.")
-    if arguments.nodes not in (None, len(graph)):
-        raise ValueError(f"--nodes is {arguments.nodes}, but {path} has {len(graph)} nodes; leave --nodes out.")
-    return cj.Network.from_graph(graph)
-
-
-def _read_graph(path: Path, connected: bool) -> Any:
-    graph = read_edges(path, connected)
-    output.note(*(f"{path}: {note}" for note in graph.graph["notes"]))
-    return graph
-
-
 def _split(training: TrainingData, nodes: int, arguments: argparse.Namespace) -> list[np.ndarray]:
     if arguments.split == "random":
         return cj.data.split_randomly(len(training.targets), nodes, arguments.seed)
@@ -203,23 +172,21 @@ def _split(training: TrainingData, nodes: int, arguments: argparse.Namespace) ->
     return cj.data.split_dirichlet(classes, nodes, 0.5, arguments.seed)
 
 
-def _files_as_shards(files: list[Path], sites: np.ndarray, named: cj.Network | None) -> list[np.ndarray]:
-    """Give each node one file: that of its own name if the `named` network's names match, and otherwise in order."""
+def _files_as_shards(files: list[Path], sites: np.ndarray, given: GivenNetwork) -> list[np.ndarray]:
     shards = [np.flatnonzero(sites == site) for site in range(len(files))]
     if empty := [path for path, shard in zip(files, shards, strict=True) if not len(shard)]:
         raise ValueError(f"Every row of {empty[0]} lacks a value, so its node is left with none; try --missing mean.")
-    if named is None:
-        return shards
-    names, stems = list(map(str, node_names(named))), [path.name.partition(".")[0] for path in files]
-    order = list(map(stems.index, names)) if sorted(names) == sorted(stems) else range(len(files))
-    pairs = [f"{name} has {files[site]}" for name, site in zip(names, order, strict=True)]
-    output.note(f"Of the graph's nodes, {', '.join(pairs[:10])}{', and so on' * (len(pairs) > 10)}.")
-    return [shards[site] for site in order]
+    return [shards[site] for site in given.order_of(files)]
+
+
+def has_one_way_links(arguments: argparse.Namespace) -> bool:
+    return arguments.directed or canonical(arguments.graph) == "one_peer_exponential"
 
 
 def method_to_fit(arguments: argparse.Namespace) -> str:
     """Return the name of the method that `fit` was given, or else TreeNewton wherever no flag asks for another."""
-    asks_for_another = arguments.compressor or arguments.l1 or _rate_faults(arguments) or arguments.schedule
+    faults = _rate_faults(arguments) or arguments.schedule
+    asks_for_another = arguments.compressor or arguments.l1 or faults or has_one_way_links(arguments)
     return ("auto" if asks_for_another else "tree_newton") if arguments.method is None else arguments.method
 
 
@@ -254,17 +221,24 @@ def _compressor(text: str, d: int) -> compressors.Compressor:
     raise ValueError(f"--compressor must be {COMPRESSOR_HELP}; found {text!r}.")
 
 
-def make_methods(names: list[str], compressor_name: str | None, d: int) -> list[cj.Method]:
-    """Build the named methods. A compressor goes to each that takes one, and turns a lone "auto" into Dyna-COLD."""
+def make_methods(names: list[str], compressor_name: str | None, d: int, one_way: bool = False) -> list[cj.Method]:
+    """Build the named methods. A compressor goes to each that takes one, and turns a lone "auto" into Dyna-COLD.
+
+    Over links that go `one_way`, "auto" is Push-Pull.
+    """
     names = _method_names(names)
     if unknown := [name for name in names if name not in METHODS]:
         raise ValueError(f"--method must be one of {', '.join(METHODS)}, found {unknown[0]!r}.")
     kinds: list[Any] = [cj.DynaCOLD] if compressor_name and names == ["auto"] else [METHODS[name] for name in names]
+    if one_way:
+        kinds = [cj.PushPull if name == "auto" else METHODS[name] for name in names]
     takes = [any(field.name == "compressor" for field in dataclasses.fields(kind)) for kind in kinds]
     if compressor_name and not any(takes):
         raise ValueError(f"--compressor has no use with {', '.join(names)}; choose a method such as cold.")
     usual = {cj.DynaCOLD: "c4", cj.COLD: "c2", cj.PushPull: "rotated:2"}
     return [
-        kind(_compressor(compressor_name or usual.get(kind, "c1"), d)) if compresses else kind()
-        for kind, compresses in zip(kinds, takes, strict=True)
+        kind(_compressor(compressor_name or usual.get(kind, "c1"), d))
+        if compresses and (compressor_name or name != "auto")
+        else kind()
+        for name, kind, compresses in zip(names, kinds, takes, strict=True)
     ]

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from cold_jax._cli import output
 from cold_jax._sites.keys import write_key
+from cold_jax._utils.csv_output import write_csv
 from cold_jax._utils.formatting import format_table
 
 _SITES, _COLUMNS, _L2 = ("north", "east", "west"), 10, 0.01
@@ -27,7 +27,7 @@ def run_three_sites() -> bool:
         folder, processes = Path(name), []
         print(f"\nstudy.toml:\n\n{_write_study(folder)}")
         for site, rows in zip(_SITES, np.array_split(np.column_stack([features, labels]), len(_SITES)), strict=True):
-            output.write_csv(folder / f"{site}.csv", [*cancer.feature_names[:_COLUMNS], "benign"], rows.tolist())
+            write_csv(folder / f"{site}.csv", [*cancer.feature_names[:_COLUMNS], "benign"], rows.tolist())
             command = ["site", "study.toml", site, f"{site}.csv", "--key", f"{site}.key", "--out", f"{site}.json"]
             print("$ cold-jax", *command, flush=True)
             process = subprocess.Popen(

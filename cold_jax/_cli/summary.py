@@ -10,6 +10,7 @@ import numpy as np
 import cold_jax as cj
 from cold_jax._cli import output
 from cold_jax._cli.preprocessing import TrainingData
+from cold_jax._utils.csv_output import write_csv
 from cold_jax._utils.formatting import estimate_columns, format_estimates
 
 _RATIOS = {"logistic": "odds ratio", "softmax": "odds ratio", "poisson": "rate ratio", "cox": "hazard ratio"}
@@ -48,9 +49,7 @@ class Summary:
 
     def to_csv(self, path: Path) -> None:
         names, columns = self.table()
-        output.write_csv(
-            path, ["feature", *columns], zip(names, *map(np.ndarray.tolist, columns.values()), strict=True)
-        )
+        write_csv(path, ["feature", *columns], zip(names, *map(np.ndarray.tolist, columns.values()), strict=True))
 
     def references(self) -> dict[str, str]:
         columns = getattr(self.training.schema, "columns", ())

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 
@@ -110,3 +111,14 @@ def test_a_comparison_shows_the_time_on_a_link():
 def test_a_metric_keeps_a_name_that_a_later_release_gave_to_a_cost():
     comparison = cj.compare(PROBLEM, RING, [METHOD], metrics=dict.fromkeys(["gradients", "seconds"], lambda _: 0.5))
     assert comparison.table[0]["gradients"] == comparison.table[0]["seconds"] == 0.5
+
+
+def test_the_table_is_saved_as_csv_with_bands_as_two_columns(tmp_path):
+    run = after(3, PROBLEM, RING, METHOD)
+    runs = [dataclasses.replace(run, bits=bits) for bits in (10, 30, 20)]
+    comparison = cj.Comparison({"COLD, 1 bit": runs[2], "=one": run}, {"COLD, 1 bit": runs})
+    comparison.to_csv(tmp_path / "table.csv")
+    table = pd.read_csv(tmp_path / "table.csv")
+    assert table["method"].tolist() == ["COLD, 1 bit", "'=one"] and table["saving"].isna().all()
+    assert table.loc[0, ["bits", "bits_min", "bits_max"]].tolist() == [20, 10, 30] and np.isnan(table["bits_min"][1])
+    assert table["grad_norm"].tolist() == pytest.approx([row["grad_norm"] for row in comparison.table], rel=1e-14)
