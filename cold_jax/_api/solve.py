@@ -1,5 +1,6 @@
 """`solve` and `average` run a method until it stops and say how it ended."""
 
+import contextlib
 import dataclasses
 import math
 import os
@@ -28,6 +29,7 @@ from cold_jax._runtime.mesh import open_backend
 from cold_jax._runtime.progress import Progress
 from cold_jax._solution import Solution
 from cold_jax._storage.checkpoint import CheckpointStore
+from cold_jax._storage.checkpoint_folder import open_folder
 from cold_jax._storage.fingerprint import fingerprint
 from cold_jax._utils import checks
 from cold_jax._utils.module import PyTree, is_traced
@@ -182,12 +184,16 @@ def _solve(
     (problem, point, earlier), key = checked_start(start, problem, averages), checks.random_key(key)
     # The default for minibatches is a plain COLD, which is preconditioned only because it is the default.
     preconditioned = given is None or traits(method).preconditioned
-    with open_backend(problem, network, key, mesh, checked_faults(faults), traits(method).retransmits) as backend:
+    with contextlib.ExitStack() as stack:
+        backend = stack.enter_context(
+            open_backend(problem, network, key, mesh, checked_faults(faults), traits(method).retransmits)
+        )
         limits = Limits(steps, tol, arguments.record_interval(record_every, tol, method, backend))
         arguments.warn(compressor_warning(method), arguments.fault_warning(method, backend), stacklevel=4)
         nodes, metrics, checkpoints = HostNodes(backend), Metrics(functions, backend.problem.params), None
         if checkpoint is not None:
-            store = CheckpointStore(checkpoint, fingerprint(backend, given, point), backend)
+            identity = fingerprint(backend, given, point)
+            store = CheckpointStore(stack.enter_context(open_folder(checkpoint, backend)), identity, backend)
             checkpoints = Checkpointing(store, backend)
         with Progress(progress, steps if tol == 0 else None, type(method).__name__) as bar:
             warm = None if point is None else warm_stage(method, nodes, point, earlier, preconditioned=preconditioned)

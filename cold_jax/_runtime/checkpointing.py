@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -47,6 +48,7 @@ class Checkpointing:
         self._store, self._backend = store, backend
         self._due = time.monotonic() + _LEAST_SECONDS_APART
         self._saved: tuple[int, int] | None = None
+        self._has_warned = False
 
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
@@ -69,8 +71,18 @@ class Checkpointing:
             first_step=stage.first_step,
             stage=names.to_stored(Stage, {name: getattr(stage, name) for name in _STAGE_FIELDS}),
         )
-        self._store.save(checkpoint)
-        self._saved = (stage.first_step, run.step)
+        try:
+            self._store.save(checkpoint)
+            self._saved = (stage.first_step, run.step)
+        except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError.
+            if not self._has_warned:
+                warnings.warn(
+                    f"The checkpoint at step {run.step:,} could not be saved in {self._store.path}; earlier saves are "
+                    f"kept, and the run goes on. The cause: {str(error).partition(' [source')[0][:400]}",
+                    RuntimeWarning,
+                    stacklevel=6,
+                )
+            self._has_warned = True
         self._due = time.monotonic() + max(_LEAST_SECONDS_APART, _WORK_PER_SAVE * (time.monotonic() - began))
 
     def resume(self, fresh: Stage, begin: Callable[[Stage], RunState], limits: Limits) -> RunState | None:
@@ -103,22 +115,22 @@ class Checkpointing:
         return run
 
     def _carry(self, stored: Checkpoint, fresh: Carry) -> Carry:
-        import chex  # It is imported only here, so that other runs do not pay for loading it.
-
         def placed(path: str, like: jax.Array) -> Any:
             array = stored.state[path]
             return self._backend.scatter_like(array, like) if like.ndim and has_rows(path) else array[()]
 
         wanted = by_stored_path(_arrays(fresh))
         found = {path: placed(path, like) for path, like in wanted.items() if path in stored.state}
-        try:
-            chex.assert_trees_all_equal_shapes(found, wanted)
-        except AssertionError as error:
-            lacking = ", ".join(path for path in wanted if path not in found)
+        misfits = [f"It lacks {path}." for path in wanted if path not in found] + [
+            f"{path} has shape {np.shape(array)} there, and {wanted[path].shape} now."
+            for path, array in found.items()
+            if np.shape(array) != wanted[path].shape
+        ]
+        if misfits:
             raise ValueError(
                 f"The checkpoint in {self._store.path} does not fit the state that the method's init now returns. "
-                f"Nothing was changed; use another folder. {f'It lacks {lacking}.' if lacking else error}"
-            ) from error
+                f"Nothing was changed; use another folder. {' '.join(misfits)}"
+            )
         carry = jax.tree.unflatten(jax.tree.structure(_arrays(fresh)), found.values())
         return carry._replace(step=np.int32(stored.step), cost=stored.cost)
 

@@ -1,19 +1,13 @@
-"""A checkpoint is a folder of numbered Orbax saves, each of which is written whole or not at all.
+"""A checkpoint is a run between two steps, stored as named arrays in a folder of saves.
 
 A save says which row is which node's, so any mesh can resume it. The names in quotation marks here are part of the
 format, as are those in the table of `names`.
 """
 
 import dataclasses
-import hashlib
 import json
-import os
-import re
-import secrets
-import shutil
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -22,6 +16,7 @@ import numpy as np
 from cold_jax._comm.backend import Backend
 from cold_jax._comm.cost import joined_words, make_cost
 from cold_jax._storage import fingerprint, names
+from cold_jax._storage.checkpoint_folder import CheckpointFolder
 
 FORMAT_VERSION = 6
 _STATE = ("tilt", "state-", "anchor-", "trail-")
@@ -30,10 +25,6 @@ _SHARED = "-held-by-all"  # A part of a state whose path contains this has no ro
 _ADAPTATION_ROWS = "review-rows"
 # These are small, and are stored whole with the node as their last axis.
 _BY_NODE = ("review-speeds", "review-fastest", "review-crooked")
-
-_FINISHED = re.compile(r"save-(\d+)")
-_OURS = re.compile(r"save-\d+(\.draft.*|\.old)?")
-_CHECKSUMS = "checksums.json"
 
 Arrays = dict[str, np.ndarray]
 
@@ -155,13 +146,16 @@ def _decoded(notes: dict[str, Any], arrays: Arrays, nodes: int) -> Checkpoint:
 class CheckpointStore:
     """This saves and finds the checkpoints of the one run whose fingerprint is `identity`."""
 
-    def __init__(self, folder: str | os.PathLike[str], identity: dict[str, Any], backend: Backend) -> None:
-        self._folder, self._identity, self._backend = CheckpointFolder(folder, backend), identity, backend
+    def __init__(self, folder: CheckpointFolder, identity: dict[str, Any], backend: Backend) -> None:
+        self._folder, self._identity, self._backend = folder, identity, backend
         self.path = self._folder.path
 
     def save(self, checkpoint: Checkpoint) -> None:
         notes, arrays = _encoded(checkpoint, self._identity)
         arrays = {name: self._for_storage(name, array) for name, array in arrays.items()}
+        # Orbax refuses an array without entries, such as the links of a single node.
+        notes["empty"] = {name: [array.shape, str(array.dtype)] for name, array in arrays.items() if not array.size}
+        arrays = {name: array for name, array in arrays.items() if array.size}
         text = np.frombuffer(json.dumps(notes).encode(), np.uint8)
         self._folder.write({**arrays, "notes": text, "nodes": self._backend.stored_nodes})
 
@@ -194,10 +188,10 @@ class CheckpointStore:
                 listed, read = self._folder.open(entry)
                 large = [name for name in listed if self._backend.spans_processes and has_rows(name)]
                 arrays = read([name for name in listed if name not in large])
-            except (OSError, ValueError) as error:
+                notes = json.loads(arrays["notes"].tobytes())
+            except (OSError, ValueError, KeyError) as error:
                 damaged.append(f"{entry.name} ({type(error).__name__})")
                 continue
-            notes = json.loads(arrays["notes"].tobytes())
             if notes["version"] > FORMAT_VERSION:
                 raise ValueError(f"The checkpoint in {folder} has format version {notes['version']}; upgrade cold-jax.")
             if found := fingerprint.differences(_identity(notes, self._identity), self._identity):
@@ -213,6 +207,7 @@ class CheckpointStore:
                     stacklevel=7,
                 )
             self._folder.fallback = entry
+            arrays |= {name: np.zeros(*form) for name, form in notes.get("empty", {}).items()}
             return _decoded(notes, self._own_share(arrays, large, read), self._backend.size)
         if damaged:
             raise ValueError(
@@ -220,89 +215,3 @@ class CheckpointStore:
                 "remove the folder to start again."
             )
         return None
-
-
-def _orbax() -> Any:
-    try:
-        import orbax.checkpoint
-    except ImportError as error:
-        raise ImportError(
-            "checkpoint= needs Orbax: install cold-jax with its checkpoint extra, or pip install orbax-checkpoint."
-        ) from error
-    return orbax.checkpoint
-
-
-def _checksum(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-class CheckpointFolder:
-    def __init__(self, folder: str | os.PathLike[str], backend: Backend) -> None:
-        if not isinstance(folder, str | os.PathLike):
-            raise TypeError(f"checkpoint must be the path of a folder, found {folder!r}.")
-        if "://" in str(folder):
-            raise ValueError(f"checkpoint must be a local or mounted folder, found {folder}.")
-        self.path = Path(folder).expanduser().resolve()
-        if self.path.exists() and not self.path.is_dir():
-            raise ValueError(f"checkpoint must be a folder, but {self.path} is a file.")
-        ocp, me = _orbax(), jax.process_index()
-        if me and not backend.spans_processes:  # Orbax would leave this process's arrays out.
-            raise ValueError(f"checkpoint= on process {me} needs a mesh that spans all processes.")
-        self.path.mkdir(parents=True, exist_ok=True)
-        alone = ocp.options.MultiprocessingOptions(me, {me}, f"cold-jax-{me}")
-        handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
-        self._reader = self._writer = ocp.Checkpointer(handler, multiprocessing_options=alone)
-        self._backend = backend
-        self.fallback: Path | None = None  # The next save keeps this earlier one, which is known to be whole.
-        if backend.spans_processes:
-            self._check_shared()
-            self._writer = ocp.Checkpointer(ocp.PyTreeCheckpointHandler())
-
-    def _check_shared(self) -> None:
-        """Check that all processes see one folder, or each save would lack the other processes' shards."""
-        number, is_first = self._backend.from_each(secrets.randbits(62))[0], jax.process_index() == 0
-        token = self.path / f".token-{number}"
-        if is_first:
-            token.touch()
-        self._backend.from_each(0)  # All processes wait here for the token.
-        seen = self._backend.from_each(token.exists())
-        if is_first:
-            token.unlink()
-        if not seen.all():
-            raise ValueError(f"Process {seen.argmin()} sees another {self.path}; it must be a folder that all share.")
-
-    def newest_first(self) -> list[Path]:
-        return sorted((path for path in self.path.iterdir() if _FINISHED.fullmatch(path.name)), reverse=True)
-
-    def open(self, entry: Path) -> tuple[list[str], Callable[[list[str]], dict[str, np.ndarray]]]:
-        """Return the names of a save's arrays, and a function that reads some of them."""
-        # Checksums come first, since a read that fails inside Orbax leaves others to fail noisily in the background.
-        for name, expected in json.loads((entry / _CHECKSUMS).read_text()).items():
-            if _checksum(entry / name) != expected:
-                raise ValueError(f"{entry / name} does not match its checksum.")
-
-        def read(names: list[str]) -> dict[str, np.ndarray]:
-            on_the_host = dict.fromkeys(names, _orbax().RestoreArgs(restore_type=np.ndarray))
-            wanted = _orbax().args.PyTreeRestore(dict.fromkeys(names, 0), on_the_host, partial_restore=True)
-            return {name: np.asarray(array) for name, array in self._reader.restore(entry, args=wanted).items()}
-
-        metadata = self._reader.metadata(entry)
-        return list(getattr(metadata, "item_metadata", metadata).tree), read  # Orbax 0.11.20 has no wrapper.
-
-    def write(self, arrays: dict[str, Any]) -> None:
-        """Write a save together with all other processes. Each writes its shards, and the first the host's arrays."""
-        serial = max((int(path.name.removeprefix("save-")) for path in self.newest_first()), default=0) + 1
-        entry = self.path / f"save-{self._backend.from_each(serial)[0]:08d}"
-        draft = entry.with_suffix(".draft")
-        self._writer.save(draft, arrays, force=True)
-        if jax.process_index():
-            return
-        sums = {path.relative_to(draft).as_posix(): _checksum(path) for path in draft.rglob("*") if path.is_file()}
-        (draft / _CHECKSUMS).write_text(json.dumps(sums))
-        draft.rename(entry)
-        for path in list(self.path.iterdir()):
-            if _OURS.fullmatch(path.name) and path not in (entry, self.fallback):
-                # It is renamed first, so that a kill never leaves half a save under a finished name.
-                shutil.rmtree(path.rename(path.with_suffix(".old")) if _FINISHED.fullmatch(path.name) else path, True)
-        self.fallback = entry

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import errno
 import json
 
 import chex
@@ -10,6 +11,8 @@ import numpy as np
 import pytest
 
 import cold_jax as cj
+from cold_jax._runtime.mesh import open_backend
+from cold_jax._storage.checkpoint_folder import open_folder
 from cold_jax.compressors import C1, C2, C4, FromFunction
 from tests.problems import RING, Ridge, after, assert_identical, ridge_loss
 from tests.runtime.test_mesh import AUTO, METHODS
@@ -83,7 +86,7 @@ def descent_that_keeps(**columns):
 
 @pytest.mark.parametrize(
     ("columns", "message"),
-    [({"kept": 1, "more": 1}, "lacks state-more"), ({"kept": 8}, r"state-kept.*\(6, 1\) != \(6, 8\)")],
+    [({"kept": 1, "more": 1}, "lacks state-more"), ({"kept": 8}, r"state-kept.*\(6, 1\) there, and \(6, 8\) now")],
 )
 def test_a_state_of_another_shape_is_refused_and_nothing_touched(tmp_path, columns, message):
     after(3, PROBLEM, RING, descent_that_keeps(kept=1), checkpoint=tmp_path)
@@ -104,7 +107,11 @@ def flip_bytes(save):
             path.write_bytes(content[:100] + bytes(byte ^ 1 for byte in content[100:]))
 
 
-@pytest.mark.parametrize("damage", [cut_short, flip_bytes])
+def empty_the_checksums(save):
+    (save / "checksums.json").write_text("[]" if save.name.endswith("3") else "{}")
+
+
+@pytest.mark.parametrize("damage", [cut_short, flip_bytes, empty_the_checksums])
 def test_a_damaged_checkpoint_falls_back(tmp_path, damage):
     (tmp_path / "notes.txt").write_text("mine")
     for steps in (20, 40, 60):
@@ -117,6 +124,47 @@ def test_a_damaged_checkpoint_falls_back(tmp_path, damage):
         damage(save)
     with pytest.raises(ValueError, match="Every checkpoint"):
         after(90, PROBLEM, RING, METHOD, checkpoint=tmp_path)
+
+
+def test_a_path_that_looks_like_a_pattern_resumes(tmp_path):
+    folder = tmp_path / "run [1] a\\b*?"
+    after(20, PROBLEM, RING, METHOD, checkpoint=folder)
+    with pytest.raises(ValueError, match="is at step 20"):
+        after(10, PROBLEM, RING, METHOD, checkpoint=folder)
+    assert_identical(after(40, PROBLEM, RING, METHOD, checkpoint=folder), after(40, PROBLEM, RING, METHOD))
+
+
+def test_saves_that_fail_warn_once_and_lose_nothing(tmp_path, monkeypatch):
+    after(20, PROBLEM, RING, METHOD, checkpoint=tmp_path)
+    before, failures = contents(tmp_path), []
+
+    def disk_full(path):
+        failures.append(path)
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("pathlib.Path.write_text", lambda path, _: disk_full(path))
+    monkeypatch.setattr("cold_jax._runtime.checkpointing.Checkpointing.is_due", lambda _: True)
+    with pytest.warns(RuntimeWarning, match="could not be saved.*No space left") as caught:
+        solution = after(40, PROBLEM, RING, METHOD, checkpoint=tmp_path)
+    assert len(caught) == 1 < len(failures) and contents(tmp_path) == before
+    assert_identical(solution, after(40, PROBLEM, RING, METHOD))
+
+
+def test_a_second_run_in_the_folder_is_refused_until_the_first_ends(tmp_path):
+    with open_backend(PROBLEM, RING, jax.random.key(0), None) as backend, open_folder(tmp_path, backend):
+        with pytest.raises(ValueError, match="Another run is using"):
+            after(20, PROBLEM, RING, METHOD, checkpoint=tmp_path)
+        assert not contents(tmp_path)
+    assert after(20, PROBLEM, RING, METHOD, checkpoint=tmp_path).steps == 20
+
+
+@pytest.mark.slow
+def test_one_node_with_faults_saves_and_resumes(tmp_path):
+    call = Ridge(nodes=1).problem(), cj.networks.ring(1), METHOD
+    faults = [cj.faults.MessageLoss(0.2), cj.faults.Sleep(0.2)]
+    after(5, *call, faults=faults, checkpoint=tmp_path)
+    assert list(tmp_path.glob("save-*1"))
+    assert_identical(after(9, *call, faults=faults, checkpoint=tmp_path), after(9, *call, faults=faults))
 
 
 def test_a_newer_checkpoint_is_refused(tmp_path, monkeypatch):
