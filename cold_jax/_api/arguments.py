@@ -17,7 +17,7 @@ from cold_jax._problem.shards import each_group
 from cold_jax._runtime.compilation import drop_programs_if_crowded
 from cold_jax._utils import checks
 from cold_jax._utils.module import is_traced, with_fields
-from cold_jax._utils.platforms import has_accelerator, permissive_settings
+from cold_jax._utils.platforms import has_accelerator, permissive_settings, refuse_after_fork
 from cold_jax.compressors import Rotated
 from cold_jax.methods._base import Method, step_bits, traits
 from cold_jax.methods.auto_cold import AutoCOLD
@@ -43,6 +43,7 @@ def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
 
     @functools.wraps(function)
     def entered(*arguments: Any, **named: Any) -> Result:
+        refuse_after_fork()
         arguments, named = tuple(map(_prepared, arguments)), {name: _prepared(value) for name, value in named.items()}
         with permissive_settings():
             drop_programs_if_crowded()

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import importlib
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -72,3 +73,8 @@ def lowers_for_one_local_device(context: Any) -> bool:
     module = context.module_context
     exported = getattr(getattr(module, "lowering_parameters", None), "for_export", False)
     return not exported and (getattr(module.axis_context, "num_devices", None) or 1) == 1
+
+
+def has_started_its_threads() -> bool:
+    """Tell whether JAX has set up a backend, without setting one up. JAX has no API for this."""
+    return bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))

@@ -1,11 +1,27 @@
 """Make the same code run well on a CPU, GPU or TPU, whatever JAX settings the caller has chosen."""
 
 import contextlib
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+
+from cold_jax._utils.jax_versions import has_started_its_threads
+
+_forks: list[bool] = []  # For each fork that led to this process, it says whether JAX was running by then.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: _forks.append(has_started_its_threads()))
+
+
+def refuse_after_fork() -> None:
+    """A fork copies none of JAX's threads, so the child would wait for them for ever."""
+    if any(_forks):
+        raise RuntimeError(
+            "This process was forked from one that had used JAX, and JAX cannot run in it. Start workers with the "
+            "method spawn, as in multiprocessing.get_context('spawn').Pool()."
+        )
 
 
 def has_accelerator() -> bool:
