@@ -37,7 +37,20 @@ def packages(tmp_path_factory):
 def test_all_install_alike():
     """So it is enough that the first to run finds cold-jax missing."""
     cells = [install_cell(nbformat.read(path, as_version=4)).source for path in NOTEBOOKS]
-    assert len({cell[: cell.index("check=True)")] for cell in cells}) == 1
+    assert len({cell[: cell.index("else path)")] for cell in cells}) == 1
+
+
+def test_pip_gets_a_folder_by_its_whole_path_and_never_a_bare_name(tmp_path, monkeypatch):
+    cell, installed = install_cell(nbformat.read(ROOT / "notebooks" / "scale.ipynb", as_version=4)).source, []
+    cell = cell.replace('SOURCE = ""', 'SOURCE = "cold-jax"')
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("importlib.util.find_spec", lambda _: None)
+    monkeypatch.setattr("subprocess.run", lambda command, check: installed.append(command[-1]))
+    with pytest.raises(RuntimeError, match="Set SOURCE"):
+        exec(cell, {})
+    (tmp_path / "cold-jax").mkdir()
+    exec(cell, {})
+    assert installed == [str(tmp_path / "cold-jax"), "orbax-checkpoint"]
 
 
 @pytest.mark.slow

@@ -2,6 +2,8 @@
 
 import ctypes
 import functools
+import importlib.machinery
+import importlib.metadata
 import importlib.util
 import os
 import re
@@ -16,7 +18,10 @@ from cold_jax._utils.platforms import has_accelerator
 _NAMES = "dense", "sparse", "mix", "blend", "norm", "rotate", "rotate_to_signs", "rotate_back", "nearest_e8", "largest"
 _VARIABLE = "COLD_JAX_KERNELS"
 _WIDEST_BYTES = {"": 64, "1": 64, "on": 64, "true": 64, "avx2": 32, "plain": 16, "0": 0, "off": 0, "false": 0}
-_INSTALL_AGAIN = "install cold-jax again where there is a C++17 compiler, GCC or Clang"
+_INSTALL_AGAIN = (
+    "install cold-jax again, with pip's options --force-reinstall --no-deps --no-cache-dir, where there is a C++17 "
+    "compiler, GCC or Clang"
+)
 
 # JAX makes this part of every compiled program's cache key, so a change takes effect at once.
 switched_on = jax.make_user_context(True)
@@ -44,13 +49,22 @@ def _load() -> Status:
         raise ValueError(f"The environment variable {_VARIABLE} must be on, off, avx2 or plain, found {given!r}.")
     if not widest:
         return Status(None, f"they are switched off by {_VARIABLE}={given}")
-    spec = importlib.util.find_spec("cold_jax._kernels._native")
-    if spec is None or spec.origin is None:
+    if (path := _library_path()) is None:
         return Status(None, f"they were not built; {_INSTALL_AGAIN}")
     try:
-        return _register(ctypes.CDLL(spec.origin), widest)
+        return _register(ctypes.CDLL(path), widest)
     except (OSError, AttributeError, jax.errors.JaxRuntimeError) as error:
         return Status(None, f"they could not be loaded ({error}); {_INSTALL_AGAIN}")
+
+
+def _library_path() -> str | None:
+    """Python that is started in a clone imports the clone, but after `pip install .` the library is in the install."""
+    if spec := importlib.util.find_spec("cold_jax._kernels._native"):
+        return spec.origin
+    installs = importlib.metadata.distributions(name="cold-jax")
+    folders = [str(install.locate_file("cold_jax/_kernels")) for install in installs]
+    spec = importlib.machinery.PathFinder.find_spec("_native", folders)
+    return spec.origin if spec else None
 
 
 def _register(library: ctypes.CDLL, widest_bytes: int) -> Status:

@@ -2,9 +2,11 @@
 
 import ctypes
 import os
+import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -98,7 +100,7 @@ def test_a_users_own_shard_map_and_explicit_mesh_keep_their_types():
     [
         ("library._running_abi", lambda: (99, 0), "jaxlib's ABI"),
         ("library.zlib.crc32", lambda _: 0, "other sources"),
-        ("library.importlib.util.find_spec", lambda _: None, "not built"),
+        ("library._library_path", lambda: None, "not built; .* --force-reinstall"),
         ("library.ctypes.CDLL", lambda _, load=ctypes.CDLL: load(__file__), "could not be loaded"),
     ],
 )
@@ -106,7 +108,17 @@ def test_a_library_that_does_not_fit_is_left_alone(monkeypatch, name, stand_in, 
     with monkeypatch.context() as patch:
         patch.setattr(f"cold_jax._kernels.{name}", stand_in)
         found = library._load.__wrapped__()
-    assert found.instructions is None and cause in found.obstacle
+    assert found.instructions is None and re.search(cause, found.obstacle)
+
+
+def test_a_clone_without_a_library_uses_that_of_the_install(monkeypatch, tmp_path):
+    built = Path(library._library_path())
+    (folder := tmp_path / "cold_jax" / "_kernels").mkdir(parents=True)
+    (tmp_path / "cold_jax-0.3.dist-info").mkdir()
+    shutil.copy(built, folder)
+    monkeypatch.setattr(sys, "path", [str(tmp_path)])
+    monkeypatch.setattr(library.importlib.util, "find_spec", lambda _: None)
+    assert library._library_path() == str(folder / built.name)
 
 
 def test_the_environment_turns_them_off(monkeypatch):
