@@ -38,7 +38,9 @@ class _LinearModel(base.BaseEstimator):
 
     def _checked(self, X: Any, y: Any, **options: Any) -> tuple[Any, Any]:
         dtypes = [np.float32] if jax.default_backend() == "tpu" else [np.float64, np.float32]
-        return validation.validate_data(self, X, y, accept_sparse="csr", dtype=dtypes, **options)
+        return validation.validate_data(
+            self, _checked_rows(X), checks.unmasked("y", y), accept_sparse="csr", dtype=dtypes, **options
+        )
 
     def _solve(self, objective: Any, X: Any, y: Any, sample_weight: Any, nodes: Any, **options: Any) -> tuple[Any, Any]:
         """Fit an objective and keep its solution. Return the coefficients, a row for each column, and the intercept."""
@@ -63,7 +65,7 @@ class _LinearModel(base.BaseEstimator):
 
     def _scores(self, X: Any) -> np.ndarray:
         validation.check_is_fitted(self)
-        X = validation.validate_data(self, X, accept_sparse=["csr", "csc", "coo"], reset=False)
+        X = validation.validate_data(self, _checked_rows(X), accept_sparse=["csr", "csc", "coo"], reset=False)
         return X @ self.coef_.T + self.intercept_
 
     def __sklearn_tags__(self) -> Any:
@@ -98,8 +100,13 @@ def _network_and_shards(network: Any, nodes: Any, samples: int) -> tuple[cj.Netw
     return given, [shards[sites.index(name)] for name in names] if set(names) == set(sites) else shards
 
 
+def _checked_rows(X: Any) -> Any:
+    """Refuse what scikit-learn would let through: a mask, which it drops, and sparse indices out of range."""
+    return checks.sparse_structure(checks.unmasked("X", X))
+
+
 def _rows_of_each_site(nodes: Any, samples: int) -> tuple[list[Any], list[np.ndarray]]:
-    labels = np.asarray(nodes)
+    labels = np.asarray(checks.unmasked("nodes", nodes))
     if labels.shape != (samples,):
         raise ValueError(f"nodes must give the site of each of the {samples:,} rows, found shape {labels.shape}.")
     missing = nodes.isna() if hasattr(nodes, "isna") else [site is None or site != site for site in labels.tolist()]

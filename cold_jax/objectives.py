@@ -361,7 +361,8 @@ def _column_names(features: Any) -> tuple[str, ...] | None:
 
 def _checked_features(features: Any, count: int, shards: Sequence[Any]) -> tuple[Any, np.dtype]:
     """Return the features as an array or a CSR matrix, and the working precision."""
-    features = features.tocsr() if hasattr(features, "tocsr") else inputs.as_array(features, "features", shards)
+    is_sparse = hasattr(features, "tocsr")
+    features = checks.sparse_structure(features).tocsr() if is_sparse else inputs.as_array(features, "features", shards)
     if features.dtype.kind not in "fiub":
         raise TypeError(f"features must be numbers, found dtype {features.dtype}.")
     if features.ndim != 2 or features.shape[0] != count:

@@ -176,6 +176,8 @@ def calls_of(site: Site) -> Calls:
 def _with_node_axis(values: PyTree) -> PyTree:
     def as_row(leaf: Any) -> np.ndarray:
         is_plain = type(leaf) in (float, list)  # Python's floats take JAX's precision, without a warning.
-        return np.asarray(leaf, jax.dtypes.canonicalize_dtype(float) if is_plain else None)[None]
+        return np.asarray(checks.unmasked("values", leaf), jax.dtypes.canonicalize_dtype(float) if is_plain else None)[
+            None
+        ]
 
     return jax.tree.map(as_row, values, is_leaf=lambda part: isinstance(part, list) and all(map(np.isscalar, part)))

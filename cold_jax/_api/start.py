@@ -14,6 +14,7 @@ from cold_jax._problem import inputs, pytrees
 from cold_jax._problem.problem import Problem
 from cold_jax._runtime.host_loop import Outcome
 from cold_jax._solution import Solution, carryover
+from cold_jax._utils import checks
 from cold_jax._utils.module import with_fields
 from cold_jax.methods._base import reusable, traits
 
@@ -37,7 +38,7 @@ def checked_start(start: Any, problem: Problem, averages: bool) -> tuple[Problem
 def checked_point(what: str, point: Any, problem: Problem) -> np.ndarray:
     """Return the floats of `point` as one vector. Only their names and shapes count, as a file keeps no classes."""
     if isinstance(point, list) and isinstance(problem.params, jax.Array):
-        point = np.asarray(point)
+        point = inputs.as_array(point, what)
     point = jax.tree.map(lambda leaf: inputs.as_array(leaf, what) if hasattr(leaf, "iloc") else leaf, point)
     found, wanted = (_by_name(tree) for tree in (point, pytrees.only_parameters(problem.params)))
     # An integer counts where the problem has a float, as in start=0.
@@ -46,7 +47,7 @@ def checked_point(what: str, point: Any, problem: Problem) -> np.ndarray:
         ours = pytrees.named_shapes("params", pytrees.only_parameters(problem.params))
         theirs = pytrees.named_shapes(what, point)
         raise ValueError(f"{what} must be a Solution or parameters shaped as the problem's, {ours}; found {theirs}.")
-    leaves = [np.asarray(found[name]) for name in wanted]
+    leaves = [np.asarray(checks.unmasked(what, found[name])) for name in wanted]
     if odd := [leaf.dtype for leaf in leaves if not (inputs.is_float(leaf) or leaf.dtype.kind in "iu")]:
         raise TypeError(f"{what} must hold real numbers, found dtype {odd[0]}.")
     with np.errstate(over="ignore"):

@@ -78,6 +78,8 @@ def entry_positions(lengths: np.ndarray, width: int) -> np.ndarray:
 
 def product(features: Any, coefficients: jax.Array) -> jax.Array:
     """Multiply one node's features by the coefficients. The result has the samples on its last axis."""
+    if isinstance(features, SparseRows) and not len(coefficients):  # The padding would have no column to pick.
+        return jnp.zeros((*coefficients.shape[1:], len(features.lengths)), coefficients.dtype)
     if isinstance(features, SparseRows):
         picked = coefficients.at[features.columns].get(mode="clip", wrap_negative_indices=False)
         pieces = jnp.sum((picked.T * features.values.T).T, axis=1)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cold_jax._problem import pytrees
+from cold_jax._utils import checks
 from cold_jax._utils.module import PyTree, array_module
 
 _ALIGNMENT = 64  # JAX's CPU backend adopts an array without copying it if it is aligned to this many bytes.
@@ -18,7 +19,7 @@ _ALIGNMENT = 64  # JAX's CPU backend adopts an array without copying it if it is
 
 def checked_params(params: PyTree) -> PyTree:
     """Check the starting point, and return it with its arrays on the device and its floats in one dtype."""
-    params = jax.tree.map(lambda leaf: as_array(leaf) if hasattr(leaf, "__array__") else leaf, params)
+    params = jax.tree.map(lambda leaf: as_array(leaf, "params") if hasattr(leaf, "__array__") else leaf, params)
     for where, leaf, is_intended in _named_leaves(params, "params", "", False):
         if pytrees.is_parameter(leaf):
             if is_readable(leaf) and not np.isfinite(np.asarray(leaf, float)).all():
@@ -154,7 +155,7 @@ def as_arrays(name: str, tree: PyTree, shards: Any = None) -> PyTree:
 def as_array(leaf: Any, where: str = "the table", shards: Any = None) -> Any:
     """Convert a leaf, or a pandas frame or series, to an array. Rows outside any `shards` may have missing values."""
     if not hasattr(leaf, "iloc"):
-        return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        return leaf if isinstance(leaf, jax.Array) else np.asarray(checks.unmasked(where, leaf, shards))
     if leaf.ndim == 1:
         return _column(where if leaf.name is None else f"{where} (column {leaf.name!r})", leaf, shards)
     columns = [_column(f"Column {name!r} of {where}", column, shards) for name, column in leaf.items()]
@@ -163,7 +164,9 @@ def as_array(leaf: Any, where: str = "the table", shards: Any = None) -> Any:
 
 def as_numbers(name: str, values: Any, shards: Any) -> Any:
     """Convert an argument that has one number for each sample to floats."""
-    values = array_module(values).asarray(values if isinstance(values, list) else as_array(values, name, shards))
+    values = array_module(values).asarray(
+        checks.unmasked(name, values, shards) if isinstance(values, list) else as_array(values, name, shards)
+    )
     if values.dtype.kind not in "fiub":
         advice = "; numpy.unique(targets, return_inverse=True) encodes categories as numbers" * (name == "targets")
         raise TypeError(f"{name} must be numbers, found dtype {values.dtype}{advice}.")
@@ -184,9 +187,7 @@ def _column(where: str, column: Any, shards: Any) -> np.ndarray:
     if not missing.any():
         return present
     rows = np.flatnonzero(missing)
-    if hasattr(shards, "__len__") and len(shards):
-        rows = rows[np.isin(rows, np.concatenate([np.ravel(shard) for shard in shards]))]
-    if len(rows):
+    if len(rows := rows[checks.is_in_shards(rows, shards)]):
         others = f" (and in {len(rows) - 1:,} more)" if len(rows) > 1 else ""
         raise ValueError(
             f"{where} has a missing value (NaN) in the row labelled {column.index[rows[0]]}{others}; "

@@ -125,7 +125,7 @@ def checked_shards(shards: Sequence[Any], total: int) -> list[np.ndarray]:
         raise TypeError(
             f"shards must be a list of index arrays, one a node, found {shards!r}; see cj.data.split_randomly."
         )
-    arrays = [np.asarray(shard) for shard in shards]
+    arrays = [np.asarray(checks.unmasked(f"shards[{node}]", shard)) for node, shard in enumerate(shards)]
     for node, shard in enumerate(arrays):
         if shard.size == 0:
             raise ValueError(f"shards[{node}] is empty, but node {node} needs a sample; use fewer nodes.")

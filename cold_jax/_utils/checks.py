@@ -1,6 +1,7 @@
 """Check arguments, with messages that name the argument, what was found and what to do."""
 
 import contextlib
+import copy
 import math
 import numbers
 import os
@@ -88,3 +89,36 @@ def fits_a_hessian(parameters: int) -> None:
             f"Standard errors need the whole Hessian, and are limited to {_MOST_FOR_STANDARD_ERRORS:,} parameters; "
             f"this model has {parameters:,}. Use fewer columns."
         )
+
+
+def unmasked(name: str, values: Any, shards: Any = None) -> Any:
+    """Refuse masked entries, whose mask NumPy would drop in silence. Rows outside any `shards` may have some."""
+    if isinstance(values, list | tuple) and any(isinstance(part, np.ma.MaskedArray) for part in values):
+        values = np.ma.stack(values)
+    if not isinstance(values, np.ma.MaskedArray):
+        return values
+    places = np.argwhere(np.atleast_1d(np.ma.getmaskarray(values)))
+    if len(places := places[is_in_shards(places[:, 0], shards)]):
+        others = f" (and at {len(places) - 1:,} more)" if len(places) > 1 else ""
+        raise ValueError(
+            f"{name} has a missing value, which is masked, at {places[0].tolist()}{others}; fill it in with .filled, "
+            "or remove its row."
+        )
+    return np.asarray(values.filled(0))
+
+
+def is_in_shards(rows: np.ndarray, shards: Any) -> np.ndarray:
+    """Return which of the rows some shard holds. Without shards, all count."""
+    if not hasattr(shards, "__len__") or not len(shards):
+        return np.ones(len(rows), bool)
+    return np.isin(rows, np.concatenate([np.ravel(shard) for shard in shards]))
+
+
+def sparse_structure(matrix: Any) -> Any:
+    """Refuse a compressed sparse matrix whose indices are out of range, which SciPy does not check by itself."""
+    if hasattr(matrix, "check_format"):
+        try:
+            copy.copy(matrix).check_format(full_check=True)
+        except ValueError as error:
+            raise ValueError(f"The sparse features name a column or an entry that does not exist: {error}.") from error
+    return matrix

@@ -14,7 +14,7 @@ def _checked_nodes(nodes: int, count: int) -> int:
 
 
 def _checked_labels(labels: Any) -> np.ndarray:
-    labels = np.asarray(labels)
+    labels = np.asarray(checks.unmasked("labels", labels))
     if labels.ndim != 1:
         raise ValueError(f"labels must hold one label a sample, found shape {labels.shape}.")
     return labels

@@ -48,7 +48,7 @@ def checked_pair(name: str, weights: Any) -> tuple[Any, Any]:
 
 def _checked_square(name: str, weights: Any) -> Any:
     if not scipy.sparse.issparse(weights):
-        weights = np.asarray(weights)
+        weights = np.asarray(checks.unmasked(name, weights))
     if weights.dtype.kind not in "fiub":
         raise TypeError(f"{name} must be a matrix of real numbers, found dtype {weights.dtype}.")
     if weights.ndim != 2 or weights.shape[0] != weights.shape[1] or weights.shape[0] == 0:
