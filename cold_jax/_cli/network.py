@@ -10,6 +10,7 @@ import numpy as np
 import cold_jax as cj
 from cold_jax._cli import output
 from cold_jax.data._graphs import read_edges
+from cold_jax.data._text import canonical
 from cold_jax.networks._internal import node_names, squarest_torus
 
 GRAPHS = (
@@ -35,7 +36,10 @@ class GivenNetwork(NamedTuple):
         """Return which file each node gets: that of its name or else of its id, and otherwise the files in turn."""
         if self.labels is None:
             return list(range(len(files)))
-        names, stems = list(map(str, node_names(self.network))), [path.name.partition(".")[0] for path in files]
+        names, stems = (
+            list(map(str, node_names(self.network))),
+            [canonical(path.name.partition(".")[0]) for path in files],
+        )
         by_id = [str(self.labels.get(stem)) for stem in stems]
         in_turn = [str(self.labels[key]) for key in sorted(self.labels, key=lambda key: (len(key), key))] or names
         owners = next(owners for owners in (stems, by_id, in_turn) if sorted(owners) == sorted(names))

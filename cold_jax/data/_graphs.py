@@ -110,7 +110,7 @@ def _labels(graph: Any, notes: list[str]) -> dict[Any, str]:
 
 def _rows(text: str, notes: list[str]) -> list[_Row]:
     """Split each line at its own delimiter, without comments and without NetworkX's dictionary of attributes."""
-    rows, lines = [], unicodedata.normalize("NFC", text).replace("\u00a0", " ").split("\n")
+    rows, lines = [], unicodedata.normalize("NFKC", text).split("\n")
     head = [_TUPLE.sub("", line) for line in lines[:100]]
     by_frequency = sorted("\t;|,", key=lambda mark: -round(3 * sum(mark in line for line in head) / len(head)))
     commented = list[int]()
@@ -141,7 +141,7 @@ def _cells(content: str, delimiters: list[str]) -> list[str]:
     marks = [] if re.match(r"\d+ +\d+ ", unquoted) else delimiters
     delimiter = next((mark for mark in marks if mark in unquoted), " ")
     content = content.replace("\t", " ") if delimiter == " " else content
-    cells = [cell.strip() for cell in next(csv.reader([content], delimiter=delimiter, skipinitialspace=True), [])]
+    cells = [canonical(cell) for cell in next(csv.reader([content], delimiter=delimiter, skipinitialspace=True), [])]
     is_aligned = delimiter == " " or (delimiter == "\t" and cells[0] and not cells[1])
     return list(filter(None, cells)) if is_aligned else cells
 
@@ -202,6 +202,8 @@ def _check_edges(rows: list[_Row], u: int, v: int, text: str, has_header: bool) 
     for row, has_numbers in zip(rows, numbered, strict=True):
         if len(row.cells) <= max(u, v) or not (row.cells[u] and row.cells[v]):
             raise error(row, "but an edge is two nodes; the file may be truncated")
+        if any(end.count("(") != end.count(")") or end.endswith('"') for end in (row.cells[u], row.cells[v])):
+            raise error(row, "in which a bracket or a quotation is cut in two. Give one edge a row")
         if mostly and not has_numbers:
             raise error(row, "which names its nodes, where others number them")
         more = [cell for cell in row.cells[least:] if cell.isdecimal() or not is_number(cell)]
