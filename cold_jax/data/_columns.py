@@ -138,10 +138,10 @@ class Column:
             problem = f"holds the text {text[:60]!r}, not {kind}; {advice}"
         raise self.error(row, problem)
 
-    def codes(self, categories: Sequence[str], any_case: bool = False) -> np.ndarray:
+    def codes(self, categories: Sequence[str]) -> np.ndarray:
         """Return the position of each cell's text in `categories`, or `UNSEEN`."""
         codes, texts = self._factorised
-        form = caseless if any_case else canonical
+        form = caseless if all(name.capitalize() in BOOLEANS for name in categories) else canonical
         # The exact spelling comes first, since a model of release 0.2 may hold two that have one form.
         exact, alike = ({key(name): code for code, name in enumerate(categories)} for key in (str, form))
         found = [exact.get(text, alike.get(form(text), np.nan if text in self.missing else UNSEEN)) for text in texts]

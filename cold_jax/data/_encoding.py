@@ -139,7 +139,7 @@ def columns_at(table: Table, positions: list[int]) -> list[Column]:
 
 def _series(schema: ColumnSchema, parts: Sequence[Column]) -> _Series:
     known = schema.categories
-    arrays = [part.numbers(schema.unit) if known is None else part.codes(known, schema.boolean) for part in parts]
+    arrays = [part.numbers(schema.unit) if known is None else part.codes(known) for part in parts]
     return _Series(schema, parts, arrays[0] if len(arrays) == 1 else np.concatenate(arrays))
 
 

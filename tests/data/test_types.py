@@ -87,6 +87,11 @@ def test_whole_numbers_with_the_name_of_a_code_get_a_warning(saved):
     assert note.startswith("Warning: 'postcode' looks like a code") and "categorical='postcode'" in note
 
 
+def test_true_and_false_are_the_same_classes_in_every_format(saved):
+    text, _, parquet = in_every_format(x=[1, 2], y=[True, False])
+    assert cj.data.read(saved(parquet, "other"), like=cj.data.read(saved(text))).labels.tolist() == [1, 0]
+
+
 def test_repeated_digits_that_are_stored_as_text_are_categories(saved):
     contents = in_every_format(code=["7", "12"] * 2, y=[1, 2, 3, 4])
     assert [cj.data.read(saved(one)).columns for one in contents] == [("code",), *[("code=12", "code=7")] * 2]
