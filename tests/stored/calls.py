@@ -153,6 +153,7 @@ class Call:
     x64: bool = False
     devices: int = 0  # of its mesh
     faults: Callable = lambda: None
+    network: Callable = cj.networks.ring
 
     def __call__(self, checkpoint, **options):
         with enable_x64(self.x64):
@@ -160,7 +161,7 @@ class Call:
             drive = cj.solve if isinstance(task, cj.Problem) else cj.average
             mesh = jax.sharding.Mesh(jax.devices()[: self.devices], ("nodes",)) if self.devices else None
             options |= {"checkpoint": checkpoint, "mesh": mesh, "faults": self.faults()}
-            return drive(task, cj.networks.ring(4), self.method(), **options)
+            return drive(task, self.network(4), self.method(), **options)
 
     def as_stored(self, checkpoint):
         """No default reads every third step, so a history that does cannot come from a fresh start."""
@@ -204,4 +205,5 @@ CALLS = {
     "format-6/tree-newton-under-faults": Call(sparse_logistic, 4, cj.TreeNewton, faults=every_fault),
     "format-6/lbfgs": Call(dense_softmax, 5, cj.LBFGS),
     "format-6/default": Call(dense_softmax, 26),
+    "format-6/time-varying": Call(least_squares, 11, network=cj.networks.one_peer_exponential),
 }
