@@ -109,7 +109,7 @@ def ready_for_summary(result: ReadResult, arguments: argparse.Namespace) -> Read
 def set_up(arguments: argparse.Namespace) -> Setting:
     reading = settle_model_flags(arguments)
     files, test_file, schedule = arguments.file, getattr(arguments, "test", None), arguments.schedule or ()
-    graph_file = None if canonical(arguments.graph) in GRAPHS else Path(arguments.graph)
+    graph_file = None if (graph := canonical(arguments.graph)) in GRAPHS else Path(arguments.graph)
     output.check_no_overwrite([*files, test_file, graph_file, *schedule], [arguments.out, arguments.plot])
     if len(files) > 1 and (arguments.nodes not in (None, len(files)) or arguments.split != "random"):
         raise ValueError(f"Each of the {len(files)} files is a node; leave out --nodes and --split.")
@@ -119,9 +119,7 @@ def set_up(arguments: argparse.Namespace) -> Setting:
     test = None if test_file is None else _read_test(test_file, dataset, reading)
     _note_repeats(files, test_file)
 
-    given = (
-        network_from_file(arguments) if graph_file else named_network(canonical(arguments.graph), arguments, samples)
-    )
+    given = network_from_file(arguments) if graph_file else named_network(graph, arguments, samples)
     network, values = given.network, np.unique(dataset.labels)
     loss, loss_note = (arguments.loss, None) if arguments.loss else preprocessing.infer_loss(dataset, values, samples)
     _check_memory(dataset, loss, network.size, arguments)
@@ -233,12 +231,11 @@ def make_methods(names: list[str], compressor_name: str | None, d: int, one_way:
     if one_way:
         kinds = [cj.PushPull if name == "auto" else METHODS[name] for name in names]
     takes = [any(field.name == "compressor" for field in dataclasses.fields(kind)) for kind in kinds]
+    takes = [one and bool(compressor_name or name != "auto") for name, one in zip(names, takes, strict=True)]
     if compressor_name and not any(takes):
         raise ValueError(f"--compressor has no use with {', '.join(names)}; choose a method such as cold.")
     usual = {cj.DynaCOLD: "c4", cj.COLD: "c2", cj.PushPull: "rotated:2"}
     return [
-        kind(_compressor(compressor_name or usual.get(kind, "c1"), d))
-        if compresses and (compressor_name or name != "auto")
-        else kind()
-        for name, kind, compresses in zip(names, kinds, takes, strict=True)
+        kind(_compressor(compressor_name or usual.get(kind, "c1"), d)) if compresses else kind()
+        for kind, compresses in zip(kinds, takes, strict=True)
     ]

@@ -38,10 +38,7 @@ def read_parquet(content: bytes, decimal: str | None) -> Table:
     declared = {k: kind for k, field in enumerate(arrow.schema) if (kind := _declared_type(field.type))}
     if set(declared.values()) == {"text"} and len(declared) == len(names):
         declared = {}  # A file of nothing but text was saved without its types.
-    columns = [
-        _as_strings(column) if declared.get(k) != "numbers" else column.cast(pa.float64(), safe=False)
-        for k, column in enumerate(arrow.columns)
-    ]
+    columns = [(_as_floats if declared.get(k) == "numbers" else _as_strings)(arrow[k]) for k in range(len(names))]
 
     def where(sample: int, column: int) -> str:
         return f"row {sample + 1} of column {names[column]!r}"
@@ -77,6 +74,11 @@ def _declared_type(kind: Any) -> ColumnType | None:
 def _first_with_marks(cells: Any) -> Iterator[tuple[int, str]]:
     rows = np.flatnonzero(compute.match_substring_regex(cells, r"[.,]\d|\d[.,]").to_numpy())[:_CELLS_FOR_NUMBER_FORMAT]
     return zip(rows.tolist(), map(str.strip, cells.take(rows).to_pylist()), strict=True)
+
+
+def _as_floats(column: Any) -> Any:
+    # Arrow rounds a decimal correctly only by way of its text.
+    return (column.cast(pa.string()) if pa.types.is_decimal(column.type) else column).cast(pa.float64(), safe=False)
 
 
 def _as_strings(column: Any) -> Any:

@@ -40,11 +40,8 @@ class Column:
 
     def __init__(self, table: Table, position: int, number_format: NumberFormat) -> None:
         self.table, self.position, self._format = table, position, number_format
-        self.declared, self._cells, self.missing = (
-            table.types.get(position),
-            table.cells[position],
-            table.missing_values,
-        )
+        self.declared, self._cells = table.types.get(position), table.cells[position]
+        self.missing = table.missing_values
         if position in table.faults:
             raise self.error(*table.faults[position])
 
@@ -55,7 +52,7 @@ class Column:
         if not self._is_text:
             numbers = np.asarray(cells)
             return None if np.isinf(numbers).any() else self._without_missing_codes(numbers)
-        if self.declared == "categories" or (decimal == "," and _any_match(cells, r"\.")):
+        if decimal == "," and _any_match(cells, r"\."):
             return None
         cells = cells if decimal == "." else compute.replace_substring(cells, ",", ".")
         if (numbers := _cast_if_finite(cells)) is None:
@@ -174,7 +171,8 @@ def infer_type(
 ) -> tuple[ColumnSchema, Counts]:
     """Infer a column's categories or unit from its `parts`, one from each file, and count each category."""
     types, missing = {part.declared for part in parts}, parts[0].missing
-    is_feature, declared = not (is_target or schema.role), categorical or bool(types & {"categories", "dates"})
+    is_feature = not (is_target or schema.role)
+    declared = categorical or (not schema.role and bool(types & {"categories", "dates"}))
     is_padded = is_feature and any(part.has_leading_zeros() for part in parts)
     may_be_codes = is_padded or (is_feature and "text" in types)
     if not (declared or may_be_codes) and all(part.plain_numbers is not None for part in parts):

@@ -12,6 +12,8 @@ import pytest
 from scipy.io import arff
 
 import cold_jax as cj
+from cold_jax.data._dataset import ReadOptions
+from cold_jax.data._read import read_files
 from tests.data.test_tables import written
 
 
@@ -53,9 +55,9 @@ def test_the_numbers_of_excel_prove_no_decimal_mark(saved):
 
 
 def test_parquet_applies_the_decimal_mark_to_text_alone(saved):
-    frame = pd.DataFrame({"a": [1.125], "b": [decimal.Decimal("2.125")], "c": ["1.234,5"], "y": [1]})
+    frame = pd.DataFrame({"a": [1.125], "b": [decimal.Decimal("2.123")], "c": ["1.234,5"], "y": [1]})
     dataset = cj.data.read(saved(written(frame, "to_parquet")), decimal=",")
-    assert dataset.features.tolist() == [[1.125, 2.125, 1234.5]]
+    assert dataset.features.tolist() == [[1.125, 2.123, 1234.5]]
     assert "'c' is stored as text" in dataset.notes[0]
 
 
@@ -164,6 +166,11 @@ def test_arff_is_read_as_by_scipy(saved):
     np.testing.assert_array_equal(dataset.features[:, -1], np.nan_to_num(rows["kg"], nan=7.25))
     assert dataset.features[:, 3].tolist() == (rows["legs"] == b"2").tolist()
     assert [dataset.classes[label].encode() for label in dataset.labels] == rows["kind"].tolist()
+
+
+def test_a_nominal_column_of_zeros_and_ones_may_hold_the_events(saved):
+    options = ReadOptions("kg", missing="drop", roles={"event": "kind"})
+    assert read_files([saved(NOMINAL)], options).roles["event"].tolist() == [0, 1]
 
 
 def test_sparse_arff_leaves_out_zeros_and_first_levels(saved):
