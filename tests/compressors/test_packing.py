@@ -9,6 +9,8 @@ import cold_jax as cj
 from cold_jax._sites.exchange import _packed, _unpacked
 from cold_jax.compressors._packing import pack_payload, unpack_payload
 
+NEEDS_INT2 = pytest.mark.skipif(jax.version.__version_info__ < (0, 10), reason="JAX 0.7.2 itself miscomputes int2")
+
 
 class Narrow(cj.compressors.Compressor):
     """Send each entry's sign and one of eight magnitudes, the latter as a signed number."""
@@ -32,7 +34,7 @@ def test_a_bool_costs_one_bit_and_an_int4_four():
         (bool, [True, False, True], 2),
         (jnp.int4, [-8, -1, 7], 5),
         (jnp.uint4, [0, 9, 15], 5),
-        (jnp.int2, [-2, -1, 1], 3),
+        pytest.param(jnp.int2, [-2, -1, 1], 3, marks=NEEDS_INT2),
         (jnp.float4_e2m1fn, [-6, 0.5, 3], 5),
         (jnp.float8_e4m3fn, [-6, 0.5, 3], 9),
     ],
