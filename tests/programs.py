@@ -109,3 +109,8 @@ def steps_of(function, *arguments, **options):
         function(*arguments, **options)
     assert calls[-1].program.__name__ == "run_chunk"
     return calls[-1]
+
+
+def steps_on_one_peer(compressor, mesh):
+    problem = cj.Problem(distance, np.zeros(100, np.float32), np.ones((NODES, 100)))
+    return steps_of(cj.solve, problem, cj.networks.one_peer_exponential(NODES), cj.PushPull(compressor, 0.1), mesh=mesh)

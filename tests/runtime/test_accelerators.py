@@ -11,8 +11,9 @@ import cold_jax as cj
 from cold_jax._api import arguments
 from cold_jax._runtime.device import DeviceBackend
 from cold_jax.compressors import C1, C4, RandomK, TopK, _sparsifiers
+from tests.compressors.test_packing import Narrow
 from tests.problems import RING, Ridge, after, assert_identical, mostly_slow, relative_error
-from tests.programs import MESH, as_on_an_accelerator, drive, each_method, steps_of
+from tests.programs import MESH, as_on_an_accelerator, drive, each_method, steps_of, steps_on_one_peer
 
 RIDGE, METHODS = Ridge(), each_method(230)
 
@@ -72,6 +73,16 @@ def test_no_step_waits_for_the_host_or_changes_the_precision(x64, method, mesh):
     # With x64 on, a Python number enters as a float64 scalar and is narrowed at once.
     assert not re.search(r"xf64>|stablehlo\.(?!constant|convert)\w+ [^\n]*(->|:) tensor<f64>", text)
     assert all("HIGHEST, HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mesh", [None, MESH], ids=["chip", "mesh"])
+def test_a_network_that_changes_lowers_for_a_tpu_with_packed_payloads(mesh):
+    with as_on_an_accelerator("tpu"):
+        program = lowered(steps_on_one_peer(Narrow(), mesh), "tpu")
+    sent = re.findall(r"collective_permute.*-> tensor<(?:\d+x)*(\w+)>", program.as_text())
+    assert_steps_are_one_straight_scan(program, 20)
+    assert set(sent) == ({"ui8", "f32"} if mesh else set())
 
 
 @pytest.mark.slow

@@ -15,7 +15,17 @@ import cold_jax as cj
 from cold_jax._runtime.mesh import without_persistent_cache
 from tests.compressors.test_packing import Narrow
 from tests.problems import distance
-from tests.programs import MESH, NODES, RING, as_on_an_accelerator, drive, each_method, recording, steps_of
+from tests.programs import (
+    MESH,
+    NODES,
+    RING,
+    as_on_an_accelerator,
+    drive,
+    each_method,
+    recording,
+    steps_of,
+    steps_on_one_peer,
+)
 from tests.sites.harness import Study
 
 pytestmark = [
@@ -96,12 +106,7 @@ def test_all_that_the_defaults_run(chips, mesh, tmp_path):
 
 @pytest.mark.parametrize(("mesh", "compressor"), [(None, None), (MESH, Narrow())], ids=["chip", "mesh"])
 def test_a_network_that_changes_and_payloads_of_narrow_entries(chips, mesh, compressor):
-    problem = cj.Problem(distance, np.zeros(100, np.float32), np.ones((NODES, 100)))
-    with recording() as calls:
-        cj.solve(
-            problem, cj.networks.one_peer_exponential(NODES), cj.PushPull(compressor, 0.1), steps=2, tol=0, mesh=mesh
-        )
-    (steps, *_) = (call for call in calls if call.program.__name__ == "run_chunk")
+    steps = steps_on_one_peer(compressor, mesh)
     assert steps.traced(chips).lower().compile().memory_analysis().temp_size_in_bytes < 2**23
 
 
