@@ -110,7 +110,8 @@ def one_peer_exponential(n: int) -> Network:
 
     Examples:
         >>> import numpy as np, cold_jax as cj
-        >>> cj.run(np.arange(8.0), cj.networks.one_peer_exponential(8), cj.Gossip(), steps=3).node_params.tolist()
+        >>> values, network = np.arange(8, dtype=np.float32), cj.networks.one_peer_exponential(8)
+        >>> cj.run(values, network, cj.Gossip(), steps=3).node_params.tolist()
         [3.5, 3.5, 3.5, 3.5, 3.5, 3.5, 3.5, 3.5]
 
     References:

@@ -82,7 +82,7 @@ def test_a_network_that_changes_lowers_for_a_tpu_with_packed_payloads(mesh):
         program = lowered(steps_on_one_peer(Narrow(), mesh), "tpu")
     sent = re.findall(r"collective_permute.*-> tensor<(?:\d+x)*(\w+)>", program.as_text())
     assert_steps_are_one_straight_scan(program, 20)
-    assert set(sent) == ({"ui8", "f32"} if mesh else set())
+    assert set(sent) == ({"ui8", "f32", "ui16"} if mesh else set())  # The last two are scales.
 
 
 @pytest.mark.slow
