@@ -39,12 +39,17 @@ _NUMBER = r"[-+\u2212]?[\d.,'’\s]*\d\.?"
 _LOSS = re.compile(rf"((?:{_MONEY})?)\s*(?:\((.*\d.*)\)|(.*\d.*)[-\u2212])\s*((?:{_MONEY}|%)?)")
 _UNIT_FIRST = re.compile(rf"(?P<sign>[-+\u2212]?)(?P<unit>{_MONEY})\s*(?P<number>{_NUMBER})")
 _UNIT_LAST = re.compile(rf"(?P<sign>)(?P<number>{_NUMBER})\s*(?P<unit>{_MONEY}|%|°?[^\W\d_]+(/[^\W\d_]+)?)")
-_YEAR, _DAY = r"(1[5-9]|2[01])\d\d", r"[0-3]?\d(st|nd|rd|th)?"
-_MONTH = r"(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
+_YEAR, _MONTH, _DAY = r"(1[5-9]|2[01])\d\d", r"(0?[1-9]|1[0-2])", r"(0?[1-9]|[12]\d|3[01])(st|nd|rd|th)?"
+_MONTH_NAME = (  # These are English and German.
+    r"(jan(uary?)?|feb(ruary?)?|mar(ch)?|märz?|mrz|apr(il)?|ma[yi]|jun[ei]?|jul[yi]?|aug(ust)?|sep(t|tember)?"
+    r"|o[ck]t(ober)?|nov(ember)?|de[cz](ember)?)\.?"
+)
 _DAYS = (
-    rf"{_YEAR}[-/.][01]?\d[-/.]{_DAY}|{_DAY}[-/.]{_DAY}[-/.]({_YEAR}|\d\d)",
-    rf"{_YEAR}[-/](0\d|1[0-2])|[01]?\d/{_YEAR}|{_YEAR}-?(Q[1-4]|W\d\d)",
-    rf"({_DAY}\.?[-/ ]?{_MONTH}|{_MONTH}( {_DAY})?),?[-/ ]?({_YEAR}|\d\d)",
+    rf"{_YEAR}[-/.]{_MONTH}[-/.]{_DAY}|({_DAY}[-/.]{_MONTH}|{_MONTH}[-/.]{_DAY})[-/.]{_YEAR}",
+    # With points and a short year, every part must have two digits, since 1.2.10 is more often a version.
+    rf"({_DAY}[-/]{_MONTH}|{_MONTH}[-/]{_DAY})[-/]\d\d|(?=\d\d\.\d\d){_DAY}\.{_MONTH}\.\d\d",
+    rf"{_YEAR}[-/](?=\d\d){_MONTH}|{_MONTH}/{_YEAR}|{_YEAR}-?(Q[1-4]|W\d\d)",
+    rf"({_DAY}\.?[-/ ]?{_MONTH_NAME}|{_MONTH_NAME}( {_DAY})?),?[-/ ]?({_YEAR}|\d\d)",
 )
 _DATE = re.compile(rf"([a-z]{{3,9}}, )?({'|'.join(_DAYS)})(,?[ T]\d\d?:\d\d.*)?", re.IGNORECASE)
 

@@ -118,6 +118,18 @@ def test_dates_are_left_out_however_often_they_repeat(saved, form):
         assert len(cj.data.read(saved(content), categorical="day").columns) == 3
 
 
+@pytest.mark.parametrize("date", ["13.04.24", "3.4.2024", "4/3/24", "3. März 2024", "Sept. 3rd, 2024", "03OCT2024"])
+def test_short_and_spelled_dates_are_left_out(saved, date):
+    assert cj.data.read(saved("day;x;y\n" + f"{date};1;2\n{date};3;4\n")).columns == ("x",)
+
+
+@pytest.mark.parametrize("form", ["Market {}", "decile{}", "Junior-{}", "Octane {}", "1.2.{}", "20-35-{}", "0/0/{}"])
+def test_names_and_codes_that_resemble_dates_stay_categories(saved, form):
+    names = [form.format(number) for number in (10, 11)]
+    dataset = cj.data.read(saved("kind,y\n" + "".join(f"{name},1\n" for name in names * 6)))
+    assert dataset.columns == tuple(f"kind={name}" for name in names)
+
+
 def test_typed_dates_are_left_out_and_ranges_are_not(saved):
     for content in in_every_format(day=[datetime.date(2024, 3, 1)] * 2, age=["10-19", "20-29"], y=1):
         assert cj.data.read(saved(content)).columns == ("age=10-19", "age=20-29")
