@@ -10,7 +10,7 @@ import numpy as np
 import cold_jax as cj
 from cold_jax._cli import output
 from cold_jax.data._graphs import read_edges
-from cold_jax.data._text import canonical
+from cold_jax.data._text import normal_form
 from cold_jax.networks._internal import node_names, squarest_torus
 
 GRAPHS = (
@@ -38,7 +38,7 @@ class GivenNetwork(NamedTuple):
             return list(range(len(files)))
         names, stems = (
             list(map(str, node_names(self.network))),
-            [canonical(path.name.partition(".")[0]) for path in files],
+            [normal_form(path.name.partition(".")[0]) for path in files],
         )
         by_id = [str(self.labels.get(stem)) for stem in stems]
         in_turn = [str(self.labels[key]) for key in sorted(self.labels, key=lambda key: (len(key), key))] or names

@@ -17,12 +17,12 @@ from cold_jax.data._dataset import ColumnSchema
 from cold_jax.data._table import Table, same_name
 from cold_jax.data._text import (
     NumberFormat,
-    canonical,
     caseless,
+    is_accounting_negative,
     is_certain_unit,
     is_date,
     is_number,
-    is_written_as_loss,
+    normal_form,
     split_unit,
 )
 
@@ -42,8 +42,8 @@ class Column:
         self.table, self.position, self._format = table, position, number_format
         self.declared, self._cells = table.types.get(position), table.cells[position]
         self.missing = table.missing_values
-        if position in table.faults:
-            raise self.error(*table.faults[position])
+        if position in table.unreadable:
+            raise self.error(*table.unreadable[position])
 
     @functools.cached_property
     def plain_numbers(self) -> np.ndarray | None:
@@ -100,9 +100,10 @@ class Column:
         codes, texts = self._factorised
         return int(np.argmax(codes == texts.index(text))) if text in texts else None
 
-    def first_loss(self) -> str | None:
+    def first_accounting_negative(self) -> str | None:
         """Return the first of a numeric column's cells that is negative as accounts write it."""
-        return next(filter(is_written_as_loss, self._factorised[1]), None) if self.plain_numbers is None else None
+        texts = self._factorised[1] if self.plain_numbers is None else []
+        return next(filter(is_accounting_negative, texts), None)
 
     def error(self, row: int, problem: str) -> ValueError:
         return ValueError(f"Cannot read {self.table.path}: {self.table.where(row, self.position)} {problem}.")
@@ -111,7 +112,7 @@ class Column:
         if self.plain_numbers is not None:
             return self.plain_numbers
         codes, texts = self._factorised
-        stored = self.table.stored_numbers[self.position] if self.table.stored_numbers else np.full(len(codes), np.nan)
+        stored = self.table.stored_numbers.get(self.position, np.full(len(codes), np.nan))
         parsed = np.full(len(texts), np.nan)
         rows = np.flatnonzero(np.isnan(stored))
         for row in np.sort(rows[np.unique(codes[rows], return_index=True)[1]]).tolist():
@@ -138,11 +139,14 @@ class Column:
     def codes(self, categories: Sequence[str]) -> np.ndarray:
         """Return the position of each cell's text in `categories`, or `UNSEEN`."""
         codes, texts = self._factorised
-        form = caseless if all(name.capitalize() in BOOLEANS for name in categories) else canonical
+        form = caseless if all(name.capitalize() in BOOLEANS for name in categories) else normal_form
         # The exact spelling comes first, since a model of release 0.2 may hold two that have one form.
         exact, alike = ({key(name): code for code, name in enumerate(categories)} for key in (str, form))
-        found = [exact.get(text, alike.get(form(text), np.nan if text in self.missing else UNSEEN)) for text in texts]
-        return np.array(found, float)[codes]
+
+        def code_of(text: str) -> float:
+            return alike.get(form(text), np.nan if text in self.missing else UNSEEN)
+
+        return np.array([exact[text] if text in exact else code_of(text) for text in texts], float)[codes]
 
 
 def _any_match(cells: Any, pattern: str) -> bool:
@@ -159,7 +163,7 @@ def _cast_if_finite(cells: Any) -> Any:
 
 def merge_spellings(counts: Counts) -> Counts:
     """Count as one the texts that differ only in spaces or Unicode form, under the plainest of their spellings."""
-    forms, merged = {text: canonical(text) for text in counts}, Counts()
+    forms, merged = {text: normal_form(text) for text in counts}, Counts()
     names = {forms[text]: text for text in sorted(counts, key=lambda text: (forms[text] != text, text), reverse=True)}
     for text, count in counts.items():
         merged[names[forms[text]]] += count

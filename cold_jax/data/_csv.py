@@ -32,8 +32,8 @@ _BYTES_PER_BLOCK = 2**20
 _DELIMITERS = ("\t", ";", ",", "|")
 
 
-def read_csv(text: bytes, options: ReadOptions, delimiter: str = "") -> Table:
-    delimiter = delimiter or _choose_delimiter(text, options)
+def read_csv(text: bytes, options: ReadOptions) -> Table:
+    delimiter = _choose_delimiter(text, options)
     if not (head := list(itertools.islice(_rows(text, delimiter), HEAD_ROWS))):
         raise ValueError("it is empty.")
     layout = find_layout(head, options)

@@ -268,8 +268,8 @@ def _encoding_notes(features: list[_Series], target: _Series) -> list[str]:
     for series in (series for series in (*features, target) if series.schema.categories is None):
         if series.schema.unit:
             notes.append(f"Read {series.title} as numbers in {series.schema.unit}.")
-        if loss := next(filter(None, map(Column.first_loss, series.parts)), None):
-            notes.append(f"Read cells such as {loss!r} in {series.title} as negative numbers.")
+        if cell := next(filter(None, map(Column.first_accounting_negative, series.parts)), None):
+            notes.append(f"Read cells such as {cell!r} in {series.title} as negative numbers.")
     return notes
 
 

@@ -7,7 +7,7 @@ import unicodedata
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cold_jax.data._text import as_utf8, canonical, damaged_on, errors_naming, is_number, read_bytes
+from cold_jax.data._text import as_utf8, damaged_on, errors_naming, is_number, normal_form, read_bytes
 
 _END_NAMES = (("source", "target"), ("from", "to"), ("src", "dst"), ("node1", "node2"), ("fromnodeid", "tonodeid"))
 _COMMENT_LINE = re.compile(r"\s*(%|//|#(?!\w))")
@@ -99,7 +99,7 @@ def _parse_pajek(text: str) -> Any:
 def _labels(graph: Any, notes: list[str]) -> dict[Any, str]:
     """Return each node's label by its id, if the ids only count the nodes and the labels tell them all apart."""
     labels = {node: data.get("label", data.get("name")) for node, data in graph.nodes(data=True)}
-    labels = {node: canonical(str(label)) for node, label in labels.items() if label is not None}
+    labels = {node: normal_form(str(label)) for node, label in labels.items() if label is not None}
     if not labels or not all(re.fullmatch(r"n?\d+", str(node)) for node in graph):
         return {}
     if len({int(label) if label.isdecimal() else label for label in labels.values()}) < len(graph):
@@ -141,7 +141,7 @@ def _cells(content: str, delimiters: list[str]) -> list[str]:
     marks = [] if re.match(r"\d+ +\d+ ", unquoted) else delimiters
     delimiter = next((mark for mark in marks if mark in unquoted), " ")
     content = content.replace("\t", " ") if delimiter == " " else content
-    cells = [canonical(cell) for cell in next(csv.reader([content], delimiter=delimiter, skipinitialspace=True), [])]
+    cells = [normal_form(cell) for cell in next(csv.reader([content], delimiter=delimiter, skipinitialspace=True), [])]
     is_aligned = delimiter == " " or (delimiter == "\t" and cells[0] and not cells[1])
     return list(filter(None, cells)) if is_aligned else cells
 

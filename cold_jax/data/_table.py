@@ -29,8 +29,9 @@ class Table:
     types: Mapping[int, ColumnType] = dataclasses.field(default_factory=dict)  # The format itself declares these.
     complete: bool = True  # If false, the last cell may have been cut short.
     as_text: Callable[[int], Any] | None = None  # It returns the original text of a column that was parsed as floats.
-    stored_numbers: Sequence[Any] = ()  # Where numbers and text may share a column, these have NaN for the text.
-    faults: Mapping[int, tuple[int, str]] = dataclasses.field(default_factory=dict)  # It bars a column, for this row.
+    # Numbers and text may share a column of a workbook. These arrays hold its numbers, and NaN for its text.
+    stored_numbers: Mapping[int, Any] = dataclasses.field(default_factory=dict)
+    unreadable: Mapping[int, tuple[int, str]] = dataclasses.field(default_factory=dict)  # A column's bad row, and why.
     missing_values: MissingValues = dataclasses.field(default_factory=MissingValues)
     path: Any = None
 

@@ -36,7 +36,7 @@ _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{_OTHER[mark]}]\d{{3}})+([{
 _MONEY = r"[A-Z]{0,2}[$£¥€₹₩₽₺₪]|USD|EUR|GBP|CHF|JPY|CNY|INR"
 _NUMBER = r"[-+\u2212]?[\d.,'’\s]*\d\.?"
 # Accounts write -5 as (5) or as 5-, with any unit inside or outside.
-_LOSS = re.compile(rf"((?:{_MONEY})?)\s*(?:\((.*\d.*)\)|(.*\d.*)[-\u2212])\s*((?:{_MONEY}|%)?)")
+_ACCOUNTING_NEGATIVE = re.compile(rf"((?:{_MONEY})?)\s*(?:\((.*\d.*)\)|(.*\d.*)[-\u2212])\s*((?:{_MONEY}|%)?)")
 _UNIT_FIRST = re.compile(rf"(?P<sign>[-+\u2212]?)(?P<unit>{_MONEY})\s*(?P<number>{_NUMBER})")
 _UNIT_LAST = re.compile(rf"(?P<sign>)(?P<number>{_NUMBER})\s*(?P<unit>{_MONEY}|%|°?[^\W\d_]+(/[^\W\d_]+)?)")
 _YEAR, _MONTH, _DAY = r"(1[5-9]|2[01])\d\d", r"(0?[1-9]|1[0-2])", r"(0?[1-9]|[12]\d|3[01])(st|nd|rd|th)?"
@@ -129,13 +129,13 @@ def _unicode_encoding(content: bytes) -> str | None:
     return None
 
 
-def canonical(text: str) -> str:
+def normal_form(text: str) -> str:
     """Return one form for all texts that differ only in their spacing or their Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", _ZERO_WIDTH.sub("", text)).split())
 
 
 def caseless(text: str) -> str:
-    return canonical(text).casefold()
+    return normal_form(text).casefold()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,7 +148,7 @@ class NumberFormat:
         return bool(_PLAIN[self.decimal].fullmatch(cell))
 
     def parse(self, cell: str) -> float | None:
-        cell = _normalised(cell)
+        cell = _without_spaced_groups(cell)
         if self.grouped and _GROUPED[self.decimal].fullmatch(cell):
             cell = cell.replace(_OTHER[self.decimal], "")
         value = float(cell.replace(",", ".")) if self.is_plain(cell) else math.nan
@@ -178,21 +178,21 @@ class MissingValues:
         return text in self.texts or (bool(self.numbers) and NumberFormat(".", False).parse(text) in self.numbers)
 
 
-def _normalised(cell: str) -> str:
+def _without_spaced_groups(cell: str) -> str:
     return _SPACED_GROUPS.sub("", cell.replace("\u2212", "-"))
 
 
 def split_unit(cell: str) -> tuple[str, str]:
     """Split a cell such as "$10", "12 %" or "3kg" into its number and its unit. Any other cell has the unit ""."""
-    loss = _LOSS.fullmatch(cell)
-    sign, amount = ("-", "".join(loss.groups("")).strip()) if loss else ("", cell)
+    negative = _ACCOUNTING_NEGATIVE.fullmatch(cell)
+    sign, amount = ("-", "".join(negative.groups("")).strip()) if negative else ("", cell)
     match = _UNIT_FIRST.fullmatch(amount) or _UNIT_LAST.fullmatch(amount)
     return (sign + match["sign"] + match["number"].strip(), match["unit"]) if match else (sign + amount, "")
 
 
-def is_written_as_loss(cell: str) -> bool:
+def is_accounting_negative(cell: str) -> bool:
     """Return whether the cell is a negative amount in brackets or with a trailing minus."""
-    return bool(_LOSS.fullmatch(cell)) and is_number(split_unit(cell)[0])
+    return bool(_ACCOUNTING_NEGATIVE.fullmatch(cell)) and is_number(split_unit(cell)[0])
 
 
 def is_certain_unit(unit: str) -> bool:
@@ -213,7 +213,7 @@ def is_amount(cell: str) -> bool:
 
 def is_date(cell: str) -> bool:
     """Return whether the cell is a day or a month of some year, with or without a time."""
-    return bool(_DATE.fullmatch(canonical(cell)))
+    return bool(_DATE.fullmatch(normal_form(cell)))
 
 
 def detect_number_format(
@@ -233,7 +233,7 @@ def detect_number_format(
         if len(marks) == 1:
             proven = proven or marks[0]
             grouped |= marks[0] == proven and _OTHER[proven] in number
-        elif _LIKE_THOUSANDS.fullmatch(_normalised(number)) and usual not in number:
+        elif _LIKE_THOUSANDS.fullmatch(_without_spaced_groups(number)) and usual not in number:
             ambiguous = ambiguous or (location, cell)
     if proven is None and ambiguous is not None:
         raise ValueError(

@@ -47,11 +47,10 @@ def read_workbook(content: bytes, options: ReadOptions) -> Table:
         marked = ((at, cell.strip()) for at, cell in texts if "." in cell or "," in cell)
         return detect_number_format(marked, lambda at: where(*at), ",", options.decimal)
 
-    numbers = [np.array([cell if type(cell) in (int, float) else np.nan for cell in cells], float) for cells in columns]
     kinds = [set(map(type, cells)) - {type(None)} for cells in columns]
-    has_numbers = any(kind & {int, float} for kind in kinds)
-    types: dict[int, ColumnType] = {k: "text" for k, kind in enumerate(kinds) if kind == {str} and has_numbers}
-    faults = {k: _unsaved_formula(columns[k]) for k, kind in enumerate(kinds) if _Formula in kind}
+    numbers = {k: _stored_numbers(columns[k]) for k, kind in enumerate(kinds) if kind & {int, float}}
+    types: dict[int, ColumnType] = {k: "text" for k, kind in enumerate(kinds) if kind == {str} and numbers}
+    unreadable = {k: _unsaved_formula(columns[k]) for k, kind in enumerate(kinds) if _Formula in kind}
 
     def as_text(k: int) -> Any:
         return pa.chunked_array([list(map(_as_text, columns[k]))], pa.large_string())
@@ -66,8 +65,12 @@ def read_workbook(content: bytes, options: ReadOptions) -> Table:
         types=types,
         as_text=as_text,
         stored_numbers=numbers,
-        faults=faults,
+        unreadable=unreadable,
     )
+
+
+def _stored_numbers(cells: list[Any]) -> np.ndarray:
+    return np.array([cell if type(cell) in (int, float) else np.nan for cell in cells], float)
 
 
 def _first_sheet(content: bytes) -> tuple[list[tuple[int, list[Any]]], list[str]]:
