@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from cold_jax.data._layout import Layout
 from cold_jax.data._table import ColumnType, Table
 from cold_jax.data._text import check_size
 
@@ -48,9 +49,10 @@ def read_arff(text: bytes) -> Table:
     omitted = [attribute.levels[0] if attribute.levels else "0" for attribute in attributes]
     rows = [_row(line, content, omitted) for line, content in body]
     numbers = [line for line, _ in body]
+    layout = Layout(0, range(len(attributes)), [attribute.name for attribute in attributes], 0, [])
 
     def where(sample: int, column: int) -> str:
-        return f"row {numbers[sample]}, column {column + 1} ({attributes[column].name!r})"
+        return layout.where(numbers[sample], column)
 
     columns = list[Any]()
     for k, (attribute, cells) in enumerate(zip(attributes, zip(*rows, strict=True), strict=True)):
@@ -58,7 +60,7 @@ def read_arff(text: bytes) -> Table:
             raise ValueError(f"{where(stray[0], k)} holds {cells[stray[0]]!r}, which its @attribute does not list.")
         columns.append(pa.chunked_array([pa.array(cells, pa.large_string())]))
     types = {k: attribute.type for k, attribute in enumerate(attributes)}
-    return Table(columns, [attribute.name for attribute in attributes], where, types=types)
+    return Table(columns, layout.names, where, types=types)
 
 
 def _lines(text: bytes) -> Iterator[tuple[int, str]]:

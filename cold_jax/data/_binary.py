@@ -3,19 +3,18 @@
 import io
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyarrow import compute
 
+from cold_jax.data._columns import cells_with_marks
 from cold_jax.data._dataset import ReadOptions
 from cold_jax.data._table import ColumnType, Table
 from cold_jax.data._text import NumberFormat, check_size, damaged_on, detect_number_format
 from cold_jax.data._workbook import read_workbook
 
-_CELLS_FOR_NUMBER_FORMAT = 2000  # This many are taken from each column.
 _FEATURE_NAMES = ("x", "features", "data")
 _LABEL_NAMES = ("y", "labels", "label", "targets", "target")
 
@@ -45,8 +44,7 @@ def read_parquet(content: bytes, decimal: str | None) -> Table:
 
     def number_format(positions: Sequence[int]) -> NumberFormat:
         texts = [k for k in positions if declared.get(k, "text") == "text"]
-        marked = (((row, k), cell) for k in texts for row, cell in _first_with_marks(columns[k]))
-        return detect_number_format(marked, lambda at: where(*at), ",", decimal)
+        return detect_number_format(cells_with_marks(columns, texts), lambda at: where(*at), ",", decimal)
 
     notes = [f"{name!r} was skipped as the rows' index." for name in unnamed]
     return Table(
@@ -69,11 +67,6 @@ def _declared_type(kind: Any) -> ColumnType | None:
     if pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind):
         return "text"
     return "categories" if pa.types.is_dictionary(kind) else None
-
-
-def _first_with_marks(cells: Any) -> Iterator[tuple[int, str]]:
-    rows = np.flatnonzero(compute.match_substring_regex(cells, r"[.,]\d|\d[.,]").to_numpy())[:_CELLS_FOR_NUMBER_FORMAT]
-    return zip(rows.tolist(), map(str.strip, cells.take(rows).to_pylist()), strict=True)
 
 
 def _as_floats(column: Any) -> Any:

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ from cold_jax.data._text import (
 Counts = collections.Counter[str]
 UNSEEN = -1  # A category that the schema lacks gets this code.
 BOOLEANS = ("False", "True")
+_CELLS_FOR_NUMBER_FORMAT = 50_000
 _FEW_VALUES = 20
 _RECURRING = 5  # A value that occurs this often is not taken for a typing error.
 _ID = re.compile(r"(?i:(.*[\W_])?id|id[\W_].*|index|row(_?(id|no|num|number|names))?)|.*[a-z]I[dD]")
@@ -147,6 +148,24 @@ class Column:
             return alike.get(form(text), np.nan if text in self.missing else UNSEEN)
 
         return np.array([exact[text] if text in exact else code_of(text) for text in texts], float)[codes]
+
+
+def cells_with_marks(
+    columns: Sequence[Any], positions: Sequence[int], marks: str = ".,"
+) -> Iterator[tuple[tuple[int, int], str]]:
+    """Yield ((sample, position), cell), row by row, for the first cells of text with a decimal mark beside a digit."""
+    pattern, left = rf"[{marks}]\d|\d[{marks}]", _CELLS_FOR_NUMBER_FORMAT
+    start, length = 0, 1 + left // (len(positions) or 1)
+    while marks and start < len(columns[0]) and left > 0:
+        found: list[tuple[tuple[int, int], str]] = []
+        for position in positions:
+            cells = columns[position].slice(start, length)
+            if any(compute.any(compute.match_substring(cells, mark)).as_py() for mark in marks):
+                rows = np.flatnonzero(compute.match_substring_regex(cells, pattern).to_numpy())[:left]
+                locations = ((start + row, position) for row in rows.tolist())
+                found += zip(locations, map(str.strip, cells.take(rows).to_pylist()), strict=True)
+        yield from sorted(found)[:left]
+        start, length, left = start + length, 2 * length, left - len(found)
 
 
 def _any_match(cells: Any, pattern: str) -> bool:

@@ -20,13 +20,13 @@ import pyarrow as pa
 from pyarrow import compute
 from pyarrow import csv as arrow_csv
 
+from cold_jax.data._columns import cells_with_marks
 from cold_jax.data._dataset import ReadOptions
 from cold_jax.data._layout import HEAD_ROWS, TOTAL_NOTE, Layout, Row, ends_with_total, find_layout
 from cold_jax.data._table import Table
 from cold_jax.data._text import MissingValues, NumberFormat, detect_number_format, is_amount
 
 _CELLS_FOR_TYPES = 3000
-_CELLS_FOR_NUMBER_FORMAT = 50_000
 _CELLS_PER_BLOCK = 200_000
 _BYTES_PER_BLOCK = 2**20
 _DELIMITERS = ("\t", ";", ",", "|")
@@ -154,20 +154,9 @@ class _Body:
         return None
 
     def cells_with_marks(self, arrow: Any, columns: Sequence[int]) -> Iterator[tuple[tuple[int, int], str]]:
-        """Yield ((sample, column), cell), row by row, for the first cells with a point or a comma beside a digit."""
+        """Search only for the marks that a cell of this file can hold, which saves a pass over most files."""
         marks = [mark for mark in ".," if mark.encode() in self.text and (mark != self.delimiter or b'"' in self.text)]
-        pattern, left = rf"[{''.join(marks)}]\d|\d[{''.join(marks)}]", _CELLS_FOR_NUMBER_FORMAT
-        start, length = 0, 1 + left // (len(columns) or 1)
-        while marks and start < len(arrow) and left > 0:
-            found: list[tuple[tuple[int, int], str]] = []
-            for column in columns:
-                cells = arrow[column].slice(start, length)
-                if any(compute.any(compute.match_substring(cells, mark)).as_py() for mark in marks):
-                    rows = np.flatnonzero(compute.match_substring_regex(cells, pattern).to_numpy())[:left]
-                    locations = ((start + row, column) for row in rows.tolist())
-                    found += zip(locations, map(str.strip, cells.take(rows).to_pylist()), strict=True)
-            yield from sorted(found)[:left]
-            start, length, left = start + length, 2 * length, left - len(found)
+        return cells_with_marks(arrow.columns, columns, "".join(marks))
 
     def _has_leading_zeros(self) -> bool:
         """Return whether any cell is like 01067, which as a float could not be told from a quantity."""
