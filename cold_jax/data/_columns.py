@@ -110,10 +110,18 @@ class Column:
         return ValueError(f"Cannot read {self.table.path}: {self.table.where(row, self.position)} {problem}.")
 
     def numbers(self, unit: str = "") -> np.ndarray:
+        stored = self.table.stored_numbers.get(self.position)
+        if (
+            unit == "%"
+            and stored is not None
+            and (fractions := np.flatnonzero((stored != 0) & (abs(stored) <= 1))).size
+        ):
+            problem = f"holds the number {self.cell(fractions[0])}, but elsewhere the column has text with %"
+            raise self.error(fractions[0], f"{problem}; a workbook stores 12% as 0.12, so write them all in one way")
         if self.plain_numbers is not None:
             return self.plain_numbers
         codes, texts = self._factorised
-        stored = self.table.stored_numbers.get(self.position, np.full(len(codes), np.nan))
+        stored = np.full(len(codes), np.nan) if stored is None else stored
         parsed = np.full(len(texts), np.nan)
         rows = np.flatnonzero(np.isnan(stored))
         for row in np.sort(rows[np.unique(codes[rows], return_index=True)[1]]).tolist():

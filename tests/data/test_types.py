@@ -94,6 +94,19 @@ def test_true_and_false_are_the_same_classes_in_every_format(saved):
     assert cj.data.read(saved(parquet, "other"), like=cj.data.read(saved(text))).labels.tolist() == [1, 0]
 
 
+def test_a_stored_fraction_is_not_taken_for_a_percentage(saved):
+    as_text = cj.data.read(saved("rate,y\n12%,1\n15%,2\n", "text"))
+    with pytest.raises(ValueError, match=r"row 3, column 1 \('rate'\) holds the number 0.15, .* stores 12% as 0.12"):
+        cj.data.read(saved(workbook(["rate", "y"], ["12%", 1], [0.15, 2])))
+    with pytest.raises(ValueError, match="holds the number 0.12"):
+        cj.data.read(saved(workbook(["rate", "y"], [0.12, 1], [0.15, 2])), like=as_text)
+    assert cj.data.read(saved(workbook(["rate", "y"], ["12%", 1], [15, 2], [0, 3]))).features.tolist() == [
+        [12],
+        [15],
+        [0],
+    ]
+
+
 def test_repeated_digits_that_are_stored_as_text_are_categories(saved):
     contents = in_every_format(code=["7", "12"] * 2, y=[1, 2, 3, 4])
     assert [cj.data.read(saved(one)).columns for one in contents] == [("code",), *[("code=12", "code=7")] * 2]
