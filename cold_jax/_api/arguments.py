@@ -22,7 +22,6 @@ from cold_jax.compressors import Rotated
 from cold_jax.methods._base import Method, step_bits, traits
 from cold_jax.methods.auto_cold import AutoCOLD
 from cold_jax.methods.cold import COLD
-from cold_jax.methods.diging import DIGing
 from cold_jax.methods.fast_gossip import FastGossip
 from cold_jax.methods.gossip import Gossip
 from cold_jax.methods.push_pull import PushPull, PushPullAverage
@@ -89,8 +88,9 @@ def checked_method(method: Any, problem: Any, network: Any, averages: bool) -> M
     if method is None and not directed:
         return FastGossip() if averages else COLD(Rotated(1)) if sampled else AutoCOLD()
     if method is None:
-        keeps_mean = kind_of(network) == "time-varying" and first_unbalanced_round(network) is None
-        method = Gossip() if averages and keeps_mean else PushPull()
+        if averages and kind_of(network) == "time-varying" and first_unbalanced_round(network) is None:
+            return Gossip()
+        method = PushPull()
     if averages and type(method) is PushPull:
         method = PushPullAverage(**vars(method))
     if isinstance(method, type) and issubclass(method, Method):
@@ -130,7 +130,7 @@ def _check_for_one_way_links(method: Method, problem: Problem, network: Network)
             f"{name} needs links that work both ways, but the network is directed. {advice}, or make a "
             "cj.Network.from_graph of the edges that go both ways."
         )
-    if not isinstance(method, Gossip | DIGing):
+    if not traits(method).time_varying:
         raise ValueError(
             f"{name} is not known to be exact on a time-varying network. {advice}, or else "
             f"{'cj.Gossip()' if method.averages else 'cj.DIGing()'} if the weights are doubly stochastic."

@@ -69,8 +69,7 @@ def solve(
         network: Which nodes are linked.
         method: The method. The default is `AutoCOLD()`, or `COLD(Rotated(1))` with minibatches and `PushPull()` on a
             directed or time-varying network. Nodes choose the parameters that it leaves out, and restart if a step
-            proves too large.
-            On a smooth loss with correlated features, `TreeNewton()` takes far fewer gradients.
+            proves too large. On a smooth loss with correlated features, `TreeNewton()` takes far fewer gradients.
         steps: The most steps to take.
         tol: The run stops when the gradient norm ‖∇f(x̄)‖ and the consensus error maxᵢ‖xᵢ − x̄‖ are both at most this,
             where x̄ is the nodes' mean. With 0 it takes exactly `steps` steps. By default it goes as far as the dtype

@@ -148,6 +148,7 @@ class Traits(NamedTuple):
         preconditioned: The nodes may run the method in other coordinates than the user's.
         self_tuning: It is given if the method finds its own step size.
         on_tree: The method sends along the spanning tree alone. All nodes hold one iterate, whose loss never rises.
+        time_varying: The method stays exact if the weights change in every round, so long as they keep the mean.
         after_new_data: It takes the state and the nodes, and renews any gradient or loss that the state holds.
         reusable: It says what of the state a later run can start from.
     """
@@ -159,6 +160,7 @@ class Traits(NamedTuple):
     preconditioned: bool = False
     self_tuning: SelfTuning | None = None
     on_tree: bool = False
+    time_varying: bool = False
     after_new_data: Callable[[Any, Nodes], Any] | None = None
     reusable: Reusable = Reusable()
 

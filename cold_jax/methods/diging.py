@@ -40,7 +40,7 @@ class DIGing(Method):
         return {"gamma": (2 - facts.spectral_top) ** 2 / (4 * facts.smoothness)}
 
     def _traits(self) -> Traits:
-        return Traits(reusable=Reusable(lambda state: (state.offset, 1)))
+        return Traits(time_varying=True, reusable=Reusable(lambda state: (state.offset, 1)))
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
         return State(x, jnp.zeros_like(x))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 
 from cold_jax._comm.nodes import Nodes, gossiped
-from cold_jax.methods._base import Method
+from cold_jax.methods._base import Method, Traits
 
 
 class State(NamedTuple):
@@ -27,6 +27,9 @@ class Gossip(Method):
     """
 
     averages = True
+
+    def _traits(self) -> Traits:
+        return Traits(time_varying=True)
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
         return State(x)
