@@ -184,9 +184,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", type=_csv_path, metavar="FILE.csv", help="save the predictions (default: print them)")
     add("--target", help="without a header, the position of a column to ignore (default: as in the fit)")
     _add_reader_flags(add, "as in the fit")
-    add(
-        "--n", dest="header", action="store_false", default=argparse.SUPPRESS, help=argparse.SUPPRESS
-    )  # It was short for --no-header.
+    # An earlier release took this for --no-header, and --na-values would make it ambiguous.
+    add("--n", dest="header", action="store_false", default=argparse.SUPPRESS, help=argparse.SUPPRESS)
     command.set_defaults(action=commands.predict)
 
     command = subcommands.add_parser("compare", help="run several methods on a file")

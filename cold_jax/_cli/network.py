@@ -5,13 +5,11 @@ import itertools
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 import cold_jax as cj
 from cold_jax._cli import output
 from cold_jax.data._graphs import read_edges
 from cold_jax.data._text import normal_form
-from cold_jax.networks._internal import node_names, squarest_torus
+from cold_jax.networks._internal import exponential_hops, node_names, squarest_torus, usual_link_probability
 
 GRAPHS = (
     "ring",
@@ -36,10 +34,8 @@ class GivenNetwork(NamedTuple):
         """Return which file each node gets: that of its name or else of its id, and otherwise the files in turn."""
         if self.labels is None:
             return list(range(len(files)))
-        names, stems = (
-            list(map(str, node_names(self.network))),
-            [normal_form(path.name.partition(".")[0]) for path in files],
-        )
+        names = list(map(str, node_names(self.network)))
+        stems = [normal_form(path.name.partition(".")[0]) for path in files]
         by_id = [str(self.labels.get(stem)) for stem in stems]
         in_turn = [str(self.labels[key]) for key in sorted(self.labels, key=lambda key: (len(key), key))] or names
         owners = next(owners for owners in (stems, by_id, in_turn) if sorted(owners) == sorted(names))
@@ -79,12 +75,12 @@ def _one_way_graph(name: str, nodes: int, seed: int) -> Any:
     import networkx
 
     if name == "erdos_renyi":
-        chance = min(1.0, 2 * np.log(nodes) / nodes)
+        chance = usual_link_probability(nodes)
         draws = (networkx.fast_gnp_random_graph(nodes, chance, seed + k, directed=True) for k in itertools.count())
         return next(filter(networkx.is_strongly_connected, draws))
     if name not in ("ring", "exponential"):
         raise ValueError(f"--directed needs as --graph a file, ring, exponential or erdos_renyi, found {name}.")
-    hops = [1] if name == "ring" else [2**power for power in range(max(1, (nodes - 1).bit_length()))]
+    hops = [1] if name == "ring" else exponential_hops(nodes)
     return networkx.DiGraph([(node, (node + hop) % nodes) for node in range(nodes) for hop in hops])
 
 

@@ -142,7 +142,12 @@ def exponential(n: int, *, rule: str = "metropolis") -> Network:
     References:
         Ying et al., "Exponential Graph is Provably Efficient for Decentralized Deep Training", 2021.
     """
-    return _circulant(n, (2**power for power in range((checks.count("n", n) - 1).bit_length())), rule)
+    return _circulant(n, exponential_hops(checks.count("n", n)), rule)
+
+
+def exponential_hops(n: int) -> list[int]:
+    """Return the powers of two below n. A single node has the hop 1, which leads back to it."""
+    return [2**power for power in range(max(1, (n - 1).bit_length()))]
 
 
 def _first_connected(draw: Callable[[Any, random.Random], Any], seed: int, rule: str, advice: str) -> Network:
@@ -178,8 +183,12 @@ def erdos_renyi(n: int, p: float | None = None, seed: int = 0, *, rule: str = "m
         20
     """
     n = checks.count("n", n)
-    p = 2 * math.log(n) / n if p is None else checks.number("p", p, at_most=1)
+    p = usual_link_probability(n) if p is None else checks.number("p", p, at_most=1)
     return _first_connected(lambda nx, rng: nx.fast_gnp_random_graph(n, p, rng), seed, rule, f"raise p above {p:g}")
+
+
+def usual_link_probability(n: int) -> float:
+    return 2 * math.log(n) / n
 
 
 def random_regular(n: int, degree: int, seed: int = 0, *, rule: str = "metropolis") -> Network:

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from cold_jax.networks import _spectrum, _weights
-from cold_jax.networks._generators import squarest_torus
+from cold_jax.networks._generators import exponential_hops, squarest_torus, usual_link_probability
 from cold_jax.networks._network import DirectedNetwork, Network, to_stored_form
 from cold_jax.networks._time_varying import TimeVaryingNetwork, weights_by_round
 from cold_jax.networks._tree import SenderCounts, SpanningTree, Traffic, from_the_centre
 
-__all__ = ["SenderCounts", "SpanningTree", "Traffic", "to_stored_form", "squarest_torus", "weights_by_round"]
+__all__ = ["SenderCounts", "SpanningTree", "Traffic", "to_stored_form", "weights_by_round"]
+__all__ += ["exponential_hops", "squarest_torus", "usual_link_probability"]
 
 _MOST_NAMED = 20
 

@@ -10,6 +10,7 @@ import scipy
 
 from cold_jax._utils import checks
 from cold_jax.networks import _spectrum, _tree, _weights
+from cold_jax.networks._generators import exponential_hops
 from cold_jax.networks._network import (
     DirectedNetwork,
     Network,
@@ -118,8 +119,7 @@ def one_peer_exponential(n: int) -> Network:
         Ying et al., "Exponential Graph is Provably Efficient for Decentralized Deep Training", 2021.
     """
     nodes = np.arange(n := checks.count("n", n))
-    peers = ((nodes + 2**power) % n for power in range(max(1, (n - 1).bit_length())))
-    shifts = (scipy.sparse.csr_array((np.ones(n), (nodes, peer)), (n, n)) for peer in peers)
+    shifts = (scipy.sparse.csr_array((np.ones(n), (nodes, (nodes + hop) % n)), (n, n)) for hop in exponential_hops(n))
     return time_varying((scipy.sparse.eye_array(n) + shift) / 2 for shift in shifts)
 
 
