@@ -44,14 +44,17 @@ _MONTH_NAME = (  # These are English and German.
     r"(jan(uary?)?|feb(ruary?)?|mar(ch)?|märz?|mrz|apr(il)?|ma[yi]|jun[ei]?|jul[yi]?|aug(ust)?|sep(t|tember)?"
     r"|o[ck]t(ober)?|nov(ember)?|de[cz](ember)?)\.?"
 )
-_DAYS = (
-    rf"{_YEAR}[-/.]{_MONTH}[-/.]{_DAY}|({_DAY}[-/.]{_MONTH}|{_MONTH}[-/.]{_DAY})[-/.]{_YEAR}",
+_DAY_AND_MONTH = rf"({_DAY}[-/.]{_MONTH}|{_MONTH}[-/.]{_DAY})"
+_DATES = (
+    rf"{_YEAR}[-/.]{_MONTH}[-/.]{_DAY}|{_DAY_AND_MONTH}[-/.]{_YEAR}",
     # With points and a short year, every part must have two digits, since 1.2.10 is more often a version.
-    rf"({_DAY}[-/]{_MONTH}|{_MONTH}[-/]{_DAY})[-/]\d\d|(?=\d\d\.\d\d){_DAY}\.{_MONTH}\.\d\d",
-    rf"{_YEAR}[-/](?=\d\d){_MONTH}|{_MONTH}/{_YEAR}|{_YEAR}-?(Q[1-4]|W\d\d)",
+    rf"(?!\d\.|\d\d\.\d\.){_DAY_AND_MONTH}[-/.]\d\d",
+    rf"{_YEAR}[-/M](?=\d\d){_MONTH}|{_MONTH}/{_YEAR}|{_YEAR}-?(Q[1-4]|W\d\d)",
     rf"({_DAY}\.?[-/ ]?{_MONTH_NAME}|{_MONTH_NAME}( {_DAY})?),?[-/ ]?({_YEAR}|\d\d)",
+    rf"{_YEAR}[-/ ]{_MONTH_NAME}([-/ ]{_DAY})?",
 )
-_DATE = re.compile(rf"([a-z]{{3,9}}, )?({'|'.join(_DAYS)})(,?[ T]\d\d?:\d\d.*)?", re.IGNORECASE)
+_WEEKDAY = r"[a-z]{2,10}, |(mon|tue|wed|thu|fri|sat|sun) "
+_DATE = re.compile(rf"({_WEEKDAY})?({'|'.join(_DATES)})(,?[ T]\d\d?:\d\d.*)?", re.IGNORECASE)
 
 
 @contextlib.contextmanager

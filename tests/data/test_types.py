@@ -131,7 +131,11 @@ def test_dates_are_left_out_however_often_they_repeat(saved, form):
         assert len(cj.data.read(saved(content), categorical="day").columns) == 3
 
 
-@pytest.mark.parametrize("date", ["13.04.24", "3.4.2024", "4/3/24", "3. März 2024", "Sept. 3rd, 2024", "03OCT2024"])
+@pytest.mark.parametrize(
+    "date",
+    ["13.04.24", "04.13.24", "3.4.2024", "4/3/24", "2024M03", "3. März 2024", "Sept. 3rd, 2024", "03OCT2024"]
+    + ["2024-Mar-13", "Wed Mar 13 09:30:00 2024", "Donnerstag, 14. März 2024"],
+)
 def test_short_and_spelled_dates_are_left_out(saved, date):
     assert cj.data.read(saved("day;x;y\n" + f"{date};1;2\n{date};3;4\n")).columns == ("x",)
 
