@@ -111,13 +111,8 @@ class Column:
 
     def numbers(self, unit: str = "") -> np.ndarray:
         stored = self.table.stored_numbers.get(self.position)
-        if (
-            unit == "%"
-            and stored is not None
-            and (fractions := np.flatnonzero((stored != 0) & (abs(stored) <= 1))).size
-        ):
-            problem = f"holds the number {self.cell(fractions[0])}, but elsewhere the column has text with %"
-            raise self.error(fractions[0], f"{problem}; a workbook stores 12% as 0.12, so write them all in one way")
+        if unit == "%" and stored is not None:
+            self._refuse_fractions(stored)
         if self.plain_numbers is not None:
             return self.plain_numbers
         codes, texts = self._factorised
@@ -127,6 +122,12 @@ class Column:
         for row in np.sort(rows[np.unique(codes[rows], return_index=True)[1]]).tolist():
             parsed[codes[row]] = self._number(texts[codes[row]], unit, row)
         return self._without_missing_codes(np.where(np.isnan(stored), parsed[codes], stored))
+
+    def _refuse_fractions(self, stored: np.ndarray) -> None:
+        rows = np.flatnonzero((stored != 0) & (abs(stored) <= 1))
+        if rows.size:
+            problem = f"holds the number {self.cell(rows[0])}, but elsewhere the column has text with %"
+            raise self.error(rows[0], f"{problem}; a workbook stores 12% as 0.12, so write them all in one way")
 
     def _number(self, text: str, unit: str, row: int) -> float:
         number, own_unit = split_unit(text)
