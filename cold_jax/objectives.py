@@ -28,6 +28,7 @@ from cold_jax._utils.module import is_traced
 __all__ = ["cox", "huber", "least_squares", "logistic", "poisson", "softmax"]
 
 
+@jax.transfer_guard("allow")
 def least_squares(
     features: Any,
     targets: Any,
@@ -65,6 +66,7 @@ def least_squares(
     return _problem(linear.squared_loss, features, values, shards, l2, intercept, sample_weight, **options)
 
 
+@jax.transfer_guard("allow")
 def huber(
     features: Any,
     targets: Any,
@@ -108,6 +110,7 @@ def huber(
     return _problem(linear.huber_loss, features, (values, thresholds), shards, l2, intercept, sample_weight, **options)
 
 
+@jax.transfer_guard("allow")
 def logistic(
     features: Any,
     targets: Any,
@@ -142,11 +145,12 @@ def logistic(
         Problem(2 nodes, 2 float32 parameters)
     """
     labels = inputs.as_numbers("targets", targets, shards)
+    valid = ((labels == 0) | (labels == 1)).all() | (abs(labels) == 1).all()
     if is_traced(labels):
-        l2 = _unless_invalid(l2, ((labels == 0) | (labels == 1)).all() | (abs(labels) == 1).all())
-    elif not ((found := set(np.unique(labels).tolist())) <= {0, 1} or found <= {-1, 1}):
+        l2 = _unless_invalid(l2, valid)
+    elif not valid:
         raise ValueError(
-            f"Logistic labels must be 0/1, ±1 or booleans, but targets holds {sorted(found)[:6]}; "
+            f"Logistic labels must be 0/1, ±1 or booleans, but targets holds {np.unique(labels)[:6].tolist()}; "
             "recode them, or use softmax for more than two classes."
         )
     signs, loss = 2.0 * (labels > 0) - 1, linear.logistic_loss if offset is None else linear.logistic_loss_with_offset
@@ -154,6 +158,7 @@ def logistic(
     return _problem(loss, features, values, shards, l2, intercept, sample_weight, **options)
 
 
+@jax.transfer_guard("allow")
 def softmax(
     features: Any,
     targets: Any,
@@ -191,22 +196,24 @@ def softmax(
     if classes is None:
         if is_traced(labels):
             raise TypeError("targets is traced, so its classes cannot be counted; give classes=.")
-        classes = max(2, int(labels[np.isfinite(labels)].max(initial=0)) + 1)
+        classes = max(2, int(labels.max(initial=0, where=labels < np.inf)) + 1)
         if classes > max(1000, labels.size):
             raise ValueError(f"targets holds the label {classes - 1}; number the classes 0, 1, 2, … or give classes=.")
     classes = checks.count("classes", classes, at_least=2)
     valid = (labels >= 0) & (labels < classes) & (labels == labels.round())
     if is_traced(labels):
         l2 = _unless_invalid(l2, valid.all())
-    elif len(outside := np.flatnonzero(~valid)):
+    elif not valid.all():
+        first = np.asarray(valid).argmin()
         raise ValueError(
             f"Labels must be whole numbers from 0 to {classes - 1} for {classes} classes, "
-            f"but targets[{outside[0]}] is {labels[outside[0]]:g}."
+            f"but targets[{first}] is {np.asarray(labels)[first]:g}."
         )
     labels = labels.astype(np.int32)
     return _problem(linear.cross_entropy, features, labels, shards, l2, intercept, sample_weight, (classes,), **options)
 
 
+@jax.transfer_guard("allow")
 def poisson(
     features: Any,
     counts: Any,
@@ -246,6 +253,7 @@ def poisson(
     return _problem(linear.poisson_loss, features, targets, shards, l2, intercept, sample_weight, **options)
 
 
+@jax.transfer_guard("allow")
 def cox(
     features: Any,
     times: Any,
@@ -298,6 +306,7 @@ def cox(
         raise ValueError("A Cox model takes no batch_size, since each event's term involves all the samples at risk.")
     if is_traced((times, events)):
         raise TypeError("times and events must not be traced, since the samples are sorted by them.")
+    times, events, offset = map(inputs.on_host, (times, events, offset))
     count = len(inputs.as_numbers("times", times, shards))
     indices, weights = weighted_shards(shards, sample_weight, count)
     times = checked_column("times", times, shards, count, non_negative=True)
@@ -326,6 +335,9 @@ def _checked_offset(offset: Any, shards: Sequence[Any], count: int) -> Any:
 
 
 def _less_offset(targets: Any, offset: Any, shards: Sequence[Any]) -> Any:
+    if offset is not None and inputs.stays_on_its_device(targets) != inputs.stays_on_its_device(offset):
+        # The host's column may have digits that the device's float32 would lose before they cancel.
+        targets, offset = map(inputs.on_host, (targets, offset))
     values = inputs.as_numbers("targets", targets, shards)
     return values if offset is None else values - _checked_offset(offset, shards, len(values))
 

@@ -14,6 +14,7 @@ import numpy as np
 import scipy
 from jax import lax
 
+from cold_jax._problem import inputs
 from cold_jax._problem.features import product
 from cold_jax._problem.shards import ShardLoss, Shards, frequencies, is_real
 from cold_jax._utils import checks
@@ -102,7 +103,7 @@ def sorted_samples(
     if hasattr(features, "tocsr"):
         features = scipy.sparse.vstack([_centred_where_full(features[own].astype(float)) for own in shards], "csr")
     else:
-        features = array_module(features).concatenate([_centred(features[own] * 1.0) for own in shards])
+        features = inputs.module_for_data(features).concatenate([_centred(features[own] * 1.0) for own in shards])
     weights = None if weights is None else weights[order]
     return features, risk_sets, weights, np.split(np.arange(len(order)), ends[:-1])
 

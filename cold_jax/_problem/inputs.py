@@ -4,6 +4,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterator
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -11,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from cold_jax._problem import pytrees
-from cold_jax._utils import checks
-from cold_jax._utils.module import PyTree, array_module
+from cold_jax._utils import checks, platforms
+from cold_jax._utils.jax_versions import unset_mesh
+from cold_jax._utils.module import PyTree, is_traced, under_trace
 
 _ALIGNMENT = 64  # JAX's CPU backend adopts an array without copying it if it is aligned to this many bytes.
 
@@ -97,10 +99,40 @@ def _nodes_not_finite(array: Any) -> set[int]:
     if isinstance(array, jax.Array):
         blocks = [(shard.index[0].start or 0, shard.data) for shard in array.addressable_shards]
     for first, block in blocks:
-        rows = np.asarray(block).reshape(len(block), -1)
-        # The minimum and maximum reveal NaN and infinity without a mask as large as the data.
-        bad.update(first + np.flatnonzero(~(np.isfinite(rows.min(axis=1)) & np.isfinite(rows.max(axis=1)))))
+        bad.update(first + np.flatnonzero(~_are_rows_finite(block)))
     return bad
+
+
+def _are_rows_finite(block: Any) -> np.ndarray:
+    if stays_on_its_device(block):
+        with unset_mesh():
+            return np.asarray(_are_rows_finite_on_device(block))
+    rows = np.asarray(block).reshape(len(block), -1)
+    # The minimum and maximum reveal NaN and infinity without a mask as large as the data.
+    return np.isfinite(rows.min(axis=1)) & np.isfinite(rows.max(axis=1))
+
+
+@jax.jit
+def _are_rows_finite_on_device(block: jax.Array) -> jax.Array:
+    return jnp.isfinite(block).all(axis=range(1, block.ndim))
+
+
+def stays_on_its_device(array: Any) -> bool:
+    """Tell whether to check and split an array where it is, which is so if it lies whole on one accelerator.
+
+    NumPy reads a CPU's arrays in place and compiles nothing. Under a caller's `jit`, a result could not be read.
+    """
+    return platforms.is_on_an_accelerator(array) and len(array.devices()) == 1 and not under_trace()
+
+
+def module_for_data(array: Any) -> ModuleType:
+    """Return `jax.numpy` for data that is traced or stays on its device, and otherwise NumPy."""
+    return jnp if is_traced(array) or stays_on_its_device(array) else np
+
+
+def on_host(values: Any) -> Any:
+    """Fetch a column that decides which rows a node holds, and in which order. The host works that out."""
+    return np.asarray(values) if stays_on_its_device(values) else values
 
 
 def leading_size(name: str, tree: PyTree, axis: str) -> int:
@@ -164,7 +196,7 @@ def as_array(leaf: Any, where: str = "the table", shards: Any = None) -> Any:
 
 def as_numbers(name: str, values: Any, shards: Any) -> Any:
     """Convert an argument that has one number for each sample to floats."""
-    values = array_module(values).asarray(
+    values = module_for_data(values).asarray(
         checks.unmasked(name, values, shards) if isinstance(values, list) else as_array(values, name, shards)
     )
     if values.dtype.kind not in "fiub":

@@ -1,6 +1,7 @@
 """Split samples into one shard for each node, padded to a common length, and define a node's loss on its shard."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeGuard
 
@@ -11,7 +12,8 @@ import numpy as np
 from cold_jax._problem import inputs
 from cold_jax._problem.pytrees import parameters
 from cold_jax._utils import checks
-from cold_jax._utils.module import Module, PyTree, array_module, is_traced
+from cold_jax._utils.jax_versions import unset_mesh
+from cold_jax._utils.module import Module, PyTree, is_traced
 
 # Nodes are split into one more group only if that saves this much padding, in numbers and as a share of the data.
 _LEAST_SAVING = 2**21  # Reading this many numbers for 1,000 gradients takes about as long as compiling for a group.
@@ -96,7 +98,7 @@ def weighted_shards(shards: Sequence[Any], sample_weight: Any, total: int) -> tu
         return indices, None
     is_number = np.isscalar(sample_weight) or getattr(sample_weight, "ndim", 1) == 0
     sample_weight = sample_weight * np.ones(total) if is_number else sample_weight
-    weights = checked_column("sample_weight", sample_weight, indices, total, non_negative=True)
+    weights = checked_column("sample_weight", inputs.on_host(sample_weight), indices, total, non_negative=True)
     if is_traced(weights):
         return indices, weights
     if not any(weights[shard].any() for shard in indices):
@@ -110,13 +112,14 @@ def checked_column(name: str, values: Any, shards: Sequence[Any], total: int, no
     column = inputs.as_numbers(name, values, shards)
     if len(column) != total:
         raise ValueError(f"{name} must hold one number for each of the {total:,} samples, found {len(column):,}.")
-    valid = array_module(column).isfinite(column) & ((column >= 0) | (not non_negative))
+    valid = inputs.module_for_data(column).isfinite(column) & ((column >= 0) | (not non_negative))
     if is_traced(column):
         return jnp.where(valid, column, np.nan)
     rows = np.concatenate(checked_shards(shards, total))
-    if len(invalid := rows[~valid[rows]]):
+    if not valid.all() and len(invalid := rows[~np.asarray(valid)[rows]]):
         wanted = "finite and not negative" if non_negative else "finite"
-        raise ValueError(f"{name} must be {wanted}, but {name}[{invalid.min()}] is {column[invalid.min()]:g}.")
+        first = invalid.min()
+        raise ValueError(f"{name} must be {wanted}, but {name}[{first}] is {np.asarray(column)[first]:g}.")
     return column
 
 
@@ -149,8 +152,10 @@ def stack_shards(samples: PyTree, shards: list[np.ndarray], dtype: np.dtype, zer
 
     def gather(leaf: Any) -> Any:
         if isinstance(leaf, jax.core.Tracer):
-            gathered = leaf[rows].astype(dtype) if inputs.is_float(leaf) or zero_columns else leaf[rows]
-            return jnp.pad(gathered, [(0, 0)] * (gathered.ndim - 1) + [(0, zero_columns)])
+            return _gathered(leaf, rows, dtype, zero_columns)
+        if inputs.stays_on_its_device(leaf):
+            with unset_mesh():
+                return _gathered(leaf.addressable_data(0), rows, dtype, zero_columns)
         if not inputs.is_readable(leaf):
             raise ValueError(
                 "Samples that are spread over processes cannot be split into shards. Pass each process the samples "
@@ -168,6 +173,13 @@ def stack_shards(samples: PyTree, shards: list[np.ndarray], dtype: np.dtype, zer
         return stacked
 
     return jax.tree.map(gather, samples)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3), inline=True)
+def _gathered(leaf: jax.Array, rows: jax.Array, dtype: np.dtype, zero_columns: int) -> jax.Array:
+    """Gather, cast and pad in one program, so that the result is the only copy."""
+    gathered = leaf[rows].astype(dtype) if inputs.is_float(leaf) or zero_columns else leaf[rows]
+    return jnp.pad(gathered, [(0, 0)] * (gathered.ndim - 1) + [(0, zero_columns)]) if zero_columns else gathered
 
 
 def group_by_size(sizes: np.ndarray) -> list[np.ndarray]:

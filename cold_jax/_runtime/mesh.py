@@ -16,7 +16,7 @@ from cold_jax._comm.exchange import boundaries, partition
 from cold_jax._comm.host_nodes import HostNodes
 from cold_jax._comm.tree import Routes, routes
 from cold_jax._kernels import library
-from cold_jax._problem import features
+from cold_jax._problem import features, inputs
 from cold_jax._problem.problem import Problem
 from cold_jax._problem.pytrees import flatten, is_key
 from cold_jax._problem.shards import Groups, Shards, each_group, is_from_samples
@@ -55,6 +55,11 @@ def _with_automatic_axes(array: Any) -> jax.Array:
     mesh, blocks = array.sharding.mesh, [shard.data for shard in array.addressable_shards]
     sharding = array.sharding.update(mesh=Mesh(mesh.devices, mesh.axis_names))
     return jax.make_array_from_single_device_arrays(array.shape, sharding, blocks)
+
+
+def _whole(leaf: Any) -> np.ndarray | jax.Array:
+    """Return data as one array to cut the devices' blocks from. If it is on one accelerator, it stays there."""
+    return leaf.addressable_data(0) if inputs.stays_on_its_device(leaf) else np.asarray(leaf)
 
 
 def local_nodes(n: int, mesh: Mesh) -> np.ndarray:
@@ -148,7 +153,7 @@ class MeshBackend(CompilingBackend):
                 f"Data spread over processes must divide evenly among the {self.mesh.size} devices, found {len(leaf)} "
                 "nodes. Pass each process the data of cj.local_nodes(n, mesh) instead."
             )
-        leaf = np.asarray(leaf)
+        leaf = _whole(leaf)
         return self._place(leaf, self._ids[:, : self._rows]) if len(leaf) == self.size else self.scatter(leaf, False)
 
     def _place_groups(self, groups: Groups) -> Groups:
@@ -162,17 +167,17 @@ class MeshBackend(CompilingBackend):
             places[belongs] = first + np.cumsum(belongs, axis=1)[belongs] - 1
             first += own.shape[1]
             members.append(self._place_blocks(own))
-            shards.append(jax.tree.map(lambda leaf, rows=rows: self._place(np.asarray(leaf), rows), group))
+            shards.append(jax.tree.map(lambda leaf, rows=rows: self._place(_whole(leaf), rows), group))
         return Groups(self._place_blocks(places), tuple(members), tuple(shards))
 
     def _place_blocks(self, blocks: np.ndarray) -> jax.Array:
         """Device k gets `blocks[k]`."""
         return self._place(blocks.ravel(), np.arange(blocks.size).reshape(blocks.shape))
 
-    def _place(self, leaf: np.ndarray, rows: np.ndarray, copy: bool = False) -> jax.Array:
+    def _place(self, leaf: np.ndarray | jax.Array, rows: np.ndarray, copy: bool = False) -> jax.Array:
         """Device k gets `leaf[rows[k]]`. Without `copy`, a CPU may go on using the same memory."""
 
-        def block(index: Any) -> np.ndarray:
+        def block(index: Any) -> np.ndarray | jax.Array:
             wanted = rows[(index[0].start or 0) // rows.shape[1]]
             return leaf[wanted] if copy or (np.diff(wanted) != 1).any() else leaf[wanted[0] : wanted[-1] + 1]
 
@@ -184,7 +189,7 @@ class MeshBackend(CompilingBackend):
         own = [np.asarray(blocks[self.mesh.devices[device]])[: counts[device]] for device in self._mine]
         return np.concatenate(own)[: len(self.nodes)]
 
-    def scatter(self, rows: np.ndarray, copy: bool = True) -> jax.Array:
+    def scatter(self, rows: np.ndarray | jax.Array, copy: bool = True) -> jax.Array:
         places = np.searchsorted(self.nodes, self._ids[:, : self._rows])
         return self._place(rows, np.minimum(places, len(rows) - 1), copy)
 

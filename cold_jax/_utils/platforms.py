@@ -28,6 +28,17 @@ def has_accelerator() -> bool:
     return jax.default_backend() != "cpu"
 
 
+def is_on_an_accelerator(array: Any) -> bool:
+    """Tell whether an array's values are in the memory of a GPU or TPU. Those of a CPU are the host's own."""
+    is_concrete = isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
+    return is_concrete and any(device.platform != "cpu" for device in array.devices())
+
+
+def accelerator_memory() -> int | None:
+    """Return the bytes that JAX may use on one accelerator, or None on a CPU."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") if has_accelerator() else None
+
+
 def by_platform(*operands: Any, branching: Callable[..., Any], straight: Callable[..., Any]) -> Any:
     """Call `branching` on a CPU, and the equivalent `straight` on an accelerator, where a branch waits for the host."""
     if has_accelerator():
