@@ -1,12 +1,14 @@
 """Evaluate a problem's losses, gradients, Hessian products and proximal map on flat vectors, one row for each node."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import Jaxpr
 
 from cold_jax._problem.capture.captured import Captured
 from cold_jax._problem.cox import CoxLoss
@@ -14,12 +16,14 @@ from cold_jax._problem.linear import LinearLoss, ProxExceptIntercept, ScoreLoss
 from cold_jax._problem.problem import Problem
 from cold_jax._problem.pytrees import flatten, only_parameters, unflatten
 from cold_jax._problem.shards import Groups, Minibatch, Shards
+from cold_jax._utils import platforms
 from cold_jax._utils.jax_versions import subjaxprs
 from cold_jax._utils.module import PyTree, Scalar
 
 VectorMap = Callable[[jax.Array], jax.Array]
 
-_WORKSPACE_BYTES = 2**30
+_WORKSPACE_ON_CPU = 2**30  # The nodes of one batch may take this many bytes together.
+_WORKSPACE_SHARE = 0.25  # On an accelerator they may take this share of its memory.
 
 
 def minibatch(problem: Problem) -> Minibatch | None:
@@ -180,10 +184,10 @@ def over_nodes(problem: Problem, function: Callable[..., Any], *rows: Any) -> An
 
 
 def _in_batches(batch: int | None, function: Callable[..., Any], rows: Sequence[Any]) -> Any:
-    """Apply `vmap` to `batch` nodes at a time, or by default to as many as fit in `_WORKSPACE_BYTES`."""
+    """Apply `vmap` to `batch` nodes at a time, or by default to as many as fit in memory."""
     size = len(jax.tree.leaves(rows)[0])
     function = jax.jit(function, inline=True)  # This way it is traced only once.
-    batch = batch or max(1, _WORKSPACE_BYTES // workspace_bytes(function, rows))
+    batch = batch or _batch_that_fits(size, workspace_bytes(function, rows))
     if batch >= size:
         return jax.vmap(function)(*rows)
 
@@ -200,16 +204,36 @@ def _in_batches(batch: int | None, function: Callable[..., Any], rows: Sequence[
     return lax.fori_loop(0, -(-size // batch), on_batch, empty)
 
 
-def workspace_bytes(function: Callable[..., Any], rows: Any) -> int:
-    """Overestimate one node's memory by adding up every intermediate array, as if none were fused or freed."""
+def _batch_that_fits(size: int, bytes_per_node: int) -> int:
+    """Return the size of the fewest equal batches that fit. With unequal ones, the last would repeat many nodes."""
+    memory = platforms.accelerator_memory()
+    workspace = _WORKSPACE_ON_CPU if memory is None else int(_WORKSPACE_SHARE * memory)
+    batches = math.ceil(size / max(1, workspace // bytes_per_node))
+    return math.ceil(size / batches)
 
-    def total(jaxpr: Any) -> int:
-        shapes = [var.aval for equation in jaxpr.eqns for var in equation.outvars if hasattr(var.aval, "size")]
+
+def workspace_bytes(function: Callable[..., Any], rows: Any) -> int:
+    """Overestimate one node's memory by adding up every array that the result needs, as if none were fused or freed."""
+
+    def total(jaxpr: Jaxpr) -> int:
+        needed = _without_dead_code(jaxpr)
+        shapes = [var.aval for equation in needed.eqns for var in equation.outvars if hasattr(var.aval, "size")]
         own = sum(shape.size * getattr(shape.dtype, "itemsize", 4) for shape in shapes)
-        return own + sum(total(inner) for inner in subjaxprs(jaxpr))
+        return own + sum(total(inner) for inner in subjaxprs(needed))
 
     one_node = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
     return 1 + total(jax.make_jaxpr(function)(*one_node).jaxpr)
+
+
+def _without_dead_code(jaxpr: Jaxpr) -> Jaxpr:
+    """Drop what no result depends on, such as the gradient by the data that a `custom_vjp` rule also returns."""
+    needed = {id(var) for var in jaxpr.outvars}
+    kept = []
+    for equation in reversed(jaxpr.eqns):
+        if any(id(var) in needed for var in equation.outvars):
+            needed.update(map(id, equation.invars))
+            kept.append(equation)
+    return jaxpr.replace(eqns=kept[::-1])
 
 
 def is_built_in(problem: Problem) -> bool:

@@ -34,7 +34,8 @@ class Problem(Module):
             except with minibatches. Both bounds go unused once the nodes adopt a preconditioner.
         strong_convexity: μ, a lower bound on the curvature, if known. It gives automatic parameters a better start.
         prox: The proximal map of r: one of `cold_jax.prox`, or a function `(params, step) -> params`.
-        nodes_at_once: How many nodes' gradients are computed together. By default, as many as fit in about 1 GB.
+        nodes_at_once: How many nodes' gradients are computed together. By default, as many as fit in about 1 GB, or in
+            a quarter of an accelerator's memory.
 
     Examples:
         >>> import cold_jax as cj

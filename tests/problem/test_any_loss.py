@@ -239,6 +239,20 @@ def test_samples_need_no_gradient_each():
     assert oracle.workspace_bytes(gradient, (np.zeros((1, 2500), np.float32), problem.data)) < 200 * 2500 * 4
 
 
+def test_the_unused_gradient_by_the_features_takes_no_memory():
+    features = np.ones((500, 800), np.float32)
+    with cj.kernels.disabled():
+        problem = cj.objectives.softmax(features, np.arange(500) % 3, [np.arange(500)])
+        gradient = jax.grad(lambda x, data: oracle.node_loss(problem, x, data))
+        assert oracle.workspace_bytes(gradient, (np.zeros((1, 2400), np.float32), problem.data)) < features.nbytes / 4
+
+
+@pytest.mark.parametrize(("memory", "batch"), [(None, 32), (2**32, 32), (2**33, 64), (2**30, 13), (2**20, 1)])
+def test_batches_are_equal_and_follow_the_memory_of_an_accelerator(monkeypatch, memory, batch):
+    monkeypatch.setattr("cold_jax._utils.platforms.accelerator_memory", lambda: memory)
+    assert oracle._batch_that_fits(64, bytes_per_node=2**30 // 63) == batch
+
+
 @each_form
 def test_callbacks_are_told_apart(make):
     for shift in (1, 2):
