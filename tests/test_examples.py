@@ -15,14 +15,11 @@ from cold_jax._cli.main import main
 from experiments.benchmarks import cases
 from experiments.benchmarks.__main__ import check, selected
 from experiments.paper.plan import QUICK
+from tests import pages
 from tests.problems import ROOT
 
-PAGES = [
-    page for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))] if "```" in page.read_text("utf-8")
-]
-PAGES.remove(ROOT / "docs" / "how-to" / "sites.md")  # Its examples run side by side, in tests/sites/test_processes.py.
-# The code blocks of each release's README and manual stand for the programs that its users wrote.
-RELEASED = sorted((ROOT / "tests" / "stored").glob("*/examples/*.md"))
+# The guide to sites runs in tests/sites/test_processes.py.
+PAGES = [page for page in pages.to_run() if not pages.is_between_sites(page)]
 # These set up the environment that the tests themselves run in.
 SET_UP = ("pip install", "make ")
 
@@ -51,11 +48,11 @@ def test_the_quick_evaluation_runs_and_resumes(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES + RELEASED, ids=lambda page: page.relative_to(ROOT).as_posix())
+@pytest.mark.parametrize("page", PAGES, ids=pages.label)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
-    for language, code in re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE):
+    for language, code in pages.blocks(page):
         if language == "python":
             exec(compile(code, page.name, "exec"), namespace)
             continue
@@ -71,6 +68,17 @@ def test_page(page, tmp_path, monkeypatch):
             else:
                 assert line.startswith(SET_UP)
     pyplot.close("all")
+
+
+def test_a_released_page_runs_only_if_no_present_page_has_its_code(saved):
+    code = "```python\nprint(1)\n```\n"
+    command = "```bash\ncold-jax demo\n```\n"
+    released = saved(code + command, "released.md")
+    reworded = saved(f"```bash\npip install .\n```\nRun this.\n{code}```text\n1\n```\n{command}", "reworded.md")
+    assert pages.to_run([reworded], [released]) == [reworded]
+    for changed in (code.replace("1", "2") + command, code + command.replace("demo", "demo --sites"), code):
+        present = saved(changed, "present.md")
+        assert pages.to_run([present], [released]) == [present, released]
 
 
 @pytest.mark.slow

@@ -14,8 +14,9 @@ import pytest
 
 import cold_jax as cj
 from cold_jax._cli.main import main
+from tests import pages
 from tests.sites import program
-from tests.sites.harness import ROOT, Cable, Processes, Study, free_port, until
+from tests.sites.harness import Cable, Processes, Study, free_port, until
 
 pytestmark = pytest.mark.slow
 TRIANGLE = [["north", "east"], ["east", "west"], ["west", "north"]]
@@ -133,12 +134,10 @@ def test_methods_take_the_steps_of_a_simulation_and_a_restarted_program_catches_
             assert first["status"] == "converged" and abs(rows - exact).max() < 2e-3
 
 
-def test_the_guide(tmp_path, capfd, monkeypatch):
+@pytest.mark.parametrize("page", list(filter(pages.is_between_sites, pages.to_run())), ids=pages.label)
+def test_the_guide(page, tmp_path, capfd, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    blocks = re.findall(
-        r"^```\w+\n(.*?)^```", (ROOT / "docs/how-to/sites.md").read_text("utf-8"), re.DOTALL | re.MULTILINE
-    )
-    demo, keygen, text, sites, code = blocks
+    demo, keygen, text, sites, code = (block.code for block in pages.blocks(page))
     assert main(demo.splitlines()[1].split()[1:]) == 0
     rows = [line.split() for line in capfd.readouterr().out.splitlines() if " converged " in line]
     assert len(rows) == 3 and all(float(row[-1]) < 1e-6 for row in rows)
