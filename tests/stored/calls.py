@@ -6,6 +6,7 @@ comes from no random generator, so that it is the same on every machine.
 
 import dataclasses
 from collections.abc import Callable
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -145,6 +146,11 @@ def every_fault():
     ]
 
 
+def earlier_answer():
+    """It comes from a file, since a checkpoint knows its start to the last bit."""
+    return cj.load_solution(Path(__file__).parent / "0.3" / "default" / "solution.npz")
+
+
 @dataclasses.dataclass(frozen=True)
 class Call:
     task: Callable  # gives the problem, or the values to average, and the flat answer
@@ -154,13 +160,14 @@ class Call:
     devices: int = 0  # of its mesh
     faults: Callable = lambda: None
     network: Callable = cj.networks.ring
+    start: Callable = lambda: None
 
     def __call__(self, checkpoint, **options):
         with enable_x64(self.x64):
             task, _ = self.task()
             drive = cj.solve if isinstance(task, cj.Problem) else cj.average
             mesh = jax.sharding.Mesh(jax.devices()[: self.devices], ("nodes",)) if self.devices else None
-            options |= {"checkpoint": checkpoint, "mesh": mesh, "faults": self.faults()}
+            options |= {"checkpoint": checkpoint, "mesh": mesh, "faults": self.faults(), "start": self.start()}
             return drive(task, self.network(4), self.method(), **options)
 
     def as_stored(self, checkpoint):
@@ -206,4 +213,12 @@ CALLS = {
     "format-6/lbfgs": Call(dense_softmax, 5, cj.LBFGS),
     "format-6/default": Call(dense_softmax, 26),
     "format-6/time-varying": Call(least_squares, 11, network=cj.networks.one_peer_exponential),
+    "0.3/tree-newton": Call(sparse_logistic, 4, cj.TreeNewton),
+    "0.3/tree-newton-hessian": Call(lambda: raw_columns(20, intercept=False), 16, cj.TreeNewton),
+    "0.3/tree-newton-float64": Call(huber_in_float64, 4, cj.TreeNewton, x64=True),
+    "0.3/lbfgs": Call(own_loss, 5, cj.LBFGS),
+    "0.3/default": Call(sparse_logistic, 14),
+    "0.3/default-with-prox": Call(lasso, 14),
+    "0.3/warm-start": Call(sparse_logistic, 5, start=earlier_answer),
+    "0.3/precondition-off": Call(own_loss, 17, lambda: cj.AutoCOLD(precondition=False)),
 }
