@@ -57,7 +57,7 @@ def test_the_same_call_resumes_keeps_its_past_and_reaches_the_answer(tmp_path, n
 @pytest.mark.parametrize("name", CALLS)
 def test_a_stored_solution_opens_and_was_stopped_part_way(name):
     call, stored = CALLS[name], cj.load_solution(SAMPLES / name / "solution.npz")
-    assert stored.status == "max_steps" and isinstance(stored.method, cj.Method)
+    assert stored.status == "max_steps"
     assert stored.history["step"].tolist() == sorted({*stored.history["step"], *range(0, call.stopped_at, 3)})
     assert (stored.history["step"][-1], stored.history["bits"][-1]) == (call.stopped_at, stored.bits)
     assert (
@@ -67,6 +67,10 @@ def test_a_stored_solution_opens_and_was_stopped_part_way(name):
     error = relative_error(flat(stored.node_params, 4), call.answer())
     assert 1e-3 < error < 1
     assert np.isnan(stored.estimated_error) if name.startswith("0.1/") else error / 2 < stored.estimated_error < np.inf
+    if name == "0.3/subclass":  # A user's own class comes back as its description.
+        assert stored.method.startswith("Labelled(") and stored.method.endswith("precondition=False)")
+        return
+    assert isinstance(stored.method, cj.Method)
     with np.load(SAMPLES / name / "solution.npz") as file:
         fields = json.loads(str(file["manifest"]))["method"]["fields"]
     numbers = {field: value for field, value in fields.items() if isinstance(value, int | float)}

@@ -151,6 +151,14 @@ def earlier_answer():
     return cj.load_solution(Path(__file__).parent / "0.3" / "default" / "solution.npz")
 
 
+def first_entry(params):
+    return params[0]
+
+
+class Labelled(cj.AutoCOLD):
+    label: str = "mine"
+
+
 @dataclasses.dataclass(frozen=True)
 class Call:
     task: Callable  # gives the problem, or the values to average, and the flat answer
@@ -161,13 +169,15 @@ class Call:
     faults: Callable = lambda: None
     network: Callable = cj.networks.ring
     start: Callable = lambda: None
+    metrics: dict | None = None
 
     def __call__(self, checkpoint, **options):
         with enable_x64(self.x64):
             task, _ = self.task()
             drive = cj.solve if isinstance(task, cj.Problem) else cj.average
             mesh = jax.sharding.Mesh(jax.devices()[: self.devices], ("nodes",)) if self.devices else None
-            options |= {"checkpoint": checkpoint, "mesh": mesh, "faults": self.faults(), "start": self.start()}
+            options |= {"checkpoint": checkpoint, "mesh": mesh, "faults": self.faults()}
+            options |= {"start": self.start(), "metrics": self.metrics}
             return drive(task, self.network(4), self.method(), **options)
 
     def as_stored(self, checkpoint):
@@ -208,6 +218,7 @@ CALLS = {
     "0.2/push-pull": Call(least_squares, 20, cj.PushPull),
     "0.2/faults": Call(least_squares, 32, lambda: cj.LEAD(cj.compressors.C2), faults=every_fault),
     "0.2/average-under-faults": Call(uneven_leaves, 5, faults=every_fault),
+    "0.2/metric-called-gradients": Call(least_squares, 14, cj.NIDS, metrics={"gradients": first_entry}),
     "format-6/tree-newton": Call(own_loss, 5, cj.TreeNewton, devices=3),
     "format-6/tree-newton-under-faults": Call(sparse_logistic, 4, cj.TreeNewton, faults=every_fault),
     "format-6/lbfgs": Call(dense_softmax, 5, cj.LBFGS),
@@ -221,4 +232,6 @@ CALLS = {
     "0.3/default-with-prox": Call(lasso, 14),
     "0.3/warm-start": Call(sparse_logistic, 5, start=earlier_answer),
     "0.3/precondition-off": Call(own_loss, 17, lambda: cj.AutoCOLD(precondition=False)),
+    "0.3/subclass": Call(least_squares, 8, lambda: Labelled(precondition=False)),
+    "0.3/metric-called-gradients": Call(least_squares, 14, cj.NIDS, metrics={"gradients": first_entry}),
 }
