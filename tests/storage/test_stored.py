@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from sklearn import datasets, linear_model, pipeline, preprocessing
 
 import cold_jax as cj
@@ -124,12 +125,9 @@ def test_a_stored_model_means_what_a_new_one_does(tmp_path, name):
         np.testing.assert_allclose([stored[key], new[key]], [expected, expected], rtol=1e-6)
 
 
-def predicted_by_a_stored_model(folder, name, rows, version=2):
+def predicted_by_a_stored_model(folder, name, rows):
     (folder / "new").write_text(rows)
-    assert (
-        main(["predict", str(SAMPLES / f"model-{version}" / name), str(folder / "new"), "--out", str(folder / "p.csv")])
-        == 0
-    )
+    assert main(["predict", str(SAMPLES / name), str(folder / "new"), "--out", str(folder / "p.csv")]) == 0
     return pd.read_csv(folder / "p.csv")
 
 
@@ -139,7 +137,8 @@ def test_a_stored_model_of_version_2_keeps_its_words_units_and_means(tmp_path):
     features = pd.concat([flats["area"], walls, flats["lift"], fees], axis=1).astype(float)
     means, model = features.mean(), pipeline.make_pipeline(preprocessing.StandardScaler(), linear_model.Ridge(0.9))
     model.fit(features.fillna(means).to_numpy(), flats["rent"])
-    found = predicted_by_a_stored_model(tmp_path, "flats.json", "fee,lift,wall,area\n$8,True,wood,?\n$9,False,?,50\n")
+    rows = "fee,lift,wall,area\n$8,True,wood,?\n$9,False,?,50\n"
+    found = predicted_by_a_stored_model(tmp_path, "model-2/flats.json", rows)
     expected = model.predict([[means["area"], 0, 0, 1, 1, 8], [50, *means[walls.columns], 0, 9]])
     np.testing.assert_allclose(found["prediction"], expected, rtol=1e-7)
 
@@ -148,7 +147,7 @@ def test_a_stored_model_of_version_2_keeps_its_libsvm_indices(tmp_path):
     features, labels = datasets.load_svmlight_file(SAMPLES / "model-2" / "from-zero.svm")
     logistic = linear_model.LogisticRegression(C=1 / 0.6, solver="newton-cg", tol=1e-11)
     model = pipeline.make_pipeline(preprocessing.MaxAbsScaler(), logistic).fit(features[:, [0, 1, 3]], labels)
-    found = predicted_by_a_stored_model(tmp_path, "from-zero.json", "1 1:2 2:9 3:5\n")
+    found = predicted_by_a_stored_model(tmp_path, "model-2/from-zero.json", "1 1:2 2:9 3:5\n")
     np.testing.assert_allclose(found.iloc[:, 1:], model.predict_proba([[0, 2, 5]]), rtol=1e-7)
 
 
@@ -157,8 +156,26 @@ def test_a_stored_model_of_version_3_keeps_its_reference_level_and_its_offset(tm
     features, days = np.c_[table["age"], table["ward"] == "day", table["ward"] == "long"], np.exp(table["log_days"])
     model = linear_model.PoissonRegressor(alpha=0, solver="newton-cholesky", tol=1e-11)
     model.fit(features, table["visits"] / days, table["rows"] * days)
-    found = predicted_by_a_stored_model(tmp_path, "visits.json", "log_days,ward,age\n0,acute,50\n1,long,60\n", 3)
+    found = predicted_by_a_stored_model(tmp_path, "model-3/visits.json", "log_days,ward,age\n0,acute,50\n1,long,60\n")
     np.testing.assert_allclose(found["prediction"], model.predict([[50, 0, 0], [60, 0, 1]]) * [1, np.e], rtol=1e-7)
+
+
+def test_a_model_of_0_3_has_the_summary_and_the_predictions_of_statsmodels(tmp_path):
+    folder = SAMPLES / "0.3" / "fit"
+    table = pd.read_csv(folder / "patients.csv")
+    features = np.c_[table["age"], table["ward"] == "day", table["ward"] == "long", table["smoker"]]
+    expected = sm.Logit(table["outcome"] == "well", sm.add_constant(features, prepend=False)).fit(disp=False)
+
+    stored = json.loads((folder / "patients.json").read_text())
+    assert stored["features"] == ["age", "ward=day", "ward=long", "smoker=True"]
+    np.testing.assert_allclose([*stored["coefficients"], stored["intercept"]], expected.params, rtol=1e-7)
+    np.testing.assert_allclose([*stored["standard_errors"], stored["intercept_standard_error"]], expected.bse)
+    np.testing.assert_allclose(stored["summary"]["intervals"], expected.conf_int(), rtol=1e-6)
+
+    rows = "smoker,ward,age\nFalse,acute,50\nTrue,long,80\n"
+    found = predicted_by_a_stored_model(tmp_path, "0.3/fit/patients.json", rows)
+    assert found["prediction"].tolist() == ["well", "relapse"]
+    np.testing.assert_allclose(found["probability_well"], expected.predict([[50, 0, 0, 0, 1], [80, 0, 1, 1, 1]]))
 
 
 def stored_problem():
