@@ -45,7 +45,6 @@ nav:
       - reference/results.md
       - reference/paper.md
       - reference/performance.md
-      - reference/upgrading.md
   - For developers:
       - developing.md
 exclude_docs: "*.py*"

@@ -43,7 +43,7 @@ from cold_jax.methods.push_pull import PushPull
 from cold_jax.methods.tree_newton import TreeNewton
 from cold_jax.networks import DirectedNetwork, Network
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # fmt: off
 __all__ = [

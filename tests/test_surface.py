@@ -4,6 +4,7 @@ import configparser
 import dataclasses
 import json
 import pkgutil
+import re
 import types
 
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ each_release = pytest.mark.parametrize("record", RECORDS, ids=lambda path: path.
 # These promise the answer and not the way there, so a release may tune what their arguments default to.
 SELF_TUNING = ("cold_jax.AutoCOLD", "cold_jax.FastGossip")
 FREE_DEFAULT = "cold-jax fit --method"  # So does `fit` when it is given no method.
+CHANGELOG = (ROOT / "CHANGELOG.md").read_text("utf-8")
 TABLE = str(ROOT / "tests" / "stored" / "0.1" / "fit" / "prices.csv")
 
 
@@ -188,7 +190,8 @@ def test_the_extras_the_command_and_the_version():
     assert {"checkpoint", "tfds", "dev"} <= set(setup["options.extras_require"])
     name, _, target = setup["options.entry_points"]["console_scripts"].strip().partition(" = ")
     assert (name, pkgutil.resolve_name(target)) == ("cold-jax", main)
-    assert tuple(map(int, cj.__version__.split(".")[:2])) >= (0, 3)
+    assert tuple(map(int, cj.__version__.split(".")[:2])) >= (0, 4)
+    assert re.findall(r"^## (.*)", CHANGELOG, re.MULTILINE)[0] == cj.__version__
 
 
 def test_precondition_and_metric_are_one_setting():
