@@ -1,7 +1,7 @@
 """The calls that made the stored samples, each with an answer found without cold-jax.
 
-They stand for users' programs, so they use public names only and never change. Their data is exact in float32 and
-comes from no random generator, so that it is the same on every machine.
+They stand for users' programs, so they use public names only and change only as the changelog tells users to. Their
+data is exact in float32 and comes from no random generator, so that it is the same on every machine.
 """
 
 import dataclasses
