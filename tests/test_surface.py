@@ -5,7 +5,6 @@ import dataclasses
 import json
 import pkgutil
 import re
-import types
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +20,11 @@ each_release = pytest.mark.parametrize("record", RECORDS, ids=lambda path: path.
 # These promise the answer and not the way there, so a release may tune what their arguments default to.
 SELF_TUNING = ("cold_jax.AutoCOLD", "cold_jax.FastGossip")
 FREE_DEFAULT = "cold-jax fit --method"  # So does `fit` when it is given no method.
+# Release 0.4 removed these, and the changelog says what to write instead.
+REMOVED_NAMES = {
+    *("cold_jax.Facts.boldness", "cold_jax.Facts.load", "cold_jax.Facts.steadiness"),
+    *("cold_jax.Nodes.steadiness", "cold_jax.Nodes.tension", "cold_jax.Nodes.zero_view"),
+}
 CHANGELOG = (ROOT / "CHANGELOG.md").read_text("utf-8")
 TABLE = str(ROOT / "tests" / "stored" / "0.1" / "fit" / "prices.csv")
 
@@ -38,6 +42,8 @@ def is_present(path):
 def test_every_name_is_there_and_takes_its_arguments(record):
     current, broken = surface.names(), {}
     for path, released in json.loads(record.read_text())["names"].items():
+        if path in REMOVED_NAMES:
+            continue
         if not is_present(path):
             broken[path] = "it is gone"
         elif released is not None and (
@@ -45,6 +51,13 @@ def test_every_name_is_there_and_takes_its_arguments(record):
         ):
             broken[path] = why
     assert broken == {}
+
+
+@pytest.mark.parametrize("path", sorted(REMOVED_NAMES))
+def test_a_removed_name_was_released_is_gone_and_is_in_the_changelog(path):
+    assert any(path in json.loads(record.read_text())["names"] for record in RECORDS)
+    assert not is_present(path)
+    assert f"`{path.removeprefix('cold_jax.')}`" in CHANGELOG
 
 
 @pytest.mark.parametrize(
@@ -204,34 +217,6 @@ def test_precondition_and_metric_are_one_setting():
     assert type("Mine", (cj.AutoCOLD,), {})(precondition=False).metric is False
     with pytest.raises(ValueError, match="contradicts"):
         cj.AutoCOLD(metric=True, precondition=False)
-
-
-@pytest.mark.parametrize("faults", [None, cj.faults.MessageLoss(0.3, burst=4)])
-def test_a_method_that_uses_the_released_names_of_nodes_and_facts_takes_the_same_steps(faults):
-    class Released(cj.COLD):
-        def defaults(self, facts):
-            assert (facts.steadiness, facts.boldness) == (facts.dual_damping, facts.step_scale)
-            assert facts.load == facts.laplacian_row_norm
-            return super().defaults(facts)
-
-        def init(self, x, nodes):
-            return super().init(x, nodes)._replace(estimate=nodes.zero_view(x))
-
-        def step(self, state, nodes):
-            assert nodes.steadiness is nodes.dual_damping and nodes.tension == nodes.laplacian_form
-            return super().step(state, nodes)
-
-    problem = Ridge().problem(smoothness=5.0)
-    old, new = (cj.run(problem, RING, kind(cj.compressors.C2), steps=5, faults=faults) for kind in (Released, cj.COLD))
-    np.testing.assert_array_equal(old.node_params, new.node_params)
-
-
-def test_facts_of_a_users_own_may_have_the_released_names():
-    shared = {"dimension": 8, "smoothness": 2.0, "spectral_top": 1.0, "strong_convexity": None, "error": lambda _: 0.1}
-    old = types.SimpleNamespace(**shared, steadiness=1.0, boldness=0.25, load=0.8)
-    new = types.SimpleNamespace(**shared, dual_damping=1.0, step_scale=1.0, laplacian_row_norm=0.8)
-    method = cj.COLD(cj.compressors.C1)
-    assert method.defaults(old)["tau"] == method.defaults(new)["tau"] / 4
 
 
 def test_tune_takes_the_fields_of_a_method_with_a_constructor_of_its_own():

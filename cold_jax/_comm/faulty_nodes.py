@@ -121,8 +121,6 @@ class _OneRowHalo(Nodes):
     def zeros_with_halo(self, x: jax.Array) -> jax.Array:
         return jnp.zeros_like(x, shape=(self._exchange.rows + 1, x.shape[1]))
 
-    zero_view = zeros_with_halo
-
     def disagreement(self, view: jax.Array) -> jax.Array:
         return self.own(view)
 

@@ -277,10 +277,6 @@ class Nodes:
             value, self._cost = platforms.by_platform((value, self._cost), branching=branching, straight=straight)
         return value
 
-    # Programs written for earlier releases use these names.
-    zero_view, tension = zeros_with_halo, laplacian_form
-    steadiness = property(lambda self: self.dual_damping, doc="This is an older name for `dual_damping`.")
-
     def _counted(self, body: Callable[[T], T], carried: tuple[T, Any]) -> tuple[T, Any]:
         (value, self._cost), self._round_is_open = carried, False
         value, self._round_is_open = body(value), False

@@ -79,17 +79,6 @@ class Facts(Protocol):
             The relative squared error ‖Q(x) − x‖² / ‖x‖², averaged over the samples.
         """
 
-    # Programs written for earlier releases use these names.
-    steadiness: Any = property(lambda self: self.dual_damping, doc="This is an older name for `dual_damping`.")
-    boldness: Any = property(lambda self: self.step_scale, doc="This is an older name for `step_scale`.")
-    load: Any = property(lambda self: self.laplacian_row_norm, doc="This is an older name for `laplacian_row_norm`.")
-
-
-def renamed_fact(facts: Facts, name: str) -> Scalar:
-    """Read a fact that has two names. A user's own object may define only the older one."""
-    older = {"dual_damping": "steadiness", "step_scale": "boldness", "laplacian_row_norm": "load"}[name]
-    return getattr(facts, older if older in dir(facts) else name)
-
 
 class DirectedFacts(Facts, Protocol):
     """A method for directed networks needs these further facts."""

@@ -13,7 +13,7 @@ from cold_jax._utils import checks, platforms
 from cold_jax._utils.module import Scalar
 from cold_jax.compressors import Compressor, Rotated
 from cold_jax.compressors._rotated import E8_ERROR, RotatedE8, lloyd_max
-from cold_jax.methods._base import Facts, renamed_fact
+from cold_jax.methods._base import Facts
 from cold_jax.methods._step_sizes import larger
 
 _LONG = 64  # A message of this many entries outweighs the scale that goes with it.
@@ -30,9 +30,7 @@ def best_width(d: int) -> int:
 
 def safe_mixing(facts: Facts, noise: Scalar) -> Scalar:
     """Return a mixing step somewhat below the largest that was stable on complete, random, ring and star graphs."""
-    return renamed_fact(facts, "step_scale") / larger(
-        facts.spectral_top, renamed_fact(facts, "laplacian_row_norm") * (0.95 + 3.5 * noise)
-    )
+    return facts.step_scale / larger(facts.spectral_top, facts.laplacian_row_norm * (0.95 + 3.5 * noise))
 
 
 def kept_share(noise: Scalar) -> Scalar:

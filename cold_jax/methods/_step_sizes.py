@@ -2,7 +2,7 @@
 
 from cold_jax._utils.module import Scalar
 from cold_jax.compressors import Compressor
-from cold_jax.methods._base import Facts, renamed_fact
+from cold_jax.methods._base import Facts
 
 _GUESSED_CONDITION = 100
 
@@ -14,7 +14,7 @@ def gradient_step(given: Scalar | None, facts: Facts) -> Scalar:
 
 def primal_step(given: Scalar | None, facts: Facts) -> Scalar:
     """Return `gradient_step`, or less where faults damp the duals, which learn little from a node held in place."""
-    dual_damping = renamed_fact(facts, "dual_damping")
+    dual_damping = facts.dual_damping
     if given is not None or (isinstance(dual_damping, float) and dual_damping == 1):
         return gradient_step(given, facts)
     smoothness = facts.smoothness
@@ -24,7 +24,7 @@ def primal_step(given: Scalar | None, facts: Facts) -> Scalar:
 
 def damped_gap(facts: Facts) -> Scalar:
     """Return the spectral gap as a dual variable or a velocity meets it."""
-    return renamed_fact(facts, "dual_damping") * facts.spectral_gap
+    return facts.dual_damping * facts.spectral_gap
 
 
 def least_curvature(facts: Facts, smoothness: Scalar) -> Scalar:
@@ -50,22 +50,18 @@ def dual_gain(facts: Facts, compressor: Compressor, alpha: Scalar = 1.0) -> Scal
     """
     margin = _error_margin(alpha * facts.error(compressor))
     error = (1 + margin) ** -2
-    limit = larger(
-        renamed_fact(facts, "laplacian_row_norm") / (0.23 * margin * (1 - error) ** 0.5), facts.spectral_top / 0.75
-    )
+    limit = larger(facts.laplacian_row_norm / (0.23 * margin * (1 - error) ** 0.5), facts.spectral_top / 0.75)
     if not compressor.guarantee(facts.dimension).unbiased:
         # A sparsifier makes an entry wait for some rounds, and only the loss damps the swing that this causes.
         damping = 0.025 if facts.strong_convexity is None else 0.5 * facts.strong_convexity / facts.smoothness
         limit = larger(limit, facts.spectral_top * (2 * error / (1 - error) - 1.3) / damping)
-    return renamed_fact(facts, "step_scale") / limit
+    return facts.step_scale / limit
 
 
 def gossip_gain(facts: Facts, compressor: Compressor) -> Scalar:
     """Return the mixing step γ for gossip, which feeds about 1 + γλ times the error into the next innovation."""
     margin = _error_margin(facts.error(compressor))
-    return renamed_fact(facts, "step_scale") / larger(
-        renamed_fact(facts, "laplacian_row_norm") / (0.55 * margin), facts.spectral_top / 1.25
-    )
+    return facts.step_scale / larger(facts.laplacian_row_norm / (0.55 * margin), facts.spectral_top / 1.25)
 
 
 def memory_rate(facts: Facts, compressor: Compressor) -> Scalar:
