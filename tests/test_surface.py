@@ -22,6 +22,7 @@ SELF_TUNING = ("cold_jax.AutoCOLD", "cold_jax.FastGossip")
 FREE_DEFAULT = "cold-jax fit --method"  # So does `fit` when it is given no method.
 # Release 0.4 removed these, and the changelog says what to write instead.
 REMOVED_NAMES = {
+    "cold_jax.AutoCOLD.metric",
     *("cold_jax.Facts.boldness", "cold_jax.Facts.load", "cold_jax.Facts.steadiness"),
     *("cold_jax.Nodes.steadiness", "cold_jax.Nodes.tension", "cold_jax.Nodes.zero_view"),
 }
@@ -38,12 +39,20 @@ def is_present(path):
     return True
 
 
+def with_precondition_for_metric(released):
+    """Release 0.3 had both arguments, and the one that stays has taken the other's position."""
+    assert released[-3:] == ["metric=None", "*", "precondition=None"]
+    return [*released[:-3], "precondition=None"]
+
+
 @each_release
 def test_every_name_is_there_and_takes_its_arguments(record):
     current, broken = surface.names(), {}
     for path, released in json.loads(record.read_text())["names"].items():
         if path in REMOVED_NAMES:
             continue
+        if path == "cold_jax.AutoCOLD" and "metric=None" in released:
+            released = with_precondition_for_metric(released)
         if not is_present(path):
             broken[path] = "it is gone"
         elif released is not None and (
@@ -207,16 +216,13 @@ def test_the_extras_the_command_and_the_version():
     assert re.findall(r"^## (.*)", CHANGELOG, re.MULTILINE)[0] == cj.__version__
 
 
-def test_precondition_and_metric_are_one_setting():
-    for setting in (False, True, None):
-        new, old = cj.AutoCOLD(precondition=setting), cj.AutoCOLD(metric=setting)
-        assert new == old == cj.AutoCOLD(*[None] * 6, setting) and new.metric is old.precondition is setting
-    assert repr(cj.AutoCOLD(metric=False)) == "AutoCOLD(precondition=False)"
-    assert dataclasses.replace(cj.AutoCOLD(precondition=True), metric=False).precondition is False
-    assert dataclasses.replace(cj.AutoCOLD(penalty=1.0), precondition=True).metric is True
-    assert type("Mine", (cj.AutoCOLD,), {})(precondition=False).metric is False
-    with pytest.raises(ValueError, match="contradicts"):
-        cj.AutoCOLD(metric=True, precondition=False)
+@pytest.mark.parametrize("setting", [False, True, None])
+def test_precondition_is_a_field_in_the_position_that_metric_had(setting):
+    method = cj.AutoCOLD(precondition=setting)
+    assert method == cj.AutoCOLD(*[None] * 6, setting) == dataclasses.replace(cj.AutoCOLD(), precondition=setting)
+    assert method.precondition is type("Mine", (cj.AutoCOLD,), {})(precondition=setting).precondition is setting
+    with pytest.raises(TypeError, match="unexpected keyword argument 'metric'"):
+        cj.AutoCOLD(metric=setting)
 
 
 def test_tune_takes_the_fields_of_a_method_with_a_constructor_of_its_own():

@@ -24,7 +24,6 @@ from cold_jax._utils.formatting import format_bits, format_table
 from cold_jax._utils.module import PyTree
 from cold_jax._utils.platforms import has_accelerator
 from cold_jax.methods._base import Method, traits
-from cold_jax.methods.auto_cold import AutoCOLD
 from cold_jax.networks import Network
 
 # Wider batches gain little on a CPU, and their last slots stand idle.
@@ -147,7 +146,7 @@ def tune(
 
 
 def _combinations(method: Method, grid: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
-    names = [field.name for field in dataclasses.fields(method)] + ["precondition"] * isinstance(method, AutoCOLD)
+    names = [field.name for field in dataclasses.fields(method)]
     if not isinstance(grid, Mapping):
         raise TypeError(f"grid must be a dict from parameter names to lists of values, found {grid!r}.")
     for name, values in grid.items():

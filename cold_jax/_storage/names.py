@@ -25,7 +25,7 @@ def _stored(name: str, fields: str = "") -> _Entry:
 TABLE = {
     # These are the methods, with their scales.
     "ADMM": _stored("ADMM", "penalty gamma local_steps"),
-    "AutoCOLD": _stored("AutoCOLD", "width local_steps smoothness penalty mixing review_every metric"),
+    "AutoCOLD": _stored("AutoCOLD", "width local_steps smoothness penalty mixing review_every precondition=metric"),
     "CCS": _stored("CCS", "compressor gamma scale"),
     "COLD": _stored("COLD", "compressor gamma tau local_steps alpha"),
     "ChocoGossip": _stored("ChocoGossip", "compressor gamma"),

@@ -1,9 +1,6 @@
 """Define AutoCOLD, the default method of `solve`."""
 
-import dataclasses
-import functools
-import inspect
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +17,6 @@ from cold_jax.methods._steps import CompensatedSum, checked_count, zero_sum
 _LAGGING = 25  # From this ratio of curvature to c, the most steps pay on any network. At 60 they halved the rounds.
 _TRUSTED = 30  # An earlier run's penalty is kept while the default one has changed by less than this factor.
 
-_Class = TypeVar("_Class", bound=type)
-
 
 class State(NamedTuple):
     x: jax.Array
@@ -32,30 +27,6 @@ class State(NamedTuple):
     penalty: Penalty
 
 
-def _taking_precondition(kind: _Class) -> _Class:
-    """Let the constructor that is generated for a class take `precondition` for its field `metric`."""
-    generated, signature = kind.__init__, inspect.signature(kind.__init__)  # type: ignore[misc]
-    if "precondition" in signature.parameters or "metric" not in signature.parameters:
-        return kind
-
-    @functools.wraps(generated)
-    def constructor(self: Any, *arguments: Any, precondition: bool | None = None, **named: Any) -> None:
-        if precondition is not None:
-            # `dataclasses.replace` passes every field, and then `metric` is only the value to be replaced.
-            is_replacing = all(field.name in named for field in dataclasses.fields(self))
-            if named.get("metric") not in (None, precondition) and not is_replacing:
-                raise ValueError(f"precondition={precondition!r} contradicts metric=, its older name. Give only one.")
-            named["metric"] = precondition
-        generated(self, *arguments, **named)
-
-    added = inspect.Parameter("precondition", inspect.Parameter.KEYWORD_ONLY, default=None)
-    parameters = sorted([*signature.parameters.values(), added], key=lambda parameter: parameter.kind)
-    constructor.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
-    kind.__init__ = constructor  # type: ignore[misc]
-    return kind
-
-
-@_taking_precondition
 class AutoCOLD(Method):
     """AutoCOLD, the default method, is a COLD that tunes itself and sends about one bit for each parameter and step.
 
@@ -75,7 +46,6 @@ class AutoCOLD(Method):
         penalty: The first value of c.
         mixing: The mixing step w.
         review_every: The fewest steps between two changes of c.
-        metric: An older name for `precondition`.
         precondition: Whether the nodes may agree on a preconditioner, a change of variables that evens out the
             curvature. `smoothness` and `penalty` are then in the new variables, so by default the nodes may do it
             unless one of these two is given.
@@ -97,29 +67,17 @@ class AutoCOLD(Method):
     penalty: Scalar = positive()
     mixing: Scalar = positive()
     review_every: Scalar = positive()
-    metric: Any = static(default=None)  # Users' subclasses and `dataclasses.replace` know the field by this name.
+    precondition: bool | None = static(default=None)
 
     proximal = True
-
-    if TYPE_CHECKING:
-        precondition: bool | None = None
-    else:
-        precondition = property(lambda self: self.metric, doc="Tell whether the nodes may precondition, or did.")
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        _taking_precondition(cls)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(width=checked_width(self.width), local_steps=checked_count("local_steps", self.local_steps))
-        if self.metric not in (None, False, True):
-            raise TypeError(f"precondition (or metric) must be True, False or None, found {self.metric!r}.")
-        if self.metric is None and (self.smoothness is not None or self.penalty is not None):
-            self._set(metric=False)
-
-    def __repr__(self) -> str:
-        return super().__repr__().replace(" metric=", " precondition=").replace("(metric=", "(precondition=")
+        if self.precondition not in (None, False, True):
+            raise TypeError(f"precondition must be True, False or None, found {self.precondition!r}.")
+        if self.precondition is None and (self.smoothness is not None or self.penalty is not None):
+            self._set(precondition=False)
 
     def defaults(self, facts: Facts) -> dict[str, Any]:
         width = self.width or best_width(facts.dimension)
@@ -162,7 +120,7 @@ class AutoCOLD(Method):
         return Traits(
             step_bits=lambda d, dtype: message_bits(finest_link(self.width or best_width(d), d).compressor, d, dtype),
             retransmits=True,
-            preconditioned=self.metric is None or bool(self.metric),
+            preconditioned=self.precondition is None or bool(self.precondition),
             self_tuning=SelfTuning(self._with_preconditioner, self._warm_init, self._more_local_steps),
             after_new_data=_after_new_data,
             reusable=Reusable(
@@ -171,7 +129,7 @@ class AutoCOLD(Method):
         )
 
     def _with_preconditioner(self, used: bool, renewed: bool) -> Self:
-        return with_fields(self, metric=used, **({"smoothness": None, "penalty": None} if renewed else {}))
+        return with_fields(self, precondition=used, **({"smoothness": None, "penalty": None} if renewed else {}))
 
     def _warm_init(self, x: jax.Array, nodes: Nodes) -> State:
         """Start with the duals that would hold x still if it were the minimiser, so that no accuracy is given up."""

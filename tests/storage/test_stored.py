@@ -14,7 +14,7 @@ from sklearn import datasets, linear_model, pipeline, preprocessing
 import cold_jax as cj
 from cold_jax._cli.main import main
 from tests.problems import ROOT, mostly_slow, relative_error
-from tests.stored.calls import CALLS
+from tests.stored.calls import CALLS, Labelled
 
 SAMPLES = ROOT / "tests" / "stored"
 
@@ -74,6 +74,8 @@ def test_a_stored_solution_opens_and_was_stopped_part_way(name):
     assert isinstance(stored.method, cj.Method)
     with np.load(SAMPLES / name / "solution.npz") as file:
         fields = json.loads(str(file["manifest"]))["method"]["fields"]
+    if "metric" in fields:
+        fields["precondition"] = fields.pop("metric")
     numbers = {field: value for field, value in fields.items() if isinstance(value, int | float)}
     assert numbers and numbers == {field: getattr(stored.method, field) for field in numbers}
 
@@ -87,6 +89,17 @@ def test_four_local_steps_may_stand_for_the_default_only_where_they_were_it(tmp_
             dataclasses.replace(CALLS[name], method=lambda steps=steps: cj.AutoCOLD(local_steps=steps))(tmp_path / name)
     resumed = dataclasses.replace(CALLS[old], method=lambda: cj.AutoCOLD(local_steps=4))(tmp_path / old)
     assert_history_kept(resumed, cj.load_solution(SAMPLES / old / "solution.npz"))
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [("0.2/metric-off", cj.AutoCOLD), ("0.3/precondition-off", cj.AutoCOLD), ("0.3/subclass", Labelled)],
+)
+@pytest.mark.slow
+def test_a_run_without_a_preconditioner_is_not_resumed_as_one_with_it(tmp_path, name, kind):
+    folder = shutil.copytree(SAMPLES / name / "checkpoint", tmp_path / "checkpoint")
+    with pytest.raises(ValueError, match="differs in the method"):
+        dataclasses.replace(CALLS[name], method=lambda: kind(precondition=True))(folder)
 
 
 def test_every_sample_has_its_call():
