@@ -26,6 +26,11 @@ REMOVED_NAMES = {
     *("cold_jax.Facts.boldness", "cold_jax.Facts.load", "cold_jax.Facts.steadiness"),
     *("cold_jax.Nodes.steadiness", "cold_jax.Nodes.tension", "cold_jax.Nodes.zero_view"),
 }
+REMOVED_FLAGS = {
+    *(f"cold-jax fit {flag}" for flag in ("--c", "--co", "--e", "--me", "--o", "--ou")),
+    *(f"cold-jax compare {flag}" for flag in ("--c", "--co", "--e", "--o", "--ou")),
+    "cold-jax predict --n",
+}
 CHANGELOG = (ROOT / "CHANGELOG.md").read_text("utf-8")
 TABLE = str(ROOT / "tests" / "stored" / "0.1" / "fit" / "prices.csv")
 
@@ -101,10 +106,22 @@ def test_a_missing_name_is_noticed():
 def test_every_flag_is_there_and_means_the_same(record):
     current = surface.flags()
     for flag, released in json.loads(record.read_text())["flags"].items():
+        if flag in REMOVED_FLAGS:
+            continue
         assert flag in current
         assert current[flag]["values"] == released["values"], flag
         assert current[flag]["default"] == released["default"] or flag == FREE_DEFAULT, flag
         assert current[flag]["choices"] is None or set(released["choices"]) <= set(current[flag]["choices"]), flag
+
+
+@pytest.mark.parametrize("name", sorted(REMOVED_FLAGS))
+def test_a_removed_flag_was_released_is_refused_and_is_in_the_changelog(capsys, name):
+    _, command, flag = name.split()
+    assert any(name in json.loads(record.read_text())["flags"] for record in RECORDS)
+    with pytest.raises(SystemExit):
+        main([command, TABLE, flag, "value"])
+    assert f"ambiguous option: {flag} " in capsys.readouterr().err
+    assert f"`{flag}`" in CHANGELOG
 
 
 @each_release

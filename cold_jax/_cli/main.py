@@ -58,19 +58,18 @@ def _fault(kind: Any, text: str) -> Any:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
-def _add_format_flags(add: Callable[..., Any]) -> argparse.Action:
-    """Add the flags that say how a file is written, and return that of the encoding."""
+def _add_format_flags(add: Callable[..., Any]) -> None:
+    """Add the flags that say how a file is written."""
     add("--header", action=_ON_OR_OFF, help="whether the first row holds names (default: detected)")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark (default: detected)")
     meaning = "the only values that are missing, besides an empty cell (default: NA, ? and the like)"
     add("--na-values", nargs="*", action="extend", metavar="VALUE", help=meaning)
-    return add("--encoding", help="the text encoding (default: detected)")
+    add("--encoding", help="the text encoding (default: detected)")
 
 
-def _add_reader_flags(add: Callable[..., Any], missing: str) -> argparse.Action:
-    flag = _add_format_flags(add)
+def _add_reader_flags(add: Callable[..., Any], missing: str) -> None:
+    _add_format_flags(add)
     add("--missing", choices=["drop", "mean"], help=f"drop rows with missing values, or impute (default: {missing})")
-    return flag
 
 
 def _add_problem_flags(parser: argparse.ArgumentParser, tol: str) -> None:
@@ -84,7 +83,7 @@ def _add_problem_flags(parser: argparse.ArgumentParser, tol: str) -> None:
     add("--event", metavar="COLUMN", help="for --loss cox: 1 for an event, 0 if censored; the target is the time")
     add("--weights", metavar="COLUMN", help="how many times each row counts")
     add("--offset", metavar="COLUMN", help="a known term of each row's score, such as the logarithm of its exposure")
-    _keep_abbreviations(parser, _add_reader_flags(add, "refuse"), "--e")
+    _add_reader_flags(add, "refuse")
     add = parser.add_argument_group("model").add_argument
     add("--loss", type=canonical, choices=LOSSES, help="the loss (default: chosen from the labels)")
     meaning = "the ridge weight, on standardised coefficients (default: 0.001, or 0 with --summary)"
@@ -104,20 +103,13 @@ def _add_problem_flags(parser: argparse.ArgumentParser, tol: str) -> None:
         add(name, type=functools.partial(_fault, kind), metavar="RATE[:BURST]", help=meaning)
     add("--schedule", nargs="+", type=Path, metavar="EDGES", help="edge-list files, one for each round in turn")
     add = parser.add_argument_group("run").add_argument
-    flag = add("--compressor", help=f"for methods that take one: {COMPRESSOR_HELP}")
-    _keep_abbreviations(parser, flag, "--c", "--co")
+    add("--compressor", help=f"for methods that take one: {COMPRESSOR_HELP}")
     add("--tol", type=float, help=f"the tolerance for the gradient norm and the consensus error (default: {tol})")
     add("--steps", "--max-steps", type=int, default=200_000, help="the step limit (default: 200000)")
     add("--seed", type=int, default=0, help="the seed of the graph, split, compressor and faults (default: 0)")
     add("--float32", action="store_true", help="work in float32 instead of float64")
     add("--plot", type=_figure_path, metavar="FIGURE", help="save the error against steps and bits")
     add("--json", action="store_true", help="print the result as JSON")
-
-
-def _keep_abbreviations(parser: argparse.ArgumentParser, flag: argparse.Action, *spellings: str) -> None:
-    """Keep accepting abbreviations that worked in an earlier release, though a newer flag makes them ambiguous."""
-    hidden = argparse.SUPPRESS
-    parser.add_argument(*spellings, dest=flag.dest, type=flag.type or str, default=hidden, help=hidden)
 
 
 def _site_command(name: str, arguments: argparse.Namespace) -> bool:
@@ -167,10 +159,8 @@ def _parser() -> argparse.ArgumentParser:
     _add_problem_flags(command, "as far as the precision allows")
     add = command.add_argument
     default = "tree_newton, or auto with --compressor, --l1, --directed or a fault"
-    flag = add("--method", help=f"one of {methods} (default: {default})")
-    _keep_abbreviations(command, flag, "--me")
-    flag = add("--out", type=_output_path, help="save the model (.json), its coefficients (.csv) or else the solution")
-    _keep_abbreviations(command, flag, "--o", "--ou")
+    add("--method", help=f"one of {methods} (default: {default})")
+    add("--out", type=_output_path, help="save the model (.json), its coefficients (.csv) or else the solution")
     add("--test", type=Path, metavar="FILE", help="also score the model on these rows")
     add("--summary", action="store_true", help="give standard errors, p-values and confidence intervals")
     add("--robust", action="store_true", help="give that summary with robust standard errors, from the sandwich")
@@ -184,8 +174,6 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", type=_csv_path, metavar="FILE.csv", help="save the predictions (default: print them)")
     add("--target", help="without a header, the position of a column to ignore (default: as in the fit)")
     _add_reader_flags(add, "as in the fit")
-    # An earlier release took this for --no-header, and --na-values would make it ambiguous.
-    add("--n", dest="header", action="store_false", default=argparse.SUPPRESS, help=argparse.SUPPRESS)
     command.set_defaults(action=commands.predict)
 
     command = subcommands.add_parser("compare", help="run several methods on a file")
@@ -194,8 +182,7 @@ def _parser() -> argparse.ArgumentParser:
     command.add_argument("--methods", "--method", nargs="+", action="extend", metavar="METHOD", help=meaning)
     command.add_argument("--bandwidth", type=float, metavar="BITS", help="also model the time, at these bits a second")
     command.add_argument("--latency", type=float, metavar="SECONDS", help="and at these seconds for each hop")
-    flag = command.add_argument("--out", type=_output_path, help="save the table as JSON")
-    _keep_abbreviations(command, flag, "--o", "--ou")
+    command.add_argument("--out", type=_output_path, help="save the table as JSON")
     command.set_defaults(action=commands.compare, summary=False, robust=False)
     return parser
 
