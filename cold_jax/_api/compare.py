@@ -110,9 +110,8 @@ def _cells(name: str, value: Any) -> list[tuple[str, Any]]:
 
 
 def _metrics(solution: Solution) -> list[str]:
-    """Return the names of the user's own columns. One that is called "gradients" has replaced the count."""
-    counts_gradients = solution.history.get("gradients", [None])[-1] == solution.gradient_evaluations
-    return [name for name in solution.history if name not in RESERVED + ("gradients",) * int(counts_gradients)]
+    """Return the names of the user's own columns."""
+    return [name for name in solution.history if name not in RESERVED]
 
 
 def _median(runs: list[Solution], cost: Cost) -> Solution:

@@ -18,8 +18,7 @@ MetricFunctions = Mapping[str, Callable[[PyTree], Any]]
 
 _PUBLIC = ("step", "bits", "round", "gradients", "loss", "grad_norm", "consensus_error")
 _OF_A_TABLE = ("method", "status", "steps", "rounds", "gradient_evaluations", "saving", "converged", "runs")
-# A plot takes "both" to mean the larger of two columns. A metric could always be called "gradients", and still may.
-RESERVED = (*(name for name in _PUBLIC if name != "gradients"), *_OF_A_TABLE, "both")
+RESERVED = (*_PUBLIC, *_OF_A_TABLE, "both")  # A plot takes "both" to mean the larger of two columns.
 _METRIC = "own-"  # A metric's column has this prefix and its name in hexadecimal, which any store takes.
 
 
@@ -45,7 +44,7 @@ class History:
 
     def add_metrics(self, metrics: dict[str, float]) -> None:
         """Add the user's metrics to the last block, which must then have one row."""
-        self._blocks[-1] |= {_METRIC + name.encode().hex(): np.array([value]) for name, value in metrics.items()}
+        self._blocks[-1] |= {_metric_column(name): np.array([value]) for name, value in metrics.items()}
 
     def set_estimate(self, error: float) -> None:
         self.columns["estimate"][-1] = error
@@ -85,7 +84,7 @@ class History:
 
     @staticmethod
     def from_stored(stored: Columns) -> "History":
-        return History(names.from_stored(History, stored) | _metrics(stored))
+        return History(names.from_stored(History, stored) | _with_free_names(_metrics(stored)))
 
     def _keep(self, kept: np.ndarray) -> None:
         self._blocks = [{name: column[kept] for name, column in self.columns.items()}]
@@ -93,6 +92,19 @@ class History:
 
 def _metrics(columns: Columns) -> Columns:
     return {name: column for name, column in columns.items() if name.startswith(_METRIC)}
+
+
+def _metric_column(name: str) -> str:
+    return _METRIC + name.encode().hex()
+
+
+def _with_free_names(metrics: Columns) -> Columns:
+    """Rename a stored metric that would hide the count of gradients. Releases up to 0.3 allowed it that name."""
+    name = "gradients"
+    taken = _metric_column(name)
+    while _metric_column(name) in metrics:
+        name = f"own_{name}"
+    return {_metric_column(name) if column == taken else column: values for column, values in metrics.items()}
 
 
 def as_params(answer: np.ndarray, like: PyTree) -> PyTree:

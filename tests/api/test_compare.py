@@ -56,6 +56,7 @@ def test_a_metric_is_spared_params_that_overflowed():
         (np.sum, "must be a dict"),
         ({"a": 1.0}, "names to functions"),
         ({"loss": np.sum}, "'loss', which is taken"),
+        ({"gradients": np.sum}, "'gradients', which is taken"),
         ({"a": np.abs}, r"metrics\['a'\] must return one real number, found shape \(8,\)"),
         ({"a": lambda x: None}, "found None"),
         ({"a": lambda x, data: 0}, r"raised by metrics\['a'\]"),
@@ -108,9 +109,9 @@ def test_a_comparison_shows_the_time_on_a_link():
     assert cj.Comparison(comparison.solutions, latency=2).table[0]["seconds"] == 2 * run.rounds
 
 
-def test_a_metric_keeps_a_name_that_a_later_release_gave_to_a_cost():
-    comparison = cj.compare(PROBLEM, RING, [METHOD], metrics=dict.fromkeys(["gradients", "seconds"], lambda _: 0.5))
-    assert comparison.table[0]["gradients"] == comparison.table[0]["seconds"] == 0.5
+def test_a_metric_may_be_called_seconds_and_the_count_of_gradients_is_no_metric():
+    (row,) = cj.compare(PROBLEM, RING, [METHOD], metrics={"seconds": lambda _: 0.5}).table
+    assert row["seconds"] == 0.5 and "gradients" not in row
 
 
 def test_the_table_is_saved_as_csv_with_bands_as_two_columns(tmp_path):

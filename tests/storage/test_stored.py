@@ -13,10 +13,14 @@ from sklearn import datasets, linear_model, pipeline, preprocessing
 
 import cold_jax as cj
 from cold_jax._cli.main import main
+from cold_jax._runtime.history import History
+from cold_jax._storage.names import TABLE
 from tests.problems import ROOT, mostly_slow, relative_error
-from tests.stored.calls import CALLS, Labelled
+from tests.stored.calls import CALLS, Labelled, first_entry
 
 SAMPLES = ROOT / "tests" / "stored"
+# These were stored with a metric called "gradients", which their calls have since renamed.
+OWN_GRADIENTS = ("0.2/metric-called-gradients", "0.3/metric-called-gradients")
 
 
 def flat(tree, *lead):
@@ -32,6 +36,8 @@ def assert_history_kept(resumed, stored):
 @pytest.mark.parametrize("name", mostly_slow(CALLS, quick=["0.1/own-loss", "0.1/average"]))
 def test_the_same_call_resumes_keeps_its_past_and_reaches_the_answer(tmp_path, name):
     call, stored = CALLS[name], cj.load_solution(SAMPLES / name / "solution.npz")
+    if name in OWN_GRADIENTS:
+        stored.history["own_gradients"] = stored.history.pop("gradients")
     first, second = (shutil.copytree(SAMPLES / name / "checkpoint", tmp_path / copy) for copy in ("first", "second"))
 
     with pytest.warns(cj.ConvergenceWarning, match="Raise steps"):
@@ -100,6 +106,34 @@ def test_a_run_without_a_preconditioner_is_not_resumed_as_one_with_it(tmp_path, 
     folder = shutil.copytree(SAMPLES / name / "checkpoint", tmp_path / "checkpoint")
     with pytest.raises(ValueError, match="differs in the method"):
         dataclasses.replace(CALLS[name], method=lambda: kind(precondition=True))(folder)
+
+
+@pytest.mark.parametrize("name", OWN_GRADIENTS)
+def test_a_stored_solution_keeps_its_metric_called_gradients(name):
+    stored = cj.load_solution(SAMPLES / name / "solution.npz")
+    assert stored.history["gradients"][-1] == pytest.approx(first_entry(stored.params))
+    assert cj.Comparison({"stored": stored}).table[0]["gradient_evaluations"] == stored.gradient_evaluations
+
+
+@pytest.mark.parametrize("name", mostly_slow(OWN_GRADIENTS, quick=["0.3/metric-called-gradients"]))
+def test_a_run_keeps_its_count_and_its_metric_called_gradients_under_any_new_name(tmp_path, name):
+    folder = shutil.copytree(SAMPLES / name / "checkpoint", tmp_path / "checkpoint")
+    past = cj.load_solution(SAMPLES / name / "solution.npz").history["gradients"][:-1]
+    resumed = dataclasses.replace(CALLS[name], metrics={"first": first_entry})(folder)
+
+    np.testing.assert_array_equal(resumed.history["own_gradients"][: len(past)], past)
+    assert np.isnan(resumed.history["own_gradients"][len(past) :]).all()
+    assert np.isfinite(resumed.history["first"][len(past) :]).all()
+    assert resumed.history["gradients"][-1] == resumed.gradient_evaluations
+    if name.startswith("0.3/"):  # Release 0.2 did not store the count.
+        assert resumed.history["gradients"][: len(past)].tolist() == [24, 27, 30, 33, 36]
+
+
+def test_a_metric_called_gradients_takes_no_name_that_another_has():
+    history = History({name: np.zeros(1) for name in TABLE["History"].fields})
+    history.add_metrics({"gradients": 1.0, "own_gradients": 2.0})
+    shown = History.from_stored(history.to_stored()).public()
+    assert [shown[name].item() for name in ("gradients", "own_own_gradients", "own_gradients")] == [0, 1, 2]
 
 
 def test_every_sample_has_its_call():

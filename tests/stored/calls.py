@@ -218,7 +218,7 @@ CALLS = {
     "0.2/push-pull": Call(least_squares, 20, cj.PushPull),
     "0.2/faults": Call(least_squares, 32, lambda: cj.LEAD(cj.compressors.C2), faults=every_fault),
     "0.2/average-under-faults": Call(uneven_leaves, 5, faults=every_fault),
-    "0.2/metric-called-gradients": Call(least_squares, 14, cj.NIDS, metrics={"gradients": first_entry}),
+    "0.2/metric-called-gradients": Call(least_squares, 14, cj.NIDS, metrics={"own_gradients": first_entry}),
     "format-6/tree-newton": Call(own_loss, 5, cj.TreeNewton, devices=3),
     "format-6/tree-newton-under-faults": Call(sparse_logistic, 4, cj.TreeNewton, faults=every_fault),
     "format-6/lbfgs": Call(dense_softmax, 5, cj.LBFGS),
@@ -233,5 +233,5 @@ CALLS = {
     "0.3/warm-start": Call(sparse_logistic, 5, start=earlier_answer),
     "0.3/precondition-off": Call(own_loss, 17, lambda: cj.AutoCOLD(precondition=False)),
     "0.3/subclass": Call(least_squares, 8, lambda: Labelled(precondition=False)),
-    "0.3/metric-called-gradients": Call(least_squares, 14, cj.NIDS, metrics={"gradients": first_entry}),
+    "0.3/metric-called-gradients": Call(least_squares, 14, cj.NIDS, metrics={"own_gradients": first_entry}),
 }
