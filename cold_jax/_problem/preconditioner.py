@@ -160,7 +160,7 @@ class DensePreconditioner(Preconditioner):
 
     @property
     def description(self) -> str:
-        return "the metric of the Hessian"  # Programs written for release 0.2 look for these words.
+        return "the Hessian"
 
     def to_params(self, u: Any) -> Any:
         return u @ self.matrix.T

@@ -68,13 +68,13 @@ def apart(problem, function):
 
 
 TASKS = {
-    "the metric of the Hessian": calls.correlated_columns,
+    "the Hessian": calls.correlated_columns,
     "the columns' means and a scale for each parameter": lambda: calls.raw_columns(20, intercept=True),
     "the columns' means and a scale for each parameter, without an intercept": lambda: calls.raw_columns(20, False),
 }
 
 
-@pytest.mark.parametrize("name", mostly_slow(TASKS, quick=["the metric of the Hessian"]))
+@pytest.mark.parametrize("name", mostly_slow(TASKS, quick=["the Hessian"]))
 def test_nodes_that_share_no_memory_set_up_the_same_run_for_the_same_cost(monkeypatch, name):
     for fact in vars(MeasuredFacts).values():
         if isinstance(fact, functools.cached_property):  # Python 3.11 lets only one thread at a time into each.
