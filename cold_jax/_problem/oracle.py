@@ -217,8 +217,8 @@ def workspace_bytes(function: Callable[..., Any], rows: Any) -> int:
 
     def total(jaxpr: Jaxpr) -> int:
         needed = _without_dead_code(jaxpr)
-        shapes = [var.aval for equation in needed.eqns for var in equation.outvars if hasattr(var.aval, "size")]
-        own = sum(shape.size * getattr(shape.dtype, "itemsize", 4) for shape in shapes)
+        shapes = [var.aval for equation in needed.eqns for var in equation.outvars]
+        own = sum(shape.size * shape.dtype.itemsize for shape in shapes if isinstance(shape, jax.core.ShapedArray))
         return own + sum(total(inner) for inner in subjaxprs(needed))
 
     one_node = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)

@@ -91,7 +91,7 @@ class Problem(Module):
         params: PyTree,
         samples: PyTree,
         shards: Sequence[Any],
-        l2: float = 0.0,
+        l2: Scalar = 0.0,
         *,
         sample_weight: Any = None,
         batch_size: int | None = None,
