@@ -17,6 +17,7 @@ from cold_jax._problem.pytrees import flatten
 from cold_jax._runtime.history import MetricFunctions
 from cold_jax._sites.calls import Call, Calls, Iterate
 from cold_jax._sites.disclosure import MIN_COUNT, MIN_ROWS, Thresholds
+from cold_jax._sites.exchange import check_callbacks_can_run
 from cold_jax._sites.keys import read_key
 from cold_jax._sites.session import Session, SiteLost
 from cold_jax._sites.study import parse_address, read_study
@@ -60,6 +61,7 @@ class Site:
         min_rows: int = MIN_ROWS,
         min_count: int = MIN_COUNT,
     ) -> None:
+        check_callbacks_can_run()
         self._study, self._name, self._thresholds = read_study(study), name, Thresholds(min_rows, min_count)
         checks.choice("name", name, tuple(self._study.keys))
         self._key = read_key(key)

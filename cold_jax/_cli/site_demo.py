@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -23,6 +24,8 @@ def run_three_sites() -> bool:
     cancer = datasets.load_breast_cancer()
     features, labels = cancer.data[:, :_COLUMNS], cancer.target
     print(f"Three processes on this machine each hold a third of {len(labels)} tumours, and talk over encrypted links.")
+    # Otherwise the first site would take three quarters of a GPU's memory.
+    environment = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", **os.environ}
     with tempfile.TemporaryDirectory(prefix="cold-jax-") as name, contextlib.ExitStack() as running:
         folder, processes = Path(name), []
         print(f"\nstudy.toml:\n\n{_write_study(folder)}")
@@ -31,7 +34,7 @@ def run_three_sites() -> bool:
             command = ["site", "study.toml", site, f"{site}.csv", "--key", f"{site}.key", "--out", f"{site}.json"]
             print("$ cold-jax", *command, flush=True)
             process = subprocess.Popen(
-                [sys.executable, "-m", "cold_jax", *command], cwd=folder, stdout=subprocess.DEVNULL
+                [sys.executable, "-m", "cold_jax", *command], cwd=folder, env=environment, stdout=subprocess.DEVNULL
             )
             running.enter_context(process)
             running.callback(process.kill)

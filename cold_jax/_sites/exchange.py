@@ -120,6 +120,17 @@ class SiteExchange(Exchange):
         return lax.cond(highest == ~not_lowest, lambda: x[0], lambda: self.mean(x))
 
 
+def check_callbacks_can_run() -> None:
+    """Refuse to start without JAX's CPU backend, on which a callback gets its arguments."""
+    try:
+        jax.local_devices(backend="cpu")
+    except RuntimeError as error:
+        raise ValueError(
+            "A site's messages pass through the CPU, which JAX has been told not to use. Add cpu to the end of "
+            "JAX_PLATFORMS, as in JAX_PLATFORMS=cuda,cpu, or unset it. The site then still computes on its accelerator."
+        ) from error
+
+
 def site_exchange(collectives: Collectives, dtype: Any) -> SiteExchange:
     node, neighbours, tree = collectives.node, collectives.neighbours, collectives.tree
     weights, halo = (

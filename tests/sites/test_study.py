@@ -3,8 +3,10 @@
 import contextlib
 import re
 import stat
+from unittest import mock
 
 import hypothesis
+import jax
 import pytest
 from hypothesis import strategies as st
 
@@ -146,3 +148,21 @@ def test_a_site_needs_its_own_key_and_its_with_block(tmp_path):
     (tmp_path / "north.key").write_text(study.keys["north"])
     with pytest.raises(ValueError, match="is no key file"):
         study.site("north")
+
+
+def test_without_a_cpu_backend_a_site_says_what_to_set_before_it_waits_for_anyone(tmp_path, capsys):
+    study = Study(tmp_path)
+    command = ["site", str(study.path), "west", str(tmp_path / "west.csv"), "--key", str(tmp_path / "west.key")]
+    local_devices = jax.local_devices
+
+    def without_a_cpu(backend=None):
+        """As under JAX_PLATFORMS=cuda."""
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu.")
+        return local_devices(backend=backend)
+
+    with mock.patch("jax.local_devices", without_a_cpu):
+        assert main(command) == 2
+        with pytest.raises(ValueError, match="JAX_PLATFORMS=cuda,cpu"):
+            study.site("west")
+    assert "JAX_PLATFORMS=cuda,cpu" in capsys.readouterr().err
