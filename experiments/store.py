@@ -7,6 +7,13 @@ from pathlib import Path
 from typing import Any
 
 
+def write_whole(path: Path, text: str) -> None:
+    """Replace a file in one move, so that a kill leaves either the old text or the new."""
+    draft = path.with_suffix(".draft")
+    draft.write_text(text)
+    draft.replace(path)
+
+
 class Store:
     def __init__(self, folder: Path, settings: Any) -> None:
         """`settings` is whatever the runs depend on; a folder filled under other settings is refused."""
@@ -25,9 +32,7 @@ class Store:
         return json.loads(self._path(name).read_text())
 
     def __setitem__(self, name: str, value: Any) -> None:
-        draft = self._path(name).with_suffix(".draft")
-        draft.write_text(json.dumps(value))
-        draft.replace(self._path(name))
+        write_whole(self._path(name), json.dumps(value))
 
     def cached(self, name: str, compute: Callable[[], Any]) -> Any:
         if name not in self:
