@@ -6,6 +6,8 @@ import numpy as np
 
 from cold_jax._kernels import dispatch
 
+_SHORTEST_SQUARED = 1e-140  # Shorter rows lose digits when they are squared in float64.
+
 
 def nonzero(scale: jax.Array) -> jax.Array:
     """Replace a scale of zero by 1, so that dividing a zero vector by it gives zero and not NaN."""
@@ -33,7 +35,11 @@ def row_norms(rows: jax.Array) -> jax.Array:
 
 def row_lengths(rows: np.ndarray) -> np.ndarray:
     """Return `row_norms` on the host, in float64."""
-    return np.hypot.reduce(rows.astype(float), axis=1, initial=0)
+    lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows, dtype=float))
+    # The far slower hypot serves only the rows whose squares overflow or vanish.
+    extreme = ~((lengths > _SHORTEST_SQUARED) & (lengths < np.inf))
+    lengths[extreme] = np.hypot.reduce(rows[extreme].astype(float), axis=1, initial=0)
+    return lengths
 
 
 def normalised(x: jax.Array) -> jax.Array:
