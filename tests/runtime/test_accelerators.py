@@ -66,8 +66,10 @@ def assert_steps_are_one_straight_scan(program, length):
 @pytest.mark.parametrize("method", mostly_slow(METHODS, quick=METHODS[:2]), ids=lambda method: repr(method)[:30])
 def test_no_step_waits_for_the_host_or_changes_the_precision(x64, method, mesh):
     with as_on_an_accelerator():
-        program = lowered(steps_of(drive, method, 230, mesh=mesh, record_every=19), "cuda")
+        traced = steps_of(drive, method, 230, mesh=mesh, record_every=19).traced()
+        program, for_a_tpu = (traced.lower(lowering_platforms=(platform,)) for platform in ("cuda", "tpu"))
     assert_steps_are_one_straight_scan(program, 19)
+    assert 19 in dict(loops(for_a_tpu))
     text = program.as_text()
     assert "callback" not in text
     # With x64 on, a Python number enters as a float64 scalar and is narrowed at once.
