@@ -1,7 +1,7 @@
 """A run has these compiled programs: its start, a *chunk* of steps with their diagnostics, and the plain scan of `run`.
 
 A chunk's length and tolerance are traced, so changing them compiles nothing. A CPU takes the steps one by one. An
-accelerator would wait for its host at each turn of such a loop, so it takes them in scans of a fixed length.
+accelerator waits for its host at each turn of such a loop, so it takes short steps in scans of a fixed length.
 """
 
 import functools
@@ -14,6 +14,7 @@ from jax import lax
 from cold_jax._adapt.adaptation import STEPS_PER_SEGMENT
 from cold_jax._monitor.diagnostics import Diagnostics, InitialScales, exploded, initial_scales, meets
 from cold_jax._monitor.stopping import Limits
+from cold_jax._problem import oracle
 from cold_jax._problem.pytrees import parameters, unflatten
 from cold_jax._runtime.simulation import Carry, Simulation, Start
 from cold_jax._utils import platforms
@@ -21,6 +22,7 @@ from cold_jax._utils.module import Module, static
 
 ROWS_PER_CHUNK = 512
 _LONGEST_SCAN = 25  # A scan cannot be interrupted, and computes all its steps even if only some are wanted.
+_BYTES_OF_A_LONG_STEP = 2**30  # A step that reads this much takes far longer than a wait for the host.
 
 
 class Chunk(Module):
@@ -32,7 +34,7 @@ class Chunk(Module):
     tol: Any
     diagnose_first: Any  # It is true if diagnostics are due before the first step.
     most_rows: Any  # It is at most `ROWS_PER_CHUNK`.
-    scan_length: int | None = static()  # It is None on a CPU.
+    scan_length: int | None = static()  # It is None if steps are taken one by one.
 
 
 class Records(NamedTuple):
@@ -105,8 +107,14 @@ def run_steps(simulation: Simulation, start: Start, steps: int) -> tuple[list[ja
     return unflatten(simulation.exchange.centre(x), like), unflatten(x, like)
 
 
-def scan_length(simulation: Simulation, limits: Limits) -> int:
-    """Return the length of an accelerator's scans: all the steps between two records, or an equal share of them."""
+def scan_length(simulation: Simulation, carry: Carry, limits: Limits, devices: int) -> int | None:
+    """Return the length of an accelerator's scans: all the steps between two records, or an equal share of them.
+
+    It is None for long steps, where computing some in vain would cost more than all the waits.
+    """
+    read = carry.state if oracle.minibatch(simulation.problem) else (carry.state, simulation.problem.data)
+    if sum(leaf.nbytes for leaf in jax.tree.leaves(read)) >= devices * _BYTES_OF_A_LONG_STEP:
+        return None
     span = max(1, min(limits.every, limits.steps, simulation.anchor_period or limits.every))
     return -(-span // -(-span // _LONGEST_SCAN))
 

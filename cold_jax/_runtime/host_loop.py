@@ -21,7 +21,7 @@ from cold_jax._runtime.checkpointing import Checkpointing, RunState
 from cold_jax._runtime.compilation import LIGHTLY_OPTIMISED, call_briefly_used, compiled, level_if_small
 from cold_jax._runtime.history import History, Metrics
 from cold_jax._runtime.progress import Progress
-from cold_jax._runtime.simulation import Simulation, Start
+from cold_jax._runtime.simulation import Carry, Simulation, Start
 from cold_jax._utils.module import static_counts, with_counts
 from cold_jax._utils.platforms import has_accelerator
 from cold_jax.methods._base import traits, with_preconditioner
@@ -88,7 +88,7 @@ class HostLoop:
         level = level_if_small(simulation, LIGHTLY_OPTIMISED) if traits(run.stage.method).on_tree else None
         run_chunk = compiled(compiled_loop.run_chunk, level)
         step, stride = run.step, 1
-        scan_length = self._scan_length(simulation)
+        scan_length = self._scan_length(simulation, run.carry)
         if adaptation and run.adaptation_state is None:
             run.adaptation_state = adaptation.init(step, run.carry.state.x)
         while True:
@@ -121,8 +121,9 @@ class HostLoop:
                     return None
                 simulation = simulation if run.stage is stage else self._simulation(run.stage)
 
-    def _scan_length(self, simulation: Simulation) -> int | None:
-        return compiled_loop.scan_length(simulation, self.limits) if has_accelerator() else None
+    def _scan_length(self, simulation: Simulation, carry: Carry) -> int | None:
+        devices = 1 if self.backend.mesh is None else self.backend.mesh.size
+        return compiled_loop.scan_length(simulation, carry, self.limits, devices) if has_accelerator() else None
 
     def _most_rows(self) -> int:
         return 1 if self.metrics else compiled_loop.ROWS_PER_CHUNK

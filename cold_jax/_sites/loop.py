@@ -16,7 +16,7 @@ from cold_jax._monitor.stopping import StoppingRule
 from cold_jax._runtime.checkpointing import RunState
 from cold_jax._runtime.compiled_loop import Records
 from cold_jax._runtime.host_loop import HostLoop, Outcome
-from cold_jax._runtime.simulation import Simulation
+from cold_jax._runtime.simulation import Carry, Simulation
 from cold_jax._sites.calls import Call, Iterate
 from cold_jax.methods._base import traits
 
@@ -36,7 +36,7 @@ class SiteLoop(HostLoop):
         self._sketched = (-1, 0.0)  # These are the step and the norm of the last sketch.
         self._signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), self.backend.problem.dimension)
 
-    def _scan_length(self, simulation: Simulation) -> None:
+    def _scan_length(self, simulation: Simulation, carry: Carry) -> None:
         """Take steps one by one on any device, since a step that is computed and dropped would still be sent."""
 
     def _most_rows(self) -> int:
