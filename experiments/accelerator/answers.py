@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,22 +23,10 @@ from experiments.benchmarks import by_hand
 L2 = 0.1
 
 
-class Size(NamedTuple):
-    nodes: int
-    rows: int
-    columns: int
-
+class Size(samples.Split):
     @staticmethod
     def of(quick: bool) -> "Size":
         return Size(nodes=4, rows=256, columns=12) if quick else Size(nodes=16, rows=16_384, columns=200)
-
-    @property
-    def shards(self) -> list[np.ndarray]:
-        return samples.consecutive_shards(self.rows, self.nodes)
-
-    @property
-    def network(self) -> cj.Network:
-        return cj.networks.erdos_renyi(self.nodes)
 
     def regression(self) -> Samples:
         return samples.for_regression(jax.random.key(0), self.rows, self.columns)

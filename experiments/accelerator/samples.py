@@ -7,14 +7,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import cold_jax as cj
+
 
 class Samples(NamedTuple):
     features: jax.Array
     targets: jax.Array
 
 
-def consecutive_shards(rows: int, nodes: int) -> list[np.ndarray]:
-    return np.array_split(np.arange(rows), nodes)
+class Split(NamedTuple):
+    """This is the size of a table whose rows are split in order, and evenly, among the nodes of a random graph."""
+
+    rows: int
+    columns: int
+    nodes: int
+
+    @property
+    def shards(self) -> list[np.ndarray]:
+        return np.array_split(np.arange(self.rows), self.nodes)
+
+    @property
+    def network(self) -> cj.Network:
+        return cj.networks.erdos_renyi(self.nodes)
 
 
 @functools.partial(jax.jit, static_argnames=("rows", "columns"))

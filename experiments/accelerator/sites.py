@@ -14,7 +14,7 @@ import numpy as np
 import cold_jax as cj
 from cold_jax._sites.keys import write_key
 from cold_jax._utils.jax_versions import enable_x64
-from experiments.accelerator import answers, samples
+from experiments.accelerator import answers
 from experiments.accelerator.case import Figures, Skipped, require
 
 _NAMES = ("north", "south")
@@ -25,7 +25,7 @@ def _at_site(folder: Path, name: str, method: cj.Method, quick: bool, x64: bool)
     """Return the site's own answer and its steps."""
     with enable_x64(x64):
         size = answers.Size.of(quick)
-        own = samples.consecutive_shards(size.rows, len(_NAMES))[_NAMES.index(name)]
+        own = size._replace(nodes=len(_NAMES)).shards[_NAMES.index(name)]
         problem = answers.own_problem(size.regression(), [own])
         with cj.Site(folder / "study.toml", name, key=folder / f"{name}.key") as site:
             solution = site.solve(problem, method)

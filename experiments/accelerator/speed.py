@@ -1,11 +1,9 @@
 """Measure time and memory, each as a ratio to a bare JAX program on the same device in the same process."""
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 import cold_jax as cj
 from cold_jax.compressors import C2
@@ -22,20 +20,8 @@ _TOL = 1e-4
 _MOST_EVALUATIONS = 1000
 
 
-class Softmax(NamedTuple):
-    """This is the size of a softmax regression, whose rows are sorted by label and split evenly among the nodes."""
-
-    rows: int
-    columns: int
-    nodes: int
-
-    @property
-    def shards(self) -> list[np.ndarray]:
-        return samples.consecutive_shards(self.rows, self.nodes)
-
-    @property
-    def network(self) -> cj.Network:
-        return cj.networks.erdos_renyi(self.nodes)
+class Softmax(samples.Split):
+    """This is the size of a softmax regression, whose rows are sorted by label."""
 
     def data(self, correlation: float = 0.0) -> Samples:
         return samples.for_classification(jax.random.key(0), self.rows, self.columns, _CLASSES, correlation)
