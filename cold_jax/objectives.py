@@ -359,7 +359,7 @@ def _problem(
     **options: Any,
 ) -> Problem:
     matrix, dtype = _checked_features(features, len(jax.tree.leaves(targets)[0]), shards)
-    data = _split(matrix, targets, shards, l2, dtype, sample_weight)
+    data = _split(matrix, targets, shards, l2, dtype, sample_weight, options.get("batch_size"))
     if intercept and callable(options.get("prox")):
         options["prox"] = ProxExceptIntercept(options["prox"])
     minibatch = Minibatch.checked(options.pop("batch_size", None), options.pop("variance_reduction", False))
@@ -382,7 +382,15 @@ def _checked_features(features: Any, count: int, shards: Sequence[Any]) -> tuple
     return features, np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if features.dtype == np.float32 else float))
 
 
-def _split(features: Any, targets: Any, shards: Sequence[Any], l2: float, dtype: np.dtype, sample_weight: Any) -> Any:
+def _split(
+    features: Any,
+    targets: Any,
+    shards: Sequence[Any],
+    l2: float,
+    dtype: np.dtype,
+    sample_weight: Any,
+    batch_size: int | None = None,
+) -> Any:
     is_sparse, (rows, columns) = hasattr(features, "tocsr"), features.shape
     # A sparse entry takes two numbers, its column and its value, and every row takes about two more.
     row_sizes = 2 + (2 * np.diff(features.indptr) if is_sparse else np.full(rows, columns))
@@ -390,4 +398,5 @@ def _split(features: Any, targets: Any, shards: Sequence[Any], l2: float, dtype:
     def stack(some: list[np.ndarray]) -> tuple[Any, Any]:
         return (stack_sparse if is_sparse else stack_dense)(features, some, dtype), stack_shards(targets, some, dtype)
 
-    return split_samples(stack, shards, row_sizes, l2, dtype, sample_weight)
+    is_read_whole = not is_sparse and batch_size is None
+    return split_samples(stack, shards, row_sizes, l2, dtype, sample_weight, is_read_whole=is_read_whole)

@@ -144,7 +144,8 @@ def steps_for_cuda(problem, network, method, length):
 )
 def test_a_softmax_lowers_for_cuda_at_full_size(size, build, method):
     small = size._replace(rows=size.nodes * FEW)
-    rows = size.rows // size.nodes
+    with as_on_an_accelerator():
+        rows = jax.eval_shape(lambda: build(size, size.data()).data).samples[0].shape[1]
     text = steps_for_cuda(build(small, small.data()), size.network, method, rows)
     assert f"tensor<{size.nodes}x{rows}x{size.columns}xf32>" in text
     assert "cold_jax_" not in text  # The kernels for a CPU have this prefix.
@@ -156,7 +157,7 @@ def test_a_nodes_own_loss_lowers_for_cuda_at_full_size():
     size = speed.LARGE
     run = jax.jit(lambda data: cj.run(size.from_a_nodes_loss(data), size.network, speed.COLD, steps=20).params)
     with as_on_an_accelerator():
-        assert "tensor<64x15625x1024xf32>" in for_cuda(run.trace(jax.eval_shape(size.data)))
+        assert "tensor<64x15625x1024xf32>" in for_cuda(run.trace(jax.eval_shape(lambda: size.by_node(size.data()))))
 
 
 @pytest.mark.slow

@@ -123,7 +123,7 @@ def checksum_leaves(shard: Shards, rows: int, entries: int) -> list[jax.Array]:
     """Return a node's leaves as release 0.1 held them: padded to `rows`, with sparse features as `entries` triplets."""
 
     def padded(samples: PyTree) -> list[jax.Array]:
-        return [_padded(jnp, leaf, 0, rows, "edge") for leaf in jax.tree.leaves(samples)]
+        return [_padded(jnp, leaf[:rows], 0, rows, "edge") for leaf in jax.tree.leaves(samples)]
 
     rest = [shard.count, shard.weight, shard.l2, *padded(shard.sample_weight)]
     if not _sparse_features([shard]):

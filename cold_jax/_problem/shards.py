@@ -11,7 +11,7 @@ import numpy as np
 
 from cold_jax._problem import inputs
 from cold_jax._problem.pytrees import parameters
-from cold_jax._utils import checks
+from cold_jax._utils import checks, platforms
 from cold_jax._utils.jax_versions import unset_mesh
 from cold_jax._utils.module import Module, PyTree, is_traced
 
@@ -49,8 +49,13 @@ def each_group(data: Any) -> tuple[Any, ...]:
 
 
 def longest_shard(data: Shards | Groups) -> int:
-    """Return the number of rows in the longest shard."""
+    """Return the number of rows in the longest shard, with its padding."""
     return max(jax.tree.leaves(shards.samples)[-1].shape[1] for shards in each_group(data))
+
+
+def most_samples(data: Shards | Groups) -> int:
+    """Return the most samples that any node holds. Unlike `longest_shard`, it is the same on every device."""
+    return max(int(shards.count.max()) for shards in each_group(data))
 
 
 def is_real(shard: Shards) -> jax.Array:
@@ -74,8 +79,13 @@ def split_samples(
     l2: Any,
     dtype: np.dtype,
     sample_weight: Any = None,
+    *,
+    is_read_whole: bool,
 ) -> Shards | Groups:
-    """Build a problem's data. `stack` gathers the samples of some shards, and sample j holds `row_sizes[j]` numbers."""
+    """Build a problem's data. `stack` gathers the samples of some shards, and sample j holds `row_sizes[j]` numbers.
+
+    A shard `is_read_whole` if it is dense and no minibatch is drawn from it.
+    """
     indices, weights = weighted_shards(shards, sample_weight, len(row_sizes))
     l2, counts = checks.number("l2", l2, zero=True), np.array([len(shard) for shard in indices], np.int32)
     members = group_by_size(np.array([row_sizes[shard].sum() for shard in indices]))
@@ -84,11 +94,25 @@ def split_samples(
     weight, groups = len(indices) / total, []
     for nodes in members:
         ones, some = np.ones(len(nodes), dtype), [indices[node] for node in nodes]
+        if is_read_whole and platforms.has_accelerator():
+            some = _with_longest_rounded_up(some)
         groups.append(Shards(stack(some), counts[nodes], ones * weight, ones * l2, stack_shards(weights, some, dtype)))
     if len(groups) == 1:
         return groups[0]
     positions = np.argsort(np.concatenate(members)).astype(np.int32)
     return Groups(positions, tuple(nodes.astype(np.int32) for nodes in members), tuple(groups))
+
+
+def _with_longest_rounded_up(shards: list[np.ndarray]) -> list[np.ndarray]:
+    """Pad the longest shard by at most 3%, to a multiple of a large power of two.
+
+    A GPU splits a long sum over rows into equal parts. If the rows do not divide evenly, XLA pads a copy of all the
+    data at every gradient.
+    """
+    node = int(np.argmax([len(shard) for shard in shards]))
+    length = len(shards[node])
+    multiple = 2 ** max(0, length.bit_length() - 6)
+    return [*shards[:node], np.pad(shards[node], (0, -length % multiple), "edge"), *shards[node + 1 :]]
 
 
 def weighted_shards(shards: Sequence[Any], sample_weight: Any, total: int) -> tuple[list[np.ndarray], Any]:

@@ -19,7 +19,7 @@ from cold_jax._kernels import library
 from cold_jax._problem import features, inputs
 from cold_jax._problem.problem import Problem
 from cold_jax._problem.pytrees import flatten, is_key
-from cold_jax._problem.shards import Groups, Shards, each_group, is_from_samples
+from cold_jax._problem.shards import Groups, Shards, each_group, is_from_samples, longest_shard
 from cold_jax._runtime.compilation import AXIS
 from cold_jax._runtime.device import CompilingBackend, DeviceBackend, check_size, cost_of_shard_sizes, reduces_variance
 from cold_jax._utils import checks
@@ -322,7 +322,8 @@ def _common_shards(nodes: HostNodes) -> Shards:
     is_weighted = each_group(data)[0].sample_weight is not None
     weight = 1 / float(nodes.mean(np.array([own]))) if is_weighted else nodes.size / nodes.total(counts)
     # Padding changes no iterate, so it is not counted. But variance reduction takes its period from the longest shard.
-    rows = nodes.maximum(counts, np.int32) if reduces_variance(nodes.problem) else from_each(counts.max()).max()
+    longest = np.int32(longest_shard(data))
+    rows = nodes.maximum(counts, np.int32) if reduces_variance(nodes.problem) else from_each(longest).max()
     width = features.best_width(from_each(pieces.sum(axis=0)).sum(axis=0))
     most_pieces = from_each(pieces.max(axis=0, initial=1)).max(axis=0)[features.PIECE_WIDTHS.index(width)]
     common = features.merge_groups(data, int(rows), width, int(most_pieces))

@@ -46,7 +46,9 @@ class Thresholds:
         """Check what can be seen of a problem: its samples if it has any, and the classes of a built-in loss."""
         if not isinstance(data := problem.data, Shards):
             return
-        self.check_rows(np.asarray(data.count).item())
+        rows = np.asarray(data.count).item()
+        self.check_rows(rows)
         if oracle.score_loss(problem) in FOR_CLASSES:
-            labels = np.asarray(jax.tree.leaves(data.samples[1])[0]).astype(int).clip(min=0)  # A sign of −1 is class 0.
-            self.check_counts(dict(enumerate(np.bincount(labels.ravel()).tolist())), "a class", "Merge rare classes")
+            padded = np.asarray(jax.tree.leaves(data.samples[1])[0]).ravel()
+            labels = padded[:rows].astype(int).clip(min=0)  # A sign of −1 is class 0.
+            self.check_counts(dict(enumerate(np.bincount(labels).tolist())), "a class", "Merge rare classes")

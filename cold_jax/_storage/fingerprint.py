@@ -15,7 +15,7 @@ from cold_jax._comm.backend import Backend, Local
 from cold_jax._comm.channel import Fault
 from cold_jax._problem import features, oracle
 from cold_jax._problem.pytrees import flatten, only_parameters
-from cold_jax._problem.shards import is_from_samples, longest_shard
+from cold_jax._problem.shards import is_from_samples, most_samples
 from cold_jax._storage import method_json
 from cold_jax._utils import platforms, prng
 from cold_jax._utils.module import StaticCount
@@ -72,7 +72,7 @@ def fingerprint(backend: Backend, method: Any, warm_start: Any = None) -> dict[s
     point = flatten(problem.params)
     pattern = np.sin(np.arange(1, point.size + 1) ** 2 % 1009).astype(point.dtype)
     # Samples are padded to a common size for their checksum.
-    sizes = (longest_shard(problem.data), features.most_entries(problem.data)) if is_from_samples(problem.data) else ()
+    sizes = (most_samples(problem.data), features.most_entries(problem.data)) if is_from_samples(problem.data) else ()
     _, probed = backend.call(_probe, None, point, pattern, tuple(map(StaticCount, sizes)))
     checksums, loss, prox = jax.device_get(probed)
     floats = jax.tree.leaves_with_path(only_parameters(problem.params))

@@ -38,8 +38,8 @@ class Softmax(samples.Split):
     def from_a_samples_loss(self, data: Samples) -> cj.Problem:
         return cj.Problem.from_samples(bare.sample_loss, self.zeros(), data, self.shards, _L2)
 
-    def from_a_nodes_loss(self, data: Samples) -> cj.Problem:
-        return cj.Problem(functools.partial(bare.mean_loss, l2=_L2), self.zeros(), self.by_node(data))
+    def from_a_nodes_loss(self, by_node: Samples) -> cj.Problem:
+        return cj.Problem(functools.partial(bare.mean_loss, l2=_L2), self.zeros(), by_node)
 
 
 LARGE = Softmax(rows=1_000_000, columns=1024, nodes=64)
@@ -64,12 +64,14 @@ def large_step(quick: bool) -> Figures:
     step = functools.partial(seconds_of_a_step, network=size.network, method=COLD, steps=100)
     ours = {"built in": step(size.built_in(data))}
     ours["a sample's loss"] = step(size.from_a_samples_loss(data))
+    # A node's own loss takes the user's arrays as they are, so the user holds only these.
+    data = size.by_node(data)
     ours["a node's loss"] = step(size.from_a_nodes_loss(data))
     # The peak is read before the bare programs add to it. A CPU reports none.
     memory = jax.devices()[0].memory_stats()
     figures = {"peak memory over data": memory["peak_bytes_in_use"] / data.features.nbytes} if memory else {}
 
-    gradients = functools.partial(bare.gradients, size.zeros(size.nodes), size.by_node(data), _L2)
+    gradients = functools.partial(bare.gradients, size.zeros(size.nodes), data, _L2)
     theirs = seconds_of(gradients, calls=20)
     figures["ms for vmap(grad)"] = 1e3 * theirs
     with jax.default_matmul_precision("highest"):
