@@ -1,7 +1,9 @@
 """These functions draw runs and networks with Matplotlib."""
 
+import io
 import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import networkx
@@ -12,6 +14,7 @@ from matplotlib.figure import Figure
 from cold_jax._solution import Solution, checked_link, labelled, seconds_so_far
 from cold_jax._utils import checks
 from cold_jax._utils.formatting import format_bits
+from cold_jax._utils.output_file import open_output
 from cold_jax.networks import DirectedNetwork, Network
 from cold_jax.networks._internal import edge_weights
 
@@ -161,6 +164,12 @@ def network(network: Network, path: str | os.PathLike[str] | None = None) -> Fig
 
 
 def _saved(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:
-    if path is not None:
+    if isinstance(path, str | os.PathLike):
+        name = Path(path) if Path(path).suffix else Path(path).with_suffix(".png")
+        drawn = io.BytesIO()
+        figure.savefig(drawn, dpi=130, format=name.suffix.removeprefix("."))
+        with open_output(name) as file:
+            file.write(drawn.getbuffer())
+    elif path is not None:
         figure.savefig(path, dpi=130)
     return figure

@@ -16,6 +16,7 @@ from cold_jax._utils import checks
 from cold_jax._utils.csv_output import write_csv
 from cold_jax._utils.formatting import format_comparison
 from cold_jax._utils.jax_versions import enable_x64
+from cold_jax._utils.output_file import write_text
 from cold_jax.compressors import C2, C4, Identity
 from cold_jax.data._read import read_like
 
@@ -41,12 +42,11 @@ def fit(arguments: argparse.Namespace) -> bool:
     with np.errstate(all="ignore"):
         quality = baseline.compare_with_nodes_alone(setting, fitted.model, arguments)
     report = fitted.report(nodes=network.size, target=setting.rows.dataset.target, **quality)
-    if arguments.out:
-        fitted.save(arguments.out, report)
     scores = dict[str, Any]()
     for where, found in {"training rows": quality, "test rows": quality.get("test")}.items():
         scores |= {f"{where}, together": found, f"{where}, a node alone": found["alone"]} if found else {}
-    print(output.as_json(report) if arguments.json else f"{fitted}\n\n{quality_table(scores)}")
+    text = output.as_json(report) if arguments.json else f"{fitted}\n\n{quality_table(scores)}"
+    output.print_and_save(text, lambda: fitted.save(arguments.out, report))
     if arguments.plot:
         cj.plot.convergence(solution, arguments.plot)
     return solution.status == "converged"
@@ -66,9 +66,13 @@ def compare(arguments: argparse.Namespace) -> bool:
         runs = cj.compare(problem, setting.network, methods, steps=arguments.steps, tol=tol, **link, **setting.options)
         finished = setting.finish(*runs.solutions.values())
         comparison = cj.Comparison(dict(zip(runs.solutions, finished, strict=True)), **link)
-    if arguments.out:
-        arguments.out.write_text(output.as_json(comparison.table) + "\n")
-    print(output.as_json(comparison.table) if arguments.json else comparison)
+    table = output.as_json(comparison.table)
+
+    def save() -> None:
+        if arguments.out:
+            write_text(arguments.out, table + "\n")
+
+    output.print_and_save(table if arguments.json else str(comparison), save)
     if arguments.plot:
         comparison.plot(arguments.plot)
     return all(row["status"] == "converged" for row in comparison.table)

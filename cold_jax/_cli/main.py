@@ -196,10 +196,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(action="always", category=cj.ConvergenceWarning):
             warnings.showwarning = lambda message, *_, **__: print(f"cold-jax: {message}", file=sys.stderr)
             return 0 if arguments.action(arguments) else 1
-    except BrokenPipeError:  # A reader such as `head` has closed the pipe, which is no error.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
     except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
+        if isinstance(error, BrokenPipeError) and error.filename is None:
+            # A reader such as `head` has closed the standard output, which is no error.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
         is_memory = isinstance(error, MemoryError) or re.search("RESOURCE_EXHAUSTED|Out of memory", str(error))
         if isinstance(error, RuntimeError) and not is_memory:
             raise

@@ -5,7 +5,7 @@ import math
 import os
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -28,9 +28,12 @@ def note(*texts: str) -> None:
         print(f"cold-jax: {text}", file=sys.stderr)
 
 
-def printable(text: str) -> str:
-    """Escape control characters, so that a name from a file cannot steer the terminal."""
-    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+def print_and_save(text: str, save: Callable[[], None]) -> None:
+    """Give a result in both ways, so that it is not lost if one of them fails."""
+    try:
+        print(text, flush=True)
+    finally:
+        save()
 
 
 def file_identity(path: Path) -> tuple[int, int]:

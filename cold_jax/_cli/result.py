@@ -12,7 +12,8 @@ from cold_jax._cli.model import LinearModel
 from cold_jax._cli.preprocessing import TrainingData
 from cold_jax._cli.summary import Summary
 from cold_jax._utils.csv_output import write_csv
-from cold_jax._utils.formatting import format_table
+from cold_jax._utils.formatting import format_table, printable
+from cold_jax._utils.output_file import write_text
 
 _ROWS_SHOWN = 40
 _REPORTED = ("status", "message", "steps", "rounds", "bits", "max_bits", "gradient_evaluations")
@@ -56,9 +57,11 @@ class Fitted:
             **(self.summary.to_json() if self.summary else {}),
         }
 
-    def save(self, path: Path, report: dict[str, Any]) -> None:
+    def save(self, path: Path | None, report: dict[str, Any]) -> None:
+        if path is None:
+            return
         if path.suffix.lower() == ".json":
-            path.write_text(output.as_json(report) + "\n")
+            write_text(path, output.as_json(report) + "\n")
         elif path.suffix.lower() != ".csv":
             every = (self.solution.params, *np.asarray(self.solution.node_params))
             mean, *nodes = map(self.training.scaling.to_file_units, every)
@@ -70,8 +73,8 @@ class Fitted:
 
     def __str__(self) -> str:
         (header, rows), training = self._table(), self.training
-        cells = [[output.printable(name), *(f"{value:.6g}" for value in row)] for name, *row in rows[:_ROWS_SHOWN]]
-        lines = [f"{self.solution}\n\n{self.summary or format_table(list(map(output.printable, header)), cells)}"]
+        cells = [[printable(name), *(f"{value:.6g}" for value in row)] for name, *row in rows[:_ROWS_SHOWN]]
+        lines = [f"{self.solution}\n\n{self.summary or format_table(list(map(printable, header)), cells)}"]
         if len(rows) > _ROWS_SHOWN and not self.summary:
             lines.append(f"and {len(rows) - _ROWS_SHOWN:,} more rows; --out and --json give all.")
         if training.loss == "logistic" and training.classes:

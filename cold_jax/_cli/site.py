@@ -1,10 +1,9 @@
 """Run the subcommands `keygen` and `site`. A site does what `fit` does, with the other files at other sites."""
 
 import argparse
+import contextlib
 import dataclasses
 import logging
-import os
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -29,6 +28,7 @@ from cold_jax._solution import with_traffic
 from cold_jax._utils import checks
 from cold_jax._utils.formatting import format_bits
 from cold_jax._utils.jax_versions import enable_x64
+from cold_jax._utils.output_file import is_stream
 from cold_jax.data._dataset import ReadResult
 
 _OF_THE_OWNER = (
@@ -57,16 +57,21 @@ def site(arguments: argparse.Namespace) -> bool:
             fit.take_part()
     finally:
         logger.removeHandler(notes)
-    report = fit.save()
+    report = fit.report()
     if report["status"] != "converged":
         output.note(report["message"])
-    if arguments.json:
+    if fit.result:
+        text = output.as_json(report) if arguments.json else _as_text(fit.result.fitted, report)
+        output.print_and_save(text, fit.save)
+    elif arguments.json:
         print(output.as_json(report))
-    elif fit.result:
-        print(f"{fit.result.fitted}\n\n{quality_table({f'the rows of {arguments.name}': report['own_rows']})}\n")
-        sent = f"{format_bits(report['bits'])} of payload in {report['wire_bytes']:,} bytes"
-        print(f"{arguments.name} sent {sent}, over {report['rounds']:,} rounds.")
     return report["status"] == "converged"
+
+
+def _as_text(fitted: Fitted, report: dict[str, Any]) -> str:
+    quality = quality_table({f"the rows of {report['site']}": report["own_rows"]})
+    sent = f"{format_bits(report['bits'])} of payload in {report['wire_bytes']:,} bytes"
+    return f"{fitted}\n\n{quality}\n\n{report['site']} sent {sent}, over {report['rounds']:,} rounds."
 
 
 class _Notes(logging.Handler):
@@ -125,8 +130,11 @@ class _Fit:
                 fitted = Fitted(training, solving.broken_off(call, error), None)
                 self.result = _Result(fitted, rows, sites, self.site.lost_sites)
 
-    def save(self) -> dict[str, Any]:
-        """Write any model, such that a crash leaves a whole file, and return the report."""
+    def save(self) -> None:
+        if self.result:
+            self.result.fitted.save(self.arguments.out, self.report())
+
+    def report(self) -> dict[str, Any]:
         links = self.site.traffic
         own = {"site": self.arguments.name, "links": links}
         own |= {name: sum(link[name] for link in links.values()) for name in ("bits", "wire_bytes")}
@@ -141,14 +149,9 @@ class _Fit:
         fitted, rows, sites = self.result.fitted, self.result.rows, self.result.sites
         with np.errstate(all="ignore"):
             own |= {"own_rows": fitted.model.quality(rows), "mean_bits": fitted.solution.bits}
-        report = fitted.report(
+        return fitted.report(
             nodes=len(sites), sites=sites, lost_sites=self.result.lost_sites, target=rows.dataset.target, **own
         )
-        if self.arguments.out:
-            path = Path(self.arguments.out).resolve()
-            fitted.save(partial := path.with_name(f".partial-{path.stem}{self.arguments.out.suffix}"), report)
-            os.replace(partial, path)
-        return report
 
     def _attempt(self, call: Call) -> None:
         sites, options = call.collectives, self.options
@@ -181,7 +184,10 @@ class _Fit:
             )
         fitted = Fitted(training, with_traffic(solution, sites.totals.traffic(sites.tree)), summary)
         self.result = _Result(fitted, rows, sites.sites, self.site.lost_sites)
-        self.save()  # The others may leave as soon as they hear that this site has finished.
+        # The others may leave as soon as they hear that this site has finished, so a crash must find the model saved.
+        if self.arguments.out and not is_stream(self.arguments.out):
+            with contextlib.suppress(OSError):  # The last save reports the error, after the others have their model.
+                self.save()
 
     def _loss(self, rows: ReadResult, values: np.ndarray | None, count: int) -> tuple[str, str | None]:
         if self.options.loss:

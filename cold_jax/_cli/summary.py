@@ -11,7 +11,7 @@ import cold_jax as cj
 from cold_jax._cli import output
 from cold_jax._cli.preprocessing import TrainingData
 from cold_jax._utils.csv_output import write_csv
-from cold_jax._utils.formatting import estimate_columns, format_estimates
+from cold_jax._utils.formatting import estimate_columns, format_estimates, printable
 
 _RATIOS = {"logistic": "odds ratio", "softmax": "odds ratio", "poisson": "rate ratio", "cox": "hazard ratio"}
 
@@ -74,7 +74,7 @@ class Summary:
         (names, columns), training, remarks = self.table(), self.training, []
         if references := self.references():
             each = ", ".join(f"{name}={level}" for name, level in references.items())
-            remarks.append(f"Categories are compared with their reference level: {output.printable(each)}.")
+            remarks.append(f"Categories are compared with their reference level: {printable(each)}.")
         if training.loss == "softmax" and training.classes:
             remarks.append(f"Each class is compared with {training.classes[0]!r}.")
-        return format_estimates(self.inference, list(map(output.printable, names)), columns, *remarks)
+        return format_estimates(self.inference, list(map(printable, names)), columns, *remarks)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cold_jax._sites.study import PUBLIC_KEY
+from cold_jax._utils.output_file import write_text
 
 FORMAT_VERSION = 1
 
@@ -37,9 +38,13 @@ def write_key(path: Path) -> str:
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
     except FileExistsError:
         raise FileExistsError(f"{path} exists, and a key is never overwritten; choose another name.") from None
-    with os.fdopen(descriptor, "w") as file:
-        file.write(f'# Keep this file to yourself.\nversion = {FORMAT_VERSION}\npublic = "{public}"\n')
-        file.write(f'secret = "{secret}"\n')
+    os.close(descriptor)
+    text = f'# Keep this file to yourself.\nversion = {FORMAT_VERSION}\npublic = "{public}"\nsecret = "{secret}"\n'
+    try:
+        write_text(path, text)
+    except OSError:
+        path.unlink()  # The empty file would block the next attempt.
+        raise
     return public
 
 

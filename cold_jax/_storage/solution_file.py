@@ -1,9 +1,9 @@
 """The file of a solution is a NumPy .npz archive with a JSON manifest."""
 
 import collections
+import io
 import json
 import os
-import uuid
 import zipfile
 import zlib
 from pathlib import Path
@@ -15,6 +15,7 @@ import numpy as np
 from cold_jax._problem.pytrees import is_array, is_key, replace_leaves
 from cold_jax._storage import method_json
 from cold_jax._utils.module import PyTree
+from cold_jax._utils.output_file import open_output
 
 FORMAT_VERSION = 3
 _FORMAT = "cold-jax solution"
@@ -82,14 +83,10 @@ def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
     arrays["critical_path_bits"] = fields["_critical_path_bits"]
     for name in ("params", "node_params"):
         arrays |= {f"{name}/{index}": np.asarray(leaf) for index, leaf in enumerate(_stored(fields[name]))}
-    # The file is written beside the target and then moved, so that a failure leaves an older file whole.
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
-    try:
-        with draft.open("wb") as file:
-            np.savez(file, manifest=np.array(json.dumps(manifest)), **arrays)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    archive = io.BytesIO()  # A zip file is written with jumps, which a pipe does not allow.
+    np.savez(archive, manifest=np.array(json.dumps(manifest)), **arrays)
+    with open_output(path) as file:
+        file.write(archive.getbuffer())
 
 
 def read(path: str | os.PathLike[str], like: PyTree) -> dict[str, Any]:

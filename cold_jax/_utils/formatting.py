@@ -1,7 +1,16 @@
 """Format bit counts, lists of names and tables as text."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
+
+# These are the control characters, with those that break a line or turn its direction.
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+def printable(text: str) -> str:
+    """Escape control characters, so that a name from a file cannot steer the terminal."""
+    return _CONTROLS.sub(lambda control: repr(control[0])[1:-1], text)
 
 
 def format_bits(bits: float) -> str:
