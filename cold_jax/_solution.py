@@ -102,7 +102,8 @@ class Solution:
 
     def __repr__(self) -> str:
         uncompressed = 8 * self.steps * sum(leaf.nbytes for leaf in parameters(self.params))
-        saving = f", a saving of {uncompressed / self.bits:.3g}× on as many uncompressed steps" if self.bits else ""
+        ratio = uncompressed / self.bits if self.bits else 0
+        saving = f", a saving of {ratio:.3g}× on as many uncompressed steps" if round(ratio, 2) > 1 else ""
         mean, most = format_bits(self.bits), format_bits(self.max_bits)
         busiest = f" and {most} at the busiest" * (most != mean)
         return (

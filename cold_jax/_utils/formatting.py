@@ -47,11 +47,17 @@ def format_comparison(rows: Sequence[dict[str, Any]], metrics: Sequence[str] = (
         **({"band": [" to ".join(map(format_bits, row["bits_band"])) for row in rows]} if repeated else {}),
         "busiest": [format_bits(row["max_bits"]) for row in rows],
         **({"seconds": [f"{row['seconds']:,.3g}" for row in rows]} if timed else {}),
-        "saving": ["-" if row["saving"] is None else f"{row['saving']:.1f}x" for row in rows],
+        "saving": [_format_saving(row["saving"]) for row in rows],
         **(more or {"error": [f"{max(row['grad_norm'], row['consensus_error']):.1e}" for row in rows]}),
     }
     listed = [*columns.items(), *((name, [f"{row[name]:.4g}" for row in rows]) for name in metrics)]
     return format_table([name for name, _ in listed], list(zip(*(cells for _, cells in listed), strict=True)))
+
+
+def _format_saving(ratio: float | None) -> str:
+    if ratio is None:
+        return "-"
+    return f"{ratio:.1f}x" if round(ratio, 1) >= 1 else "none"
 
 
 def estimate_columns(found: Any) -> dict[str, Any]:

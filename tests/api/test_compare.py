@@ -123,3 +123,14 @@ def test_the_table_is_saved_as_csv_with_bands_as_two_columns(tmp_path):
     assert table["method"].tolist() == ["COLD, 1 bit", "'=one"] and table["saving"].isna().all()
     assert table.loc[0, ["bits", "bits_min", "bits_max"]].tolist() == [20, 10, 30] and np.isnan(table["bits_min"][1])
     assert table["grad_norm"].tolist() == pytest.approx([row["grad_norm"] for row in comparison.table], rel=1e-14)
+
+
+def test_a_saving_is_printed_only_where_there_is_one():
+    def sending(bits):
+        history = dict.fromkeys(["step", "bits", "grad_norm", "consensus_error"], np.zeros(1))
+        return cj.Solution(np.zeros(10, np.float32), None, "converged", "", 3, 3, bits, cj.Gossip(), history)
+
+    assert "240 bit a node, a saving of 4× on" in str(sending(240))
+    assert all("saving" not in str(sending(bits)) for bits in (0, 959, 960, 2560))
+    printed = str(cj.Comparison({str(bits): sending(bits) for bits in (960, 240, 2560)}))
+    assert [line.split()[-2] for line in printed.splitlines()[2:]] == ["1.0x", "4.0x", "none"]
