@@ -1,7 +1,6 @@
 """Decode what all formats share: a file's bytes into text, and a cell's text into a number."""
 
 import bz2
-import codecs
 import contextlib
 import dataclasses
 import functools
@@ -19,13 +18,10 @@ SIZE_LIMIT = 2**31  # A file may hold this many bytes after decompression.
 _USUALLY_MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "?", "-", "."})
 
 _OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_BYTE_ORDER_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-8-sig": (codecs.BOM_UTF8,),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
-# Python's codec refuses the five bytes that Windows-1252 leaves unassigned. This table keeps them distinct.
-_WINDOWS_1252 = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
+# Only the wide encodings have zero bytes. Latin-1 fits any bytes, and digits are the same in every legacy code page.
+_NARROW, _WIDE = ["utf_8", "latin_1"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "latin_1"]
+# Windows-1252 is Latin-1 with more signs. Python's own codec refuses the five bytes that it leaves unassigned.
+_WINDOWS_1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0xA0)}
 
 _ZERO_WIDTH = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 _OTHER = {".": ",", ",": "."}
@@ -99,37 +95,38 @@ def read_bytes(path: Path) -> bytes:
 
 def as_utf8(content: bytes, encoding: str | None = None) -> tuple[bytes, list[str]]:
     """Return the text in UTF-8 with Unix line ends, and a note if its encoding had to be guessed."""
-    encoding, notes = encoding or _unicode_encoding(content), list[str]()
-    if encoding or not content.isascii():
-        try:
-            text = content.decode(encoding or "utf-8")
-        except LookupError as error:
-            raise ValueError(f"encoding must name a codec, such as 'cp1251', found {encoding!r}.") from error
-        except UnicodeDecodeError as error:
-            if encoding:
-                raise ValueError(f"byte {error.start:,} is not valid {encoding}; it may be truncated.") from error
-            # Digits are the same in every legacy code page, so a wrong guess can only misspell names.
-            notes.append("The file is not UTF-8 and was read as Windows-1252; give its encoding if names look wrong.")
-            text = codecs.charmap_decode(content, "strict", _WINDOWS_1252)[0]
-        content = text.lstrip("\ufeff").encode()
-        del text
-    if b"\0" in content:
-        line = content.count(b"\n", 0, content.index(b"\0")) + 1
-        raise ValueError(f"row {line} holds a zero byte, so it is binary or damaged; save it as CSV or .xlsx.")
-    for end in (b"\r\r\n", b"\r\n", b"\r"):
-        content = content.replace(end, b"\n") if b"\r" in content else content
-    return content.rstrip(b"\x1a"), notes
+    text, notes = _detected(content) if encoding is None else (_decoded(content, encoding), [])
+    text = re.sub("\r\r?\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(
+            f"row {line} holds a zero byte, so it is binary, truncated or damaged; save it as CSV or .xlsx."
+        )
+    return text.encode(), notes
 
 
-def _unicode_encoding(content: bytes) -> str | None:
-    for encoding, marks in _BYTE_ORDER_MARKS.items():
-        if content.startswith(marks):
-            return encoding
-    # Without a byte order mark, UTF-16 shows by the zero byte beside every digit.
-    even, odd = content[0:4096:2], content[1:4096:2]
-    if max(even.count(0), odd.count(0)) > len(even) / 2 > 10 * min(even.count(0), odd.count(0)):
-        return "utf-16-le" if odd.count(0) > even.count(0) else "utf-16-be"
-    return None
+def _detected(content: bytes) -> tuple[str, list[str]]:
+    import charset_normalizer
+
+    # The library judges by how much a text is like prose. A table is not, so no reading is too poor, and UTF-8 wins.
+    candidates = _WIDE if b"\0" in content else _NARROW
+    readings = charset_normalizer.from_bytes(
+        content, cp_isolation=candidates, threshold=math.inf, preemptive_behaviour=False
+    )
+    reading = min(readings, key=lambda reading: reading.encoding != "utf_8")
+    if reading.encoding != "latin_1":
+        return str(reading), []
+    note = "The file is not UTF-8 and was read as Windows-1252; give its encoding if names look wrong."
+    return str(reading).translate(_WINDOWS_1252), [note]
+
+
+def _decoded(content: bytes, encoding: str) -> str:
+    try:
+        return content.decode(encoding)
+    except LookupError as error:
+        raise ValueError(f"encoding must name a codec, such as 'cp1251', found {encoding!r}.") from error
+    except UnicodeDecodeError as error:
+        raise ValueError(f"byte {error.start:,} is not valid {encoding}; it may be truncated.") from error
 
 
 def normal_form(text: str) -> str:

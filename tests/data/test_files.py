@@ -121,6 +121,19 @@ def test_unusable_files_say_where(saved, content, message):
         cj.data.load(saved(content))
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("rows", [1, 2, 3000])
+def test_one_odd_sign_among_numbers_is_decoded_in_every_encoding(encoding, rows):
+    for sign in ("€", "°C", "µg", "Š", "×", "“x”", "É", "½", "charset=latin1 é"):
+        text = "a;b\n" + "0.5;12\n" * rows + f"1;{sign}\n"
+        assert _text.as_utf8(text.encode(encoding))[0].decode() == text
+
+
+def test_a_byte_that_windows_leaves_unassigned_spoils_no_other(saved):
+    dataset = cj.data.read(saved(b"a\x81,y\n\x805,1\n\x807,2\n"))
+    assert dataset.features.tolist() == [[5], [7]] and "numbers in €" in dataset.notes[-1]
+
+
 def test_an_unknown_target_lists_the_columns(saved):
     with pytest.raises(ValueError, match="'price' is not a column.*'weight'"):
         cj.data.load(saved(CLEAN), "price")
