@@ -159,20 +159,17 @@ class Column:
         return np.array([exact[text] if text in exact else code_of(text) for text in texts], float)[codes]
 
 
-def cells_with_marks(
-    columns: Sequence[Any], positions: Sequence[int], marks: str = ".,"
-) -> Iterator[tuple[tuple[int, int], str]]:
+def cells_with_marks(columns: Sequence[Any], positions: Sequence[int]) -> Iterator[tuple[tuple[int, int], str]]:
     """Yield ((sample, position), cell), row by row, for the first cells of text with a decimal mark beside a digit."""
-    pattern, left = rf"[{marks}]\d|\d[{marks}]", _CELLS_FOR_NUMBER_FORMAT
+    left = _CELLS_FOR_NUMBER_FORMAT
     start, length = 0, 1 + left // (len(positions) or 1)
-    while marks and start < len(columns[0]) and left > 0:
+    while start < len(columns[0]) and left > 0:
         found: list[tuple[tuple[int, int], str]] = []
         for position in positions:
             cells = columns[position].slice(start, length)
-            if any(compute.any(compute.match_substring(cells, mark)).as_py() for mark in marks):
-                rows = np.flatnonzero(compute.match_substring_regex(cells, pattern).to_numpy())[:left]
-                locations = ((start + row, position) for row in rows.tolist())
-                found += zip(locations, map(str.strip, cells.take(rows).to_pylist()), strict=True)
+            rows = np.flatnonzero(compute.match_substring_regex(cells, r"[.,]\d|\d[.,]").to_numpy())[:left]
+            locations = ((start + row, position) for row in rows.tolist())
+            found += zip(locations, map(str.strip, cells.take(rows).to_pylist()), strict=True)
         yield from sorted(found)[:left]
         start, length, left = start + length, 2 * length, left - len(found)
 

@@ -302,10 +302,6 @@ def _dataset(schema: TableSchema, features: list[_Series], labels: np.ndarray, n
 def _matrix(features: list[_Series]) -> np.ndarray:
     """Return the feature matrix, with the categories one-hot encoded and the means in place of missing values."""
     arrays, widths = [series.values for series in features], [len(series.schema.features) for series in features]
-    if not any(series.schema.categories for series in features) and (matrix := _view_as_matrix(arrays)) is not None:
-        for schema, _, values in features:
-            values[np.isnan(values)] = schema.means or 0
-        return matrix
     rows, widest = len(arrays[0]), features[int(np.argmax(widths))].schema
     what = f"{_counted(rows, 'row')} of {_counted(sum(widths), 'feature')}"
     advice = f"leave out {widest.name!r}, which has {max(widths):,} categories, with drop="
@@ -317,14 +313,3 @@ def _matrix(features: list[_Series]) -> np.ndarray:
         if (missing := np.isnan(values)).any():
             block[missing] = schema.means
     return matrix
-
-
-def _view_as_matrix(arrays: Sequence[np.ndarray]) -> np.ndarray | None:
-    """Return the columns as a matrix without copying them, if they already lie side by side in one buffer."""
-    first, size = arrays[0], arrays[0].nbytes
-    if first.base is None or not (first.flags.writeable and first.flags.contiguous):
-        return None
-    for k, array in enumerate(arrays):
-        if array.base is not first.base or array.ctypes.data != first.ctypes.data + k * size:
-            return None
-    return np.lib.stride_tricks.as_strided(first, (len(first), len(arrays)), (first.itemsize, size))

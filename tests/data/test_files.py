@@ -61,6 +61,15 @@ def test_every_form_gives_the_clean_numbers(saved, form, target):
         ("0,1,2,3\n3,4,5,1\n", {"header": True}, [[3, 4, 5]], [1]),
         ("a;y\n1.234;1\n", {"decimal": ","}, [[1234]], [1]),
         ("a;y\n1,234;1\n", {}, [[1.234]], [1]),
+        ("a;b;y\n1.234;0.5;1\n", {"drop": "b"}, [[1.234]], [1]),
+        (
+            "a b y\n1 2 3\n4 5 6\n7 8 9\n 5 6\n1 2 \n",
+            {"missing": "mean"},
+            [[1, 2], [4, 5], [7, 8], [4, 5]],
+            [3, 6, 9, 6],
+        ),
+        ('a,b,y\n1,"" ,2\n', {}, [[1]], [2]),
+        pytest.param(f"a,text,y\n1,{'x' * 200_000},2\n", {"drop": "text"}, [[1]], [2], id="a long cell"),
         ("a,класс\n1,2\n".encode("cp1251"), {"target": "класс", "encoding": "cp1251"}, [[1]], [2]),
     ],
 )
@@ -132,6 +141,10 @@ def test_one_odd_sign_among_numbers_is_decoded_in_every_encoding(encoding, rows)
 def test_a_byte_that_windows_leaves_unassigned_spoils_no_other(saved):
     dataset = cj.data.read(saved(b"a\x81,y\n\x805,1\n\x807,2\n"))
     assert dataset.features.tolist() == [[5], [7]] and "numbers in €" in dataset.notes[-1]
+
+
+def test_quoted_text_keeps_its_quotes_and_spaces(saved):
+    assert cj.data.read(saved('a,y\n1,"say ""no"" , twice" \n')).classes == ('say "no" , twice',)
 
 
 def test_an_unknown_target_lists_the_columns(saved):
