@@ -5,6 +5,7 @@ import gzip
 import hashlib
 import http.client
 import importlib.util
+import io
 import itertools
 import math
 import os
@@ -12,7 +13,6 @@ import struct
 import threading
 import urllib.error
 import urllib.request
-import uuid
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -109,44 +109,39 @@ def _read_mnist(images_path: Path, labels_path: Path) -> tuple[np.ndarray, np.nd
     return np.divide(images.reshape(len(images), -1), 255, dtype=np.float32), labels.astype(np.int32)
 
 
-def _verify(name: str, content: bytes, source: Any) -> None:
-    found = hashlib.sha256(_gunzip(content, source)).hexdigest()
-    if found != _CHECKSUMS[name]:
-        raise ValueError(
-            f"{source} is not MNIST's {name}: its SHA-256 checksum is {found}, not {_CHECKSUMS[name]}. "
-            f"Nothing was kept; try again, or another mirror. {_MNIST_ADVICE}"
-        )
-
-
-def _cached_file(name: str, folder: Path) -> Path:
+def _kept_file(name: str, folder: Path) -> Path:
     """Return a verified copy of an MNIST file, which is downloaded unless the folder holds one."""
-    # The pattern also finds the longer names that tensorflow-datasets and release 0.1 gave these files.
+    import pooch
+    import requests
+
+    # Releases up to 0.3 kept the files packed, and 0.1 gave them longer names.
     for path in sorted(folder.glob(f"*{name}*.gz")):
         with contextlib.suppress(OSError, ValueError):
-            _verify(name, path.read_bytes(), path)
-            return path
+            if hashlib.sha256(_gunzip(path.read_bytes(), path)).hexdigest() == _CHECKSUMS[name]:
+                return path
     url = f"{os.environ.get('COLD_JAX_MNIST_URL', _MNIST_URL).rstrip('/')}/{name}.gz"
-    _check_reachable(url, _MNIST_ADVICE)
     try:
-        with urllib.request.urlopen(url, timeout=_SECONDS_OF_SILENCE) as response:
-            content = response.read()
-    except (OSError, http.client.HTTPException) as error:
+        return Path(pooch.retrieve(url, f"sha256:{_CHECKSUMS[name]}", name, folder, downloader=_download_unpacked))
+    except requests.RequestException as error:
         raise _download_error(url, error, _MNIST_ADVICE) from error
-    _verify(name, content, url)
-    temporary = folder / f".{uuid.uuid4().hex}"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        temporary.write_bytes(content)
-        return temporary.replace(folder / f"{name}.gz")
     except OSError as error:
-        with contextlib.suppress(OSError):
-            temporary.unlink()
         raise _write_error(folder, error) from error
+    except ValueError as error:
+        problem = f"{url} is not MNIST's {name}, since it fails the SHA-256 checksum"
+        raise ValueError(f"{problem}. Nothing was kept; try again, or another mirror. {_MNIST_ADVICE}") from error
+
+
+def _download_unpacked(url: str, draft: str, _: object) -> None:
+    import pooch
+
+    packed = io.BytesIO()
+    pooch.HTTPDownloader(timeout=(_SECONDS_TO_ANSWER, _SECONDS_OF_SILENCE))(url, packed, None)
+    Path(draft).write_bytes(_gunzip(packed.getvalue(), url))
 
 
 def _download_mnist(data_dir: str | os.PathLike[str] | None = None) -> tuple[np.ndarray, np.ndarray]:
     root = Path(data_dir or os.environ.get("TFDS_DATA_DIR") or "~/tensorflow_datasets").expanduser()
-    return _read_mnist(*(_cached_file(name, root / "downloads" / "cold_jax_mnist") for name in _CHECKSUMS))
+    return _read_mnist(*(_kept_file(name, root / "downloads" / "cold_jax_mnist") for name in _CHECKSUMS))
 
 
 def load_mnist(path: str | os.PathLike[str] | None = None) -> tuple[np.ndarray, np.ndarray]:

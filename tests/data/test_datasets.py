@@ -97,8 +97,10 @@ def test_mnist_is_downloaded_once_with_no_extra(mirror, monkeypatch, tmp_path):
         cj.data.load_mnist()
     assert_is_our_mnist(*cj.data.load_mnist())
     go_offline(monkeypatch)
-    for path in list((tmp_path / "kept").rglob("*.gz")):
-        path.rename(path.with_name(f"host_{path.stem}SDmKk01na.gz"))  # Release 0.1 left such names.
+    assert_is_our_mnist(*cj.data.load_mnist())
+    for path in list((tmp_path / "kept").rglob("*-ubyte")):  # Release 0.1 left them packed, under such names.
+        path.with_name(f"host_{path.name}SDmKk01na.gz").write_bytes(gzip.compress(path.read_bytes()))
+        path.unlink()
     assert_is_our_mnist(*cj.data.load_tfds("mnist"))
     with pytest.raises(ImportError, match="tfds extra.*local folder"):
         cj.data.load_tfds("iris")
@@ -111,7 +113,7 @@ def test_a_changed_pixel_is_refused_from_a_mirror_and_mended_in_the_kept_copy(mi
     served.write_bytes(changed)
     with pytest.raises(ValueError, match="not MNIST's train-images.*checksum"):
         cj.data.load_mnist()
-    assert not (tmp_path / "kept").exists()
+    assert not any(path.is_file() for path in (tmp_path / "kept").rglob("*"))
     served.write_bytes(sound)
     cj.data.load_mnist()
     next((tmp_path / "kept").rglob("*images*")).write_bytes(changed)
@@ -119,8 +121,9 @@ def test_a_changed_pixel_is_refused_from_a_mirror_and_mended_in_the_kept_copy(mi
 
 
 def test_the_checksums_are_those_of_mnist(mnist_folder):
-    for name in _downloads._CHECKSUMS:
-        _downloads._verify(name, next(mnist_folder.glob(f"{name}*")).read_bytes(), name)
+    for name, checksum in _downloads._CHECKSUMS.items():
+        content = _downloads._gunzip(next(mnist_folder.glob(f"{name}*")).read_bytes(), name)
+        assert hashlib.sha256(content).hexdigest() == checksum
 
 
 def disk_full(*arguments, **options):
