@@ -35,6 +35,8 @@ def find_layout(head: list[Row], options: ReadOptions) -> Layout:
     """Find the titles, the header and the columns in use from the first rows of a file."""
     header, min_columns, known = options.header, options.min_columns, set(map(caseless, options.known_names))
     widths = collections.Counter(len(cells) for _, cells in head if len(cells) >= min_columns)
+    if not widths:
+        raise ValueError("it has one column, but needs at least a feature and a label.")
     width = max(widths, key=lambda width: (widths[width], width == len(head[-1][1])))
 
     def is_known(cells: list[str]) -> bool:
