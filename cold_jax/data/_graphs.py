@@ -2,12 +2,13 @@
 
 import collections
 import csv
+import itertools
 import re
 import unicodedata
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cold_jax.data._text import as_utf8, damaged_on, errors_naming, is_number, normal_form, read_bytes
+from cold_jax.data._text import NumberFormat, as_utf8, damaged_on, errors_naming, is_number, normal_form, read_bytes
 
 _END_NAMES = (("source", "target"), ("from", "to"), ("src", "dst"), ("node1", "node2"), ("fromnodeid", "tonodeid"))
 _COMMENT_LINE = re.compile(r"\s*(%|//|#(?!\w))")
@@ -77,7 +78,8 @@ def _parse_pajek(text: str) -> Any:
     sections = [(part.split()[0].casefold(), *part.strip().split("\n")) for part in re.split(r"(?m)^(?=\*)", lines)[1:]]
     _, heading, *listed = next(section for section in sections if section[0] == "*vertices")
     graph = networkx.MultiDiGraph()
-    graph.add_nodes_from(map(str, range(1, int(heading.split()[1]) + 1)))
+    count, *first_mode = map(int, re.findall(r"\d+", heading.partition("%")[0])[:2])
+    graph.add_nodes_from(map(str, range(1, count + 1)))
     vertices = [f"*vertices {len(graph)}", *(f"{node} {node}" for node in graph)]
     for cells in csv.reader((line.replace("\t", " ") for line in listed), delimiter=" ", skipinitialspace=True):
         graph.nodes[cells[0]].update(label=cells[1] if cells[1:] else None)
@@ -87,13 +89,35 @@ def _parse_pajek(text: str) -> Any:
             name, rows = name.removesuffix("list"), [f"{u} {v}" for u, *ends in map(str.split, rows) for v in ends]
         if name not in ("*network", "*vertices", "*edges", "*arcs", "*matrix"):
             raise ValueError(f"its section {name} is no part of a Pajek network.")
-        if name not in ("*network", "*vertices") and rows:
-            if stray := [row for row in rows if name != "*matrix" and sum(end in graph for end in row.split()[:2]) < 2]:
+        if name == "*matrix" and rows:
+            arcs = _matrix_arcs(" ".join(rows).split(), count, *first_mode)
+            has_arcs |= set(arcs) != {(v, u) for u, v in arcs}
+            graph.add_edges_from((u, v, {} if weight == 1 else {"weight": weight}) for (u, v), weight in arcs.items())
+        elif name in ("*edges", "*arcs") and rows:
+            if stray := [row for row in rows if sum(end in graph for end in row.split()[:2]) < 2]:
                 raise ValueError(f"it holds {stray[0][:40]!r}, but an edge is two numbers from 1 to {len(graph)}.")
             part = networkx.parse_pajek([*vertices, name, *rows])
             has_arcs |= part.is_directed()
             graph.add_edges_from(part.to_directed().edges(data=True))
     return graph if has_arcs else graph.to_undirected()
+
+
+def _matrix_arcs(entries: list[str], count: int, first_mode: int = 0) -> dict[tuple[str, str], float]:
+    """Return the weight of each arc. With two modes, rows are the `first_mode` nodes and columns the rest."""
+    rows, columns = range(1, (first_mode or count) + 1), range(first_mode + 1, count + 1)
+    if len(entries) == count**2:
+        rows = columns = range(1, count + 1)
+    if len(entries) != len(rows) * len(columns):
+        problem = f"its matrix has {len(entries):,} entries, not {len(rows):,} rows of {len(columns):,}"
+        raise ValueError(f"{problem}; it may be truncated.")
+    arcs = {}
+    for (u, v), entry in zip(itertools.product(map(str, rows), map(str, columns)), entries, strict=True):
+        if (weight := NumberFormat(".", False).parse(entry.replace(",", "."))) is None:
+            raise ValueError(f"its matrix holds {entry[:40]!r} in row {u}, which is no number.")
+        if weight:
+            arcs[u, v] = weight
+    # A two-mode matrix has no place for the way back, so its entries are edges.
+    return arcs if rows == columns else arcs | {(v, u): weight for (u, v), weight in arcs.items()}
 
 
 def _labels(graph: Any, notes: list[str]) -> dict[Any, str]:

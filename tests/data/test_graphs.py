@@ -132,3 +132,23 @@ def test_an_edge_apart_is_no_header_where_the_graph_need_not_be_connected(saved)
 def test_faults_are_named(saved, content, message):
     with pytest.raises(ValueError, match=message):
         read_edges(saved(content))
+
+
+@pytest.mark.parametrize("directed", [False, True])
+@pytest.mark.parametrize(
+    ("text", "edges"),
+    [
+        ("*Vertices 5 2\n*Matrix\n1 1 0\n0 1 1\n", [(1, 3), (1, 4), (2, 4), (2, 5)]),
+        ("*Vertices 4 2\n*Matrix\n1 1\n0 1\n", [(1, 3), (1, 4), (2, 4)]),
+        ("*Vertices 3\n*Matrix\n0.000 1.000 0.000\n1.000 0.000\n0.250\n0 2.5e-1 -0\n", [(1, 2), (2, 3)]),
+    ],
+)
+def test_a_pajek_matrix_may_have_two_modes_and_fractions(saved, text, edges, directed):
+    graph = read_edges(saved(text), directed=directed)
+    assert set(graph.to_directed().edges) == {*edges, *((v, u) for u, v in edges)}
+
+
+@pytest.mark.parametrize(("rows", "message"), [("0 1\n1", "3 entries, not 2 rows of 2"), ("0 1\nx 0", "'x' in row 2")])
+def test_a_faulty_pajek_matrix_is_named(saved, rows, message):
+    with pytest.raises(ValueError, match=message):
+        read_edges(saved(f"*Vertices 2\n*Matrix\n{rows}\n"))
