@@ -14,7 +14,7 @@ from cold_jax._cli.preprocessing import MAX_CLASSES
 from cold_jax._sites.collectives import Collectives
 from cold_jax._sites.disclosure import Thresholds
 from cold_jax.data import _libsvm
-from cold_jax.data._columns import BOOLEANS, Column, Counts, merge_spellings
+from cold_jax.data._columns import BOOLEANS, SECONDS, Column, Counts, merge_spellings
 from cold_jax.data._dataset import ColumnSchema, ReadOptions, ReadResult, TableSchema
 from cold_jax.data._encoding import case_notes, columns_at, encode_like
 from cold_jax.data._read import parse_file, read_files
@@ -232,8 +232,10 @@ def _common_schema(each: dict[str, dict[str, Any]]) -> ColumnSchema | None:
         return dataclasses.replace(schema, categories=BOOLEANS, boolean=True)
     if kinds != {"numbers"}:
         return dataclasses.replace(schema, categories=())
-    units = {column["unit"]: name for name, column in each.items() if column["unit"]}
+    units = {column["unit"]: name for name, column in each.items() if column["kind"] == "numbers"}
+    if SECONDS not in units:  # Plain numbers take the others' unit, but beside durations they may as well be days.
+        units.pop("", None)
     if len(units) > 1:
-        found = " and ".join(f"in {unit!r} at {name}" for unit, name in units.items())
+        found = " and ".join(f"in {repr(unit) if unit else 'no unit'} at {name}" for unit, name in units.items())
         raise ValueError(f"The column {first['name']!r} is {found}; convert one.")
     return dataclasses.replace(schema, unit=next(iter(units), ""))

@@ -1,5 +1,6 @@
 """Parse the binary formats into tables: Parquet files, and zip files, which are NPZ archives or workbooks."""
 
+import dataclasses
 import io
 import zipfile
 import zlib
@@ -29,15 +30,27 @@ def read_parquet(content: bytes, decimal: str | None) -> Table:
     if not arrow.num_rows:
         raise ValueError("it has no samples.")
     # pandas stores an index last, where it would pass for the target, so it is moved to the front.
-    index = [name for name in (arrow.schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(name, str)]
+    by_pandas = arrow.schema.pandas_metadata or {}
+    index = [name for name in by_pandas.get("index_columns", ()) if isinstance(name, str)]
     unnamed = [name for name in index if name.startswith("__index_level_")]
     order = sorted(range(arrow.num_columns), key=lambda k: [arrow.field(k).name not in of for of in (unnamed, index)])
     arrow = arrow.select(order)
-    names = arrow.column_names
-    declared = {k: kind for k, field in enumerate(arrow.schema) if (kind := _declared_type(field.type))}
-    if set(declared.values()) == {"text"} and len(declared) == len(names):
+    declared = {k: kind for k, field in enumerate(arrow.schema) if (kind := declared_type(field.type))}
+    if set(declared.values()) == {"text"} and len(declared) == arrow.num_columns:
         declared = {}  # A file of nothing but text was saved without its types.
-    columns = [(_as_floats if declared.get(k) == "numbers" else _as_strings)(arrow[k]) for k in range(len(names))]
+    # Parquet keeps a dictionary of text alone, so only pandas' own record tells that numbers are categories.
+    kinds = {column.get("field_name"): column.get("pandas_type") for column in by_pandas.get("columns", ())}
+    declared |= {k: "categories" for k, name in enumerate(arrow.column_names) if kinds.get(name) == "categorical"}
+    notes = [f"{name!r} was skipped as the rows' index." for name in unnamed]
+    return dataclasses.replace(typed_table(arrow, declared, decimal), notes=notes, index_columns=len(unnamed))
+
+
+def typed_table(arrow: pa.Table, declared: dict[int, ColumnType], decimal: str | None) -> Table:
+    """Return the table of a format that declares its columns' types."""
+    names = arrow.column_names
+    stored = [_in_seconds(cells) if pa.types.is_duration(cells.type) else cells for cells in arrow.columns]
+    numeric = [k for k, kind in declared.items() if kind in ("numbers", "durations")]
+    columns = [_as_floats(cells) if k in numeric else _as_strings(cells) for k, cells in enumerate(stored)]
 
     def where(sample: int, column: int) -> str:
         return f"row {sample + 1} of column {names[column]!r}"
@@ -46,27 +59,24 @@ def read_parquet(content: bytes, decimal: str | None) -> Table:
         texts = [k for k in positions if declared.get(k, "text") == "text"]
         return detect_number_format(cells_with_marks(columns, texts), lambda at: where(*at), ",", decimal)
 
-    notes = [f"{name!r} was skipped as the rows' index." for name in unnamed]
-    return Table(
-        columns,
-        names,
-        where,
-        notes,
-        number_format,
-        len(unnamed),
-        types=declared,
-        as_text=lambda k: _as_strings(arrow[k]),
-    )
+    return Table(columns, names, where, [], number_format, types=declared, as_text=lambda k: _as_strings(stored[k]))
 
 
-def _declared_type(kind: Any) -> ColumnType | None:
+def declared_type(kind: pa.DataType) -> ColumnType | None:
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
         return "numbers"
+    if pa.types.is_duration(kind):
+        return "durations"
     if pa.types.is_date(kind) or pa.types.is_timestamp(kind):
         return "dates"
     if pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind):
         return "text"
     return "categories" if pa.types.is_dictionary(kind) else None
+
+
+def _in_seconds(durations: pa.ChunkedArray) -> pa.ChunkedArray:
+    seconds = durations.to_numpy() / np.timedelta64(1, "s")
+    return pa.chunked_array([pa.array(seconds, from_pandas=True)])
 
 
 def _as_floats(column: Any) -> Any:

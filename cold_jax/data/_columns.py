@@ -29,6 +29,7 @@ from cold_jax.data._text import (
 Counts = collections.Counter[str]
 UNSEEN = -1  # A category that the schema lacks gets this code.
 BOOLEANS = ("False", "True")
+SECONDS = "seconds"  # Durations are read in this unit.
 _CELLS_FOR_NUMBER_FORMAT = 50_000
 _FEW_VALUES = 20
 _RECURRING = 5  # A value that occurs this often is not taken for a typing error.
@@ -110,6 +111,9 @@ class Column:
         return ValueError(f"Cannot read {self.table.path}: {self.table.where(row, self.position)} {problem}.")
 
     def numbers(self, unit: str = "") -> np.ndarray:
+        if self.declared == "durations" and unit != SECONDS:
+            problem = "is a duration, but elsewhere the column has plain numbers, whose unit is not known"
+            raise self.error(0, f"{problem}; store it in one way in all files")
         stored = self.table.stored_numbers.get(self.position)
         if unit == "%" and stored is not None:
             self._refuse_fractions(stored)
@@ -202,6 +206,8 @@ def infer_type(
     types, missing = {part.declared for part in parts}, parts[0].missing
     is_feature = not (is_target or schema.role)
     declared = categorical or (not schema.role and bool(types & {"categories", "dates"}))
+    if types == {"durations"} and not declared:
+        return dataclasses.replace(schema, unit=SECONDS), Counts()
     is_padded = is_feature and any(part.has_leading_zeros() for part in parts)
     may_be_codes = is_padded or (is_feature and "text" in types)
     if not (declared or may_be_codes) and all(part.plain_numbers is not None for part in parts):

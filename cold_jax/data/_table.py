@@ -9,7 +9,7 @@ from cold_jax.data._dataset import ColumnSchema, TableSchema
 from cold_jax.data._text import MissingValues, NumberFormat, caseless, errors_naming
 
 ColumnKeys = Sequence[str | int]  # Each key is a column's name or its position.
-ColumnType = Literal["numbers", "text", "categories", "dates"]
+ColumnType = Literal["numbers", "text", "categories", "dates", "durations"]
 
 
 def same_name(a: str, b: str) -> bool:

@@ -144,6 +144,7 @@ def test_sites_prepare_their_rows_as_fit_does(tmp_path, case):
             [],
             "in 'kg' at north and in 'lb' at east",
         ),
+        ([{"x": [f"{k} seconds" for k in range(4)]}, {"x": [1]}, {"x": [2]}], [], "and in no unit at west"),
         ([{}, {}, {}], ["--drop", "x"], "a column at no site"),
         ([{"e": [0, 1]}, {"e": [1, 2]}, {"e": [1]}], ["--event", "e"], "others as 1 and 2"),
     ],

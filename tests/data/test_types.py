@@ -61,6 +61,28 @@ def test_parquet_applies_the_decimal_mark_to_text_alone(saved):
     assert "'c' is stored as text" in dataset.notes[0]
 
 
+def test_durations_are_seconds_in_whatever_unit_they_are_stored(saved):
+    stays = pd.to_timedelta([90, None, 86_400], unit="s")
+    frames = [pd.DataFrame({"stay": stays.as_unit(unit), "y": [1, 2, 3]}) for unit in ("ns", "us", "ms", "s")]
+    files = [saved(written(frame, "to_parquet"), str(k)) for k, frame in enumerate(frames)]
+    dataset = read_files(files, ReadOptions(missing="drop")).dataset
+    assert (
+        dataset.features.ravel().tolist() == [90, 86_400] * 4 and "Read 'stay' as numbers in seconds." in dataset.notes
+    )
+    assert cj.data.read(files[0], like=dataset).features.ravel().tolist() == [90, 86_400]
+    days = saved("stay,y\n1,1\n2,2\n")
+    with pytest.raises(ValueError, match="'stay' is a duration, but elsewhere the column has plain numbers"):
+        read_files([days, files[0]], ReadOptions(missing="drop"))
+    with pytest.raises(ValueError, match="is a duration"):
+        cj.data.read(files[0], like=cj.data.read(days))
+
+
+def test_a_categorical_of_integers_holds_categories(saved):
+    frame = pd.DataFrame({"ward": pd.Categorical([3, 12, None, 3]), "x": [1, 2, 3, 4], "y": 1})
+    dataset = cj.data.read(saved(written(frame, "to_parquet")), missing="drop")
+    assert (dataset.columns, dataset.features[:, 1].tolist()) == (("ward=12", "ward=3", "x"), [1, 0, 1])
+
+
 def test_a_formula_without_a_stored_value_is_named_unless_its_column_is_dropped(saved):
     content = workbook(["a", "b", "y"], [1, "=A2*2", 0], [2, "=A3*2", 1])
     with pytest.raises(ValueError, match=r"row 2, column 2 \('b'\) holds the formula '=A2\*2' with no stored value"):
