@@ -14,13 +14,14 @@ from cold_jax._cli.preprocessing import MAX_CLASSES
 from cold_jax._sites.collectives import Collectives
 from cold_jax._sites.disclosure import Thresholds
 from cold_jax.data import _libsvm
-from cold_jax.data._columns import BOOLEANS, SECONDS, Column, Counts, merge_spellings
+from cold_jax.data._columns import SECONDS, Column
 from cold_jax.data._dataset import ColumnSchema, ReadOptions, ReadResult, TableSchema
-from cold_jax.data._encoding import case_notes, columns_at, encode_like
+from cold_jax.data._encoding import columns_at, encode_like
+from cold_jax.data._levels import BOOLEANS, Counts, case_notes, check_coded_alike, finder, merged, with_levels
 from cold_jax.data._read import parse_file, read_files
-from cold_jax.data._table import Table, same_name, select_columns
+from cold_jax.data._table import Table, find_keys, same_name, select_columns
 
-_COLUMN = {"name": str, "position": int, "role": str, "kind": str, "unit": str}
+_COLUMN = {"name": str, "position": int, "role": str, "kind": str, "unit": str, "categorical": bool}
 _FILE = {"format": str, "width": int, "columns": [_COLUMN], "dropped": [str], "event_codes": [float]}
 _VALUES = {"categories": [[str]], "classes": ([(int, float)], type(None))}
 _LEFT_OUT = {"empty", "identifiers"}
@@ -70,11 +71,8 @@ class OwnFile:
         values = sites.gather({"categories": own, "classes": self._classes}, _VALUES).values()
         for k, lists in enumerate(zip(*(said["categories"] for said in values), strict=True)):
             if (schema := schemas[k]) and schema.categories == ():
-                categories = merge_spellings(Counts(name for names in lists for name in names))
-                schemas[k] = schema = dataclasses.replace(schema, categories=tuple(sorted(categories)))
-                output.note(
-                    *(note for note in case_notes(schema, repr(schema.name)) if note not in self.alone.dataset.notes)
-                )
+                levels = dict(zip(files, lists, strict=True))
+                schemas[k] = self._with_common_levels(schema, reference["columns"][k], levels)
         if isinstance(self._file, Table):
             result = self._encoded(list(filter(None, schemas)), reference, sites)
             result = self._with_common_events(result, {code for file in files.values() for code in file["event_codes"]})
@@ -85,11 +83,22 @@ class OwnFile:
         numbers = [said["classes"] for said in values]
         return result, None if None in numbers else np.unique([label for labels in numbers for label in labels])
 
+    def _with_common_levels(
+        self, schema: ColumnSchema, column: dict[str, Any], levels: dict[str, list[str]]
+    ) -> ColumnSchema:
+        title, is_target = repr(schema.name), column["role"] == "target"
+        if not column["categorical"]:
+            check_coded_alike(title, {f"the file of {site}": own for site, own in levels.items()}, is_target)
+        schema = with_levels(schema, merged(list(map(Counts, levels.values()))), is_target)
+        output.note(*(note for note in case_notes(schema, title) if note not in self.alone.dataset.notes))
+        return schema
+
     def _describe_columns(self) -> None:
         (positions,), untyped = select_columns(
             [self._file], self._options.target, self._arguments.columns, self._dropped, self._options.roles
         )
         schema = self.alone.dataset.schema
+        (categorical,) = find_keys([self._file], "categorical", self._options.categorical)
         typed = {column.position: column for column in (*schema.columns, schema.target)}
         for column, cells in zip((*untyped.columns, untyped.target), columns_at(self._file, positions), strict=True):
             own = typed.get(column.position, column)
@@ -99,9 +108,8 @@ class OwnFile:
                 kind = "numbers" if own.categories is None else "booleans" if own.boolean else "categories"
             role = "target" if column is untyped.target else column.role
             self._columns.append((own, cells))
-            self._described.append(
-                {"name": own.name, "position": own.position, "role": role, "kind": kind, "unit": own.unit}
-            )
+            described = {"name": own.name, "position": own.position, "role": role, "kind": kind, "unit": own.unit}
+            self._described.append(described | {"categorical": own.position in categorical})
 
     def _description(self) -> dict[str, Any]:
         is_table = isinstance(self._file, Table)
@@ -129,9 +137,9 @@ class OwnFile:
         for rows in self._rows:
             counts = collections.Counter[str]()
             for text, count in cells.counts(rows).items():
-                name = text.capitalize() if schema.boolean else text
+                name = BOOLEANS[flag] if schema.boolean and (flag := finder(BOOLEANS)(text)) is not None else text
                 counts[name] += count * (name not in cells.missing or name in (schema.categories or ()))
-            counts = merge_spellings(counts)
+            counts = merged([counts])
             self._thresholds.check_counts(counts, what, advice)
         return sorted(+counts)
 

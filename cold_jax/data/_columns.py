@@ -14,21 +14,18 @@ import pyarrow as pa
 from pyarrow import compute
 
 from cold_jax.data._dataset import ColumnSchema
+from cold_jax.data._levels import BOOLEANS, Counts, are_flags, case_twins, finder, merged, with_levels
 from cold_jax.data._table import Table, same_name
 from cold_jax.data._text import (
     NumberFormat,
-    caseless,
     is_accounting_negative,
     is_certain_unit,
     is_date,
     is_number,
-    normal_form,
     split_unit,
 )
 
-Counts = collections.Counter[str]
 UNSEEN = -1  # A category that the schema lacks gets this code.
-BOOLEANS = ("False", "True")
 SECONDS = "seconds"  # Durations are read in this unit.
 _CELLS_FOR_NUMBER_FORMAT = 50_000
 _FEW_VALUES = 20
@@ -98,9 +95,9 @@ class Column:
     def cell(self, row: int) -> str:
         return self._strings[row].as_py().strip()
 
-    def first_row(self, text: str) -> int | None:
+    def first_row(self, text: str) -> int:
         codes, texts = self._factorised
-        return int(np.argmax(codes == texts.index(text))) if text in texts else None
+        return int(np.argmax(codes == texts.index(text)))
 
     def first_accounting_negative(self) -> str | None:
         """Return the first of a numeric column's cells that is negative as accounts write it."""
@@ -120,6 +117,8 @@ class Column:
         if self.plain_numbers is not None:
             return self.plain_numbers
         codes, texts = self._factorised
+        if are_flags([text for text in texts if text not in self.missing]):
+            return self.codes(BOOLEANS)
         stored = np.full(len(codes), np.nan) if stored is None else stored
         parsed = np.full(len(texts), np.nan)
         rows = np.flatnonzero(np.isnan(stored))
@@ -153,14 +152,14 @@ class Column:
     def codes(self, categories: Sequence[str]) -> np.ndarray:
         """Return the position of each cell's text in `categories`, or `UNSEEN`."""
         codes, texts = self._factorised
-        form = caseless if all(name.capitalize() in BOOLEANS for name in categories) else normal_form
-        # The exact spelling comes first, since a model of release 0.2 may hold two that have one form.
-        exact, alike = ({key(name): code for code, name in enumerate(categories)} for key in (str, form))
+        find = finder(categories)
 
         def code_of(text: str) -> float:
-            return alike.get(form(text), np.nan if text in self.missing else UNSEEN)
+            if (position := find(text)) is not None:
+                return position
+            return np.nan if text in self.missing else UNSEEN
 
-        return np.array([exact[text] if text in exact else code_of(text) for text in texts], float)[codes]
+        return np.array(list(map(code_of, texts)), float)[codes]
 
 
 def cells_with_marks(columns: Sequence[Any], positions: Sequence[int]) -> Iterator[tuple[tuple[int, int], str]]:
@@ -190,15 +189,6 @@ def _cast_if_finite(cells: Any) -> Any:
     return None
 
 
-def merge_spellings(counts: Counts) -> Counts:
-    """Count as one the texts that differ only in spaces or Unicode form, under the plainest of their spellings."""
-    forms, merged = {text: normal_form(text) for text in counts}, Counts()
-    names = {forms[text]: text for text in sorted(counts, key=lambda text: (forms[text] != text, text), reverse=True)}
-    for text, count in counts.items():
-        merged[names[forms[text]]] += count
-    return merged
-
-
 def infer_type(
     schema: ColumnSchema, parts: Sequence[Column], is_target: bool = False, categorical: bool = False
 ) -> tuple[ColumnSchema, Counts]:
@@ -212,20 +202,21 @@ def infer_type(
     may_be_codes = is_padded or (is_feature and "text" in types)
     if not (declared or may_be_codes) and all(part.plain_numbers is not None for part in parts):
         return schema, Counts()
-    counts = sum((part.counts() for part in parts), Counts())
+    each = [part.counts() for part in parts]
+    counts = sum(each, Counts())
     # Unless the user lists the missing values, a declared category is a value, and so is "-" beside "+".
     values = () if missing.given is not None else counts if "categories" in types else ["-"] * ("+" in counts)
     counts = Counts({text: count for text, count in counts.items() if text and (text not in missing or text in values)})
     if may_be_codes and counts and all(map(str.isdecimal, counts)):
         declared = declared or is_padded or 2 * len(counts) <= counts.total()
-    if not declared and (unit := "" if types == {"numbers"} else _unit_if_numeric(counts)) is not None:
+    may_be_numbers = not (declared or are_flags(counts))
+    if may_be_numbers and (unit := "" if types == {"numbers"} else _unit_if_numeric(counts)) is not None:
         return dataclasses.replace(schema, unit=unit), Counts()
-    counts = merge_spellings(counts)
-    if not is_target and all(text.capitalize() in BOOLEANS for text in counts):
-        return dataclasses.replace(schema, categories=BOOLEANS, boolean=True), Counts()
+    each = [own & counts for own in each]
     if is_target and not declared:
-        _check_classes(counts, parts)
-    return dataclasses.replace(schema, categories=tuple(sorted(counts))), counts
+        _check_classes(each, parts)
+    counts = merged(each)
+    return with_levels(schema, counts, is_target), counts
 
 
 def _unit_if_numeric(counts: Counts) -> str | None:
@@ -252,20 +243,23 @@ def _unit_if_numeric(counts: Counts) -> str | None:
     return None if 2 * cells(numbers) < total or has_much_text else unit
 
 
-def _check_classes(counts: Counts, parts: Sequence[Column]) -> None:
+def _check_classes(each: Sequence[Counts], parts: Sequence[Column]) -> None:
     """Refuse class names that are probably mistakes, since each would silently become a class of its own."""
-    spellings: dict[str, str] = {}
-    cut_short = {part.cell(part.table.rows - 1) for part in parts if not part.table.complete}
-    for name, count in counts.items():
-        if is_number(name) and count < _RECURRING:
-            problem = f"holds the number {name} among labels that are text; use one kind"
-        elif spellings.setdefault(name.casefold(), name) != name:
-            problem = f"holds {name!r}, and another row {spellings[name.casefold()]!r}; spell each class in one way"
-        elif count == 1 and name in cut_short and any(other != name and other.startswith(name) for other in counts):
-            problem = f"holds {name!r}, the start of another label; the file may be truncated"
-        else:
-            continue
-        raise next(part.error(row, problem) for part in parts if (row := part.first_row(name)) is not None)
+    counts = merged(each)
+    for own, part in zip(each, parts, strict=True):
+        names = merged([own])
+        twins = {name: twin for twin, name in case_twins(name for name in own if name in names)}
+        cut_short = None if part.table.complete else part.cell(part.table.rows - 1)
+        for name in names:
+            if is_number(name) and 0 < counts[name] < _RECURRING and not are_flags(counts):
+                problem = f"holds the number {name} among labels that are text; use one kind"
+            elif name in twins:
+                problem = f"holds {name!r}, and another row {twins[name]!r}; spell each class in one way"
+            elif name == cut_short and counts[name] == 1 and sum(other.startswith(name) for other in counts) > 1:
+                problem = f"holds {name!r}, the start of another label; the file may be truncated"
+            else:
+                continue
+            raise part.error(part.first_row(name), problem)
 
 
 def holds_dates(counts: Counts, parts: Sequence[Column]) -> bool:

@@ -11,17 +11,16 @@ from cold_jax._utils.formatting import format_names
 from cold_jax.data._columns import (
     UNSEEN,
     Column,
-    Counts,
     holds_dates,
     infer_type,
     is_numeric_code,
     is_numeric_id,
     is_text_id,
-    merge_spellings,
 )
 from cold_jax.data._dataset import WARNING, ColumnSchema, Dataset, ReadOptions, ReadResult, TableSchema, read_result
+from cold_jax.data._levels import Counts, case_notes, check_coded_alike, merged
 from cold_jax.data._table import ColumnKeys, Table, find_keys, match_columns, select_columns
-from cold_jax.data._text import caseless, errors_naming
+from cold_jax.data._text import errors_naming
 
 _EVENT_WORDS = {"false": 0, "no": 0, "censored": 0, "true": 1, "yes": 1, "event": 1}
 
@@ -39,6 +38,12 @@ class _Series(NamedTuple):
 
     def has_missing(self, rows: np.ndarray) -> bool:
         return bool((np.isnan(self.values) & rows).any())
+
+    def levels_by_file(self, rows: np.ndarray) -> dict[str, list[str]]:
+        """Return the categories that each file has in these rows, as that file spells them."""
+        ends = np.cumsum([part.table.rows for part in self.parts])
+        each = zip(self.parts, np.split(rows & ~np.isnan(self.values), ends[:-1]), strict=True)
+        return {str(part.table.path): list(merged([part.counts(own)])) for part, own in each}
 
     def locate(self, row: int) -> tuple[Column, int]:
         """Return the part that holds a row, and the row's number within that part."""
@@ -77,6 +82,9 @@ def encode(tables: Sequence[Table], options: ReadOptions, columns: ColumnKeys | 
     typed = infer_type(schema.target, target_parts, is_target=True, categorical=schema.target.position in categorical)
     target = _series(typed[0], target_parts)
     kept, missing_notes = _rows_to_keep(features, [*others, target], options.missing)
+    for series in (*features, target):
+        if series.schema.categories and series.schema.position not in categorical:
+            check_coded_alike(series.title, series.levels_by_file(kept), is_target=series is target)
     roles, role_notes = _role_values(others, target, kept, options)
     imputed = sum(len(series.schema.features) for series in features if series.has_missing(kept))
     *features, target = (_fit_to_rows(series, kept) for series in (*features, target))
@@ -97,7 +105,7 @@ def encode_like(table: Table, schema: TableSchema, options: ReadOptions) -> Read
     target = _series(schema.target, parts[-1:]) if options.labelled else None
     notes, missing, classes = [], options.missing or schema.missing, schema.target.categories
     if target and classes is not None and (rows := np.flatnonzero(target.values == UNSEEN)).size:
-        unseen = sorted(merge_spellings(Counts(map(parts[-1].cell, rows.tolist()))))
+        unseen = sorted(merged([Counts(map(parts[-1].cell, rows.tolist()))]))
         schema = dataclasses.replace(schema, target=dataclasses.replace(schema.target, categories=(*classes, *unseen)))
         target = _series(schema.target, parts[-1:])
         notes.append(f"The fit never saw the classes {format_names(unseen, 5)}.")
@@ -271,14 +279,6 @@ def _encoding_notes(features: list[_Series], target: _Series) -> list[str]:
         if cell := next(filter(None, map(Column.first_accounting_negative, series.parts)), None):
             notes.append(f"Read cells such as {cell!r} in {series.title} as negative numbers.")
     return notes
-
-
-def case_notes(schema: ColumnSchema, title: str) -> list[str]:
-    """Name the categories that differ only in letter case, which may or may not be meant."""
-    spellings = dict[str, str]()
-    twins = [name for name in schema.categories or () if spellings.setdefault(caseless(name), name) != name]
-    pairs = "; ".join(f"{spellings[caseless(twin)]!r} and {twin!r}" for twin in twins[:10]) + "; …" * (len(twins) > 10)
-    return [f"{pairs} count as two categories in {title}."] * bool(twins)
 
 
 def _id_warnings(features: list[_Series], by_name: bool) -> list[str]:

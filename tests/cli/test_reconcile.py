@@ -80,6 +80,22 @@ CASES = {
         *[*Y, "--categorical", "ward", "--na-values", "none", "--missing", "mean"],
     ),
     "booleans": ([table("north", ill=[True]), table("east", ill=["true", "false"]), table("west", ill=[False])], *Y),
+    "one value in several spellings": (
+        [
+            table("north", s=["1.0", "2.0"], ill=[True, False], y=["TRUE", "FALSE"]),
+            table("east", s=[1, 2, 3], ill=[1, 0], y=[1, 0]),
+            table("west", s=["02", "03"], ill=["1.0"], y=["True"]),
+        ],
+        *[*Y, "--categorical", "s"],
+    ),
+    "levels that are meant to differ": (
+        [
+            table("north", a=list("pq"), y=["no", "yes"]),
+            table("east", a=list("rs"), y=["No"]),
+            table("west", a=["p"], y=["no"]),
+        ],
+        *[*Y, "--categorical", "a", "y"],
+    ),
     "missing": (
         [
             table("north", kg=[""], a=["x", "", "y"]),
@@ -145,6 +161,12 @@ def test_sites_prepare_their_rows_as_fit_does(tmp_path, case):
             "in 'kg' at north and in 'lb' at east",
         ),
         ([{"x": [f"{k} seconds" for k in range(4)]}, {"x": [1]}, {"x": [2]}], [], "and in no unit at west"),
+        ([{"y": ["no", "yes"]}, {"y": ["no"]}, {"y": ["No", "Yes"]}], [], "'y' holds 'no', 'yes' in the file of north"),
+        (
+            [{"sex": ["M"]}, {"sex": ["M", "F"]}, {"sex": ["male", "female"]}],
+            [],
+            "'female', 'male' in the file of west",
+        ),
         ([{}, {}, {}], ["--drop", "x"], "a column at no site"),
         ([{"e": [0, 1]}, {"e": [1, 2]}, {"e": [1]}], ["--event", "e"], "others as 1 and 2"),
     ],
