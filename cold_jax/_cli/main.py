@@ -81,6 +81,7 @@ def _add_problem_flags(parser: argparse.ArgumentParser, tol: str) -> None:
     meaning = "the columns that hold categories, though they look like numbers or dates"
     add("--categorical", nargs="+", action="extend", metavar="COLUMN", help=meaning)
     add("--event", metavar="COLUMN", help="for --loss cox: 1 for an event, 0 if censored; the target is the time")
+    add("--censored", metavar="COLUMN", help="in place of --event: 1 if censored, 0 for an event")
     add("--weights", metavar="COLUMN", help="how many times each row counts")
     add("--offset", metavar="COLUMN", help="a known term of each row's score, such as the logarithm of its exposure")
     _add_reader_flags(add, "refuse")

@@ -42,6 +42,7 @@ COMPRESSOR_HELP = "c1, c2, c3, c4, identity, float16, bfloat16, rotated[:BITS], 
 _SYNONYMS = {"ridge": "least_squares", "by_label": "label", "default": "auto", "l_bfgs": "lbfgs"}
 _SYNONYMS |= {name.replace("_", ""): name for name in METHODS}
 USUAL_L2 = 1e-3
+_ROLES = ("event", "censored", "weights", "offset")
 # At its peak a run holds about this many parameter vectors for each node, and this many besides, as measured.
 _VECTORS, _VECTORS_OF_LEANEST = {"auto": (14, 60), "tree_newton": (14, 110), "lbfgs": (12, 105)}, (6, 45)
 
@@ -81,16 +82,19 @@ def settle_model_flags(arguments: argparse.Namespace) -> ReadOptions:
     arguments.summary |= arguments.robust
     if arguments.summary and arguments.l2 is USUAL_L2:  # A number that the user typed is another object.
         arguments.l2 = 0.0
-    if arguments.event is not None and arguments.loss is None:
+    roles = {role: key for role in _ROLES if (key := getattr(arguments, role)) is not None}
+    if "event" in roles and "censored" in roles:
+        raise ValueError("--event and --censored say the same in opposite ways; give one of them.")
+    has_events = "event" in roles or "censored" in roles
+    if has_events and arguments.loss is None:
         arguments.loss = "cox"
-    if (arguments.event is None) == (arguments.loss == "cox"):
-        raise ValueError("--loss cox and --event COLUMN go together, with the column of times as --target.")
+    if has_events != (arguments.loss == "cox"):
+        raise ValueError("--loss cox goes with --event COLUMN or --censored COLUMN, and with the times as --target.")
     arguments.intercept &= arguments.loss != "cox"
     if arguments.summary and arguments.l1:
         raise ValueError("--summary takes no --l1, since a lasso's estimates are not normally distributed.")
     if not 0 <= arguments.seed < 2**31:
         raise ValueError(f"--seed must be from 0 to {2**31 - 1}, found {arguments.seed}.")
-    roles = {role: key for role in ("event", "weights", "offset") if (key := getattr(arguments, role)) is not None}
     non_negative = {"poisson": "count", "cox": "time"}.get(arguments.loss, "")
     return dataclasses.replace(
         read_options(arguments), categorical=arguments.categorical or (), roles=roles, non_negative=non_negative

@@ -31,7 +31,7 @@ _KINDS: dict[str, Any] = {
 }
 # These are the options of `fit`, less those that simulate a network or name a file.
 OPTIONS = {
-    **dict.fromkeys(("target", "event", "weights", "offset"), "a column's name or position"),
+    **dict.fromkeys(("target", "event", "censored", "weights", "offset"), "a column's name or position"),
     **dict.fromkeys(("columns", "drop", "categorical"), "a list of columns"),
     "na_values": "a list of texts or numbers",
     **dict.fromkeys(("decimal", "encoding", "missing", "loss", "ties", "method", "compressor"), "text"),

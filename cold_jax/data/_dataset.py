@@ -106,7 +106,7 @@ class ColumnSchema:
     unit: str = ""
     means: tuple[float, ...] | None = None  # The means of its features replace a missing value.
     reference: bool = False  # If true, the first category has no indicator, and the others are compared with it.
-    role: str = ""  # A column of "event", "weights" or "offset" becomes no feature.
+    role: str = ""  # A column of "event", "censored", "weights" or "offset" becomes no feature.
 
     @property
     def indicators(self) -> Sequence[int]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,41 +16,12 @@ from cold_jax.data._columns import (
     is_numeric_id,
     is_text_id,
 )
-from cold_jax.data._dataset import WARNING, ColumnSchema, Dataset, ReadOptions, ReadResult, TableSchema, read_result
+from cold_jax.data._dataset import WARNING, Dataset, ReadOptions, ReadResult, TableSchema, read_result
 from cold_jax.data._levels import Counts, case_notes, check_coded_alike, merged
+from cold_jax.data._roles import role_series, role_values
+from cold_jax.data._series import Series
 from cold_jax.data._table import ColumnKeys, Table, find_keys, match_columns, select_columns
 from cold_jax.data._text import errors_naming
-
-_EVENT_WORDS = {"false": 0, "no": 0, "censored": 0, "true": 1, "yes": 1, "event": 1}
-
-
-class _Series(NamedTuple):
-    """This is one column through all the files. Its values are numbers or category codes, and NaN where missing."""
-
-    schema: ColumnSchema
-    parts: Sequence[Column]
-    values: np.ndarray
-
-    @property
-    def title(self) -> str:
-        return self.parts[0].table.title(self.parts[0].position)
-
-    def has_missing(self, rows: np.ndarray) -> bool:
-        return bool((np.isnan(self.values) & rows).any())
-
-    def levels_by_file(self, rows: np.ndarray) -> dict[str, list[str]]:
-        """Return the categories that each file has in these rows, as that file spells them."""
-        ends = np.cumsum([part.table.rows for part in self.parts])
-        each = zip(self.parts, np.split(rows & ~np.isnan(self.values), ends[:-1]), strict=True)
-        return {str(part.table.path): list(merged([part.counts(own)])) for part, own in each}
-
-    def locate(self, row: int) -> tuple[Column, int]:
-        """Return the part that holds a row, and the row's number within that part."""
-        for part in self.parts[:-1]:
-            if row < part.table.rows:
-                return part, row
-            row -= part.table.rows
-        return self.parts[-1], row
 
 
 def encode(tables: Sequence[Table], options: ReadOptions, columns: ColumnKeys | None, drop: ColumnKeys) -> ReadResult:
@@ -62,30 +32,32 @@ def encode(tables: Sequence[Table], options: ReadOptions, columns: ColumnKeys | 
         categorical = find_keys(tables, "categorical", options.categorical)[0]
     notes, features, others = [], [], []
     for untyped, parts in zip(schema.columns, feature_parts, strict=True):
-        column, counts = infer_type(untyped, parts, categorical=untyped.position in categorical)
-        title = tables[0].title(column.position)
-        is_asked_for = columns is not None or column.position in categorical
-        if column.role and column.position in categorical:
-            raise ValueError(f"{title} is the {column.role}, so it cannot be categorical.")
-        if column.role:
-            others.append(_with_role(column, parts))
-        elif not is_asked_for and holds_dates(counts, parts):
+        title, is_categorical = tables[0].title(untyped.position), untyped.position in categorical
+        if untyped.role and is_categorical:
+            raise ValueError(f"{title} is the {untyped.role}, so it cannot be categorical.")
+        if untyped.role:
+            others.append(role_series(untyped, parts))
+            continue
+        column, counts = infer_type(untyped, parts, categorical=is_categorical)
+        is_asked_for = columns is not None or is_categorical
+        if not is_asked_for and holds_dates(counts, parts):
             notes.append(f"Left out {title}, which holds dates; categorical= would keep it.")
         elif not is_asked_for and is_text_id(counts, parts):
             notes.append(f"Left out {title}, which has {len(counts):,} different values in {counts.total():,} cells.")
-        elif np.isnan((series := _series(column, parts)).values).all():
+        elif np.isnan((series := Series.of(column, parts)).values).all():
             notes.append(f"Left out {title}, which is empty.")
         else:
             features.append(series)
     if not features:
         raise ValueError(" ".join([f"Cannot read {tables[0].path}: no column is left for the features.", *notes]))
     typed = infer_type(schema.target, target_parts, is_target=True, categorical=schema.target.position in categorical)
-    target = _series(typed[0], target_parts)
+    target = Series.of(typed[0], target_parts)
     kept, missing_notes = _rows_to_keep(features, [*others, target], options.missing)
     for series in (*features, target):
         if series.schema.categories and series.schema.position not in categorical:
             check_coded_alike(series.title, series.levels_by_file(kept), is_target=series is target)
-    roles, role_notes = _role_values(others, target, kept, options)
+    _check_sign(target, kept, options)
+    roles, role_notes = role_values(others, kept)
     imputed = sum(len(series.schema.features) for series in features if series.has_missing(kept))
     *features, target = (_fit_to_rows(series, kept) for series in (*features, target))
     fitted = tuple(series.schema for series in (*features, *others))
@@ -100,21 +72,22 @@ def encode_like(table: Table, schema: TableSchema, options: ReadOptions) -> Read
     """Encode a table with the schema of an earlier one. Classes that the schema lacks are numbered after its own."""
     parts = columns_at(table, match_columns(table, schema, options.target, "the fit used", options.labelled))
     pairs = list(zip(schema.columns, parts, strict=False))
-    features = [_series(column, [part]) for column, part in pairs if not column.role]
-    others = [_with_role(infer_type(column, [part])[0], [part]) for column, part in pairs if column.role]
-    target = _series(schema.target, parts[-1:]) if options.labelled else None
+    features = [Series.of(column, [part]) for column, part in pairs if not column.role]
+    others = [role_series(column, [part]) for column, part in pairs if column.role]
+    target = Series.of(schema.target, parts[-1:]) if options.labelled else None
     notes, missing, classes = [], options.missing or schema.missing, schema.target.categories
     if target and classes is not None and (rows := np.flatnonzero(target.values == UNSEEN)).size:
         unseen = sorted(merged([Counts(map(parts[-1].cell, rows.tolist()))]))
         schema = dataclasses.replace(schema, target=dataclasses.replace(schema.target, categories=(*classes, *unseen)))
-        target = _series(schema.target, parts[-1:])
+        target = Series.of(schema.target, parts[-1:])
         notes.append(f"The fit never saw the classes {format_names(unseen, 5)}.")
     required = [*others, target] if target else others
     kept = _rows_to_keep(features, required, missing)[0]
     for series in features:
         notes += _mark_unseen_as_missing(series, kept, allowed=options.missing is not None)
     kept, missing_notes = _rows_to_keep(features, required, missing)
-    roles, role_notes = _role_values(others, target, kept, options)
+    _check_sign(target, kept, options)
+    roles, role_notes = role_values(others, kept)
     if any(series.schema.means is None and series.has_missing(kept) for series in features):
         raise ValueError("The model is from release 0.1, which kept no means; give missing='drop', or fit it again.")
     features = [series._replace(values=series.values[kept]) for series in features]
@@ -145,56 +118,16 @@ def columns_at(table: Table, positions: list[int]) -> list[Column]:
     return [Column(table, position, number_format) for position in positions]
 
 
-def _series(schema: ColumnSchema, parts: Sequence[Column]) -> _Series:
-    known = schema.categories
-    arrays = [part.numbers(schema.unit) if known is None else part.codes(known) for part in parts]
-    return _Series(schema, parts, arrays[0] if len(arrays) == 1 else np.concatenate(arrays))
-
-
-def _with_role(schema: ColumnSchema, parts: Sequence[Column]) -> _Series:
-    """Read a column that is no feature as numbers. Events may also be words for yes and no."""
-    plain = dataclasses.replace(schema, categories=None, boolean=False)
-    if schema.role != "event" or schema.categories is None:
-        return _series(plain, parts)
-    series = _series(schema, parts)
-    meanings = [_EVENT_WORDS.get(word.casefold(), np.inf) for word in schema.categories]
-    return _Series(plain, parts, np.array([*meanings, np.nan])[np.nan_to_num(series.values, nan=-1).astype(int)])
-
-
-def _role_values(
-    others: list[_Series], target: _Series | None, kept: np.ndarray, options: ReadOptions
-) -> tuple[dict[str, np.ndarray], list[str]]:
-    """Check the columns whose meaning limits their values. Return the kept values of each role, and any note."""
-
-    def refuse(series: _Series, invalid: np.ndarray, rule: str) -> None:
-        if (invalid & kept).any():
-            part, row = series.locate(int(np.argmax(invalid & kept)))
-            raise part.error(row, f"holds {part.cell(row)!r}, but {rule}")
-
-    values, notes = {series.schema.role: series.values[kept].astype(float) for series in others}, []
+def _check_sign(target: Series | None, kept: np.ndarray, options: ReadOptions) -> None:
     if target and options.non_negative:
-        refuse(target, target.values < 0, f"a {options.non_negative} cannot be negative")
-    for series in others:
-        if series.schema.role == "weights":
-            refuse(series, series.values < 0, "a weight cannot be negative")
-            if not values["weights"].any():
-                raise ValueError(f"All the weights in {series.title} are zero, so there is nothing to fit.")
-        elif series.schema.role == "event":
-            censored = int(2 in values["event"] and 0 not in values["event"])
-            rule = "censored times and events must be coded as 0 and 1, as 1 and 2, or as no and yes"
-            refuse(series, ~np.isin(series.values, (censored, censored + 1)), rule)
-            notes += [f"In {series.title}, 2 is taken for an event and 1 for a censored time."] * censored
-            values["event"] -= censored
-    return values, notes
+        target.refuse(kept & (target.values < 0), f"a {options.non_negative} cannot be negative")
 
 
 def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def _rows_to_keep(
-    features: list[_Series], required: list[_Series], missing: str | None
-) -> tuple[np.ndarray, list[str]]:
+def _rows_to_keep(features: list[Series], required: list[Series], missing: str | None) -> tuple[np.ndarray, list[str]]:
     """Apply the `missing` option, and return a mask of the rows that stay, with notes. Only features are imputed."""
     rows = len(features[0].values)
     masks = [(series, mask) for series in (*features, *required) if (mask := np.isnan(series.values)).any()]
@@ -227,7 +160,7 @@ def _rows_to_keep(
     return kept, notes
 
 
-def _mark_unseen_as_missing(series: _Series, kept: np.ndarray, allowed: bool) -> list[str]:
+def _mark_unseen_as_missing(series: Series, kept: np.ndarray, allowed: bool) -> list[str]:
     """Set the categories that the schema lacks to NaN in place, and return a note. Raise unless that is `allowed`."""
     categories = series.schema.categories
     if not categories or not len(rows := np.flatnonzero((series.values == UNSEEN) & kept)):
@@ -242,7 +175,7 @@ def _mark_unseen_as_missing(series: _Series, kept: np.ndarray, allowed: bool) ->
     return [f"{series.title} has categories that the fit never saw, such as {part.cell(row)!r}; they count as missing."]
 
 
-def _fit_to_rows(series: _Series, kept: np.ndarray) -> _Series:
+def _fit_to_rows(series: Series, kept: np.ndarray) -> Series:
     """Restrict a column to the kept rows, forget the categories that those lack, and record its features' means."""
     schema, values = series.schema, series.values if kept.all() else series.values[kept]
     missing = np.isnan(values)
@@ -259,10 +192,10 @@ def _fit_to_rows(series: _Series, kept: np.ndarray) -> _Series:
             values = np.where(missing, np.nan, (np.cumsum(counts > 0) - 1)[np.nan_to_num(values).astype(int)])
             counts = counts[counts > 0]
         means = (counts[schema.indicators] / len(present)).tolist()
-    return _Series(dataclasses.replace(schema, means=tuple(means)), series.parts, values)
+    return Series(dataclasses.replace(schema, means=tuple(means)), series.parts, values)
 
 
-def _encoding_notes(features: list[_Series], target: _Series) -> list[str]:
+def _encoding_notes(features: list[Series], target: Series) -> list[str]:
     categorical = [series for series in features if series.schema.categories is not None]
     each = ", ".join(f"{series.title} ({len(series.schema.indicators):,})" for series in categorical)
     notes = [f"Categories became indicator columns: {each}."] * bool(categorical)
@@ -281,7 +214,7 @@ def _encoding_notes(features: list[_Series], target: _Series) -> list[str]:
     return notes
 
 
-def _id_warnings(features: list[_Series], by_name: bool) -> list[str]:
+def _id_warnings(features: list[Series], by_name: bool) -> list[str]:
     warnings = []
     for series in (series for series in features if series.schema.categories is None and not series.schema.unit):
         key, start = series.schema.name if by_name else series.schema.position, f"{WARNING} {series.title} looks like"
@@ -293,13 +226,13 @@ def _id_warnings(features: list[_Series], by_name: bool) -> list[str]:
     return warnings
 
 
-def _dataset(schema: TableSchema, features: list[_Series], labels: np.ndarray, notes: list[str]) -> Dataset:
+def _dataset(schema: TableSchema, features: list[Series], labels: np.ndarray, notes: list[str]) -> Dataset:
     is_unnamed = not schema.by_name and schema.features == [str(k + 1) for k in range(schema.width)]
     names, target = None if is_unnamed else tuple(schema.features), schema.target
     return Dataset(_matrix(features), labels, names, target.name or None, target.categories, tuple(notes), schema)
 
 
-def _matrix(features: list[_Series]) -> np.ndarray:
+def _matrix(features: list[Series]) -> np.ndarray:
     """Return the feature matrix, with the categories one-hot encoded and the means in place of missing values."""
     arrays, widths = [series.values for series in features], [len(series.schema.features) for series in features]
     rows, widest = len(arrays[0]), features[int(np.argmax(widths))].schema

@@ -128,6 +128,7 @@ CASES = {
     ),
     "huber": ([table(name) for name in ROWS], *Y, "--loss", "huber"),
     "events": ([table("north", e=[1]), table("east", e=[1, 2]), table("west", e=[2])], *Y, "--event", "e"),
+    "censoring": ([table("north", c=[1]), table("east", c=[0, 1]), table("west", c=[0])], *Y, "--censored", "c"),
     "no header": ([table(name).to_csv(index=False, header=False) for name in ROWS], "--target", "0"),
     "libsvm": ([libsvm(24, 1, 3), libsvm(60, 0, 2), libsvm(36, 2, 7)], "--drop", "5"),
 }

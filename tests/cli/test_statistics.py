@@ -121,6 +121,8 @@ def with_cell(values, cell):
         ("--event status", {"status": "No"}, "There is no event"),
         ("--event status", {"status": with_cell(EVENTS + 1, 9)}, "holds '9', but censored times and events"),
         ("--event ward", {}, "holds 'day', but censored times and events"),
+        ("--censored status", {}, "holds '2', but events and censored times"),
+        ("--censored status --event w", {}, "give one of them"),
         ("--loss cox", {}, "--event COLUMN"),
         ("--loss poisson --event status", {}, "--event COLUMN"),
         ("--loss poisson", {"y": 0}, "Every count is zero"),
@@ -142,6 +144,14 @@ def test_the_concordance_counts_every_pair(rows):
     pairs = outlasts * np.outer(events * weights, weights)
     expected = np.sum(pairs * (1 + np.sign(scores[:, None] - scores))) / 2 / pairs.sum() if pairs.any() else np.nan
     np.testing.assert_allclose(concordance(times, events, scores, weights), expected)
+
+
+@pytest.mark.parametrize("cells", ["1 0", "yes no", "True False", "Censored Event", "alive dead"])
+def test_a_column_of_censoring_is_the_opposite_of_events(saved, cells):
+    path = saved("x,t,c\n1,5,{}\n2,6,{}\n".format(*cells.split()))
+    found = read_files([path], ReadOptions("t", roles={"censored": "c"}))
+    again = read_like(path, found.dataset.schema, ReadOptions())
+    assert found.roles["event"].tolist() == again.roles["event"].tolist() == [0, 1]
 
 
 def test_a_file_without_a_header_gives_its_columns_roles_by_position(saved):
