@@ -66,6 +66,11 @@ def mnist_folder():
 
 
 @pytest.fixture(scope="session")
+def public_tables():
+    return _outside_file("COLD_JAX_TABLES")
+
+
+@pytest.fixture(scope="session")
 def reference_network():
     import networkx
 

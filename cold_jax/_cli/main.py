@@ -19,7 +19,7 @@ from cold_jax._sites.disclosure import MIN_COUNT, MIN_ROWS
 
 _OUT_OF_MEMORY = "The memory ran out; use fewer --nodes or --columns, or --float32."
 _ON_OR_OFF = argparse.BooleanOptionalAction
-_FORMATS = "CSV, TSV, Excel, Parquet, ARFF, LIBSVM or NPZ"
+_FORMATS = "CSV, TSV, Excel, Parquet, Stata, SPSS, SAS, ARFF, LIBSVM or NPZ"
 _FAULT_FLAGS = {
     "--message-loss": (cj.faults.MessageLoss, "the fraction of messages that are lost"),
     "--outages": (cj.faults.Outages, "the fraction of rounds in which a link is down"),

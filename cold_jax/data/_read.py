@@ -33,7 +33,7 @@ def read(
     na_values: str | float | Iterable[str | float] | None = None,
     like: Dataset | None = None,
 ) -> Dataset:
-    """Read features and labels from a CSV, TSV, Excel, Parquet, ARFF, LIBSVM or NPZ file.
+    """Read features and labels from a CSV, TSV, Excel, Parquet, Stata, SPSS, SAS, ARFF, LIBSVM or NPZ file.
 
     The file may be compressed with gzip, bzip2 or xz, and may hold up to 2 GiB. A numeric column becomes one feature.
     A categorical column is one-hot encoded, which gives one indicator feature for each category.
@@ -176,7 +176,7 @@ def as_na_values(values: Any) -> tuple[str, ...] | None:
 
 
 def parse_file(path: Any, options: ReadOptions) -> Table | SparseFile:
-    from cold_jax.data import _arff, _binary, _csv  # These load Arrow, which importing cold_jax must not do.
+    from cold_jax.data import _arff, _binary, _csv, _readstat  # These load Arrow, which importing cold_jax must not do.
 
     with _text.errors_naming(path):
         content, notes = _text.read_bytes(Path(path).expanduser()), list[str]()
@@ -185,6 +185,8 @@ def parse_file(path: Any, options: ReadOptions) -> Table | SparseFile:
             file = _binary.read_parquet(content, options.decimal)
         elif content.startswith(b"PK\x03\x04"):
             file = _binary.read_zip(content, options)
+        elif file_format := _readstat.format_of(content):
+            file = _readstat.read_statistical_file(content, file_format, options)
         else:
             text, notes = _text.as_utf8(content, options.encoding)
             del content
