@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from cold_jax._problem import inputs, linear
-from cold_jax._problem.cox import CoxLoss, sorted_samples
+from cold_jax._problem.cox import CoxLoss, sorted_samples, with_repeated_events
 from cold_jax._problem.features import stack_dense, stack_sparse
 from cold_jax._problem.linear import LinearLoss, ProxExceptIntercept
 from cold_jax._problem.problem import Problem
@@ -263,6 +263,7 @@ def cox(
     *,
     ties: str = "efron",
     sample_weight: Any = None,
+    weights_are: str | None = None,
     offset: Any = None,
     **options: Any,
 ) -> Problem:
@@ -281,8 +282,9 @@ def cox(
         shards: One array of sample indices for each node. Together they list the N samples.
         l2: The weight of the L2 penalty.
         ties: The rule for events at the same time, "efron" or "breslow".
-        sample_weight: How many times each sample counts. If a node's are whole, they equal repeated rows. With
-            other weights, or traced ones, Efron's rule gives tied events their mean weight, as R does.
+        sample_weight: A weight for each sample.
+        weights_are: "counts", which equal repeated rows, or "sampling", for which Efron's rule gives tied events their
+            mean weight, as R does. By default they are counts if all are whole numbers and none is traced.
         offset: A known number for each sample, which is added to aⱼ·x.
         **options: The keyword arguments of `Problem`, such as `prox`.
 
@@ -314,9 +316,17 @@ def cox(
     if not any((events if weights is None or is_traced(weights) else events * weights)[own].any() for own in indices):
         raise ValueError("There is no event, since every sample that counts is censored; a Cox model needs some.")
     (matrix, dtype), offset = _checked_features(features, count, shards), _checked_offset(offset, shards, count)
+    if weights_are is not None:
+        checks.choice("weights_are", weights_are, checks.KINDS_OF_WEIGHTS)
+    if efron and weights is not None and not is_traced(weights):
+        rows = np.concatenate(indices)
+        if weights_are == "counts" or (weights_are is None and not (weights[rows] % 1).any()):
+            indices, weights = with_repeated_events(indices, events, weights, matrix.shape[1])
+            weights_are = "counts" if sum(map(len, indices)) > len(rows) else weights_are
     matrix, risk_sets, weights, indices = sorted_samples(matrix, times, events, offset, weights, indices, efron)
     data = _split(matrix, risk_sets, indices, l2, dtype, weights)
-    return Problem(CoxLoss(None, _column_names(features)), np.zeros(matrix.shape[1], dtype), data, **options)
+    loss = CoxLoss(None, _column_names(features), None if weights is None else weights_are)
+    return Problem(loss, np.zeros(matrix.shape[1], dtype), data, **options)
 
 
 def _checked_events(codes: np.ndarray, shards: list[np.ndarray]) -> np.ndarray:

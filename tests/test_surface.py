@@ -31,6 +31,8 @@ REMOVED_FLAGS = {
     *(f"cold-jax compare {flag}" for flag in ("--c", "--co", "--e", "--o", "--ou")),
     "cold-jax predict --n",
 }
+# These abbreviations now fit a second flag.
+AMBIGUOUS = {"--w", "--we", "--wei", "--weig", "--weigh", "--weight"}
 CHANGELOG = (ROOT / "CHANGELOG.md").read_text("utf-8")
 TABLE = str(ROOT / "tests" / "stored" / "0.1" / "fit" / "prices.csv")
 
@@ -132,7 +134,9 @@ def test_every_abbreviation_of_a_flag_means_the_same(record):
         _, command, flag = name.split()
         current = commands[command]._option_string_actions
         for short in (flag[:length] for length in range(3, len(flag))):
-            if [other for other in released if other.startswith(f"cold-jax {command} {short}")] == [name]:
+            if short in AMBIGUOUS:
+                assert f"abbreviation of `{flag}`" in CHANGELOG
+            elif [other for other in released if other.startswith(f"cold-jax {command} {short}")] == [name]:
                 (meant,) = [short] if short in current else [other for other in current if other.startswith(short)]
                 assert current[meant].dest == current[flag].dest, (command, short)
 

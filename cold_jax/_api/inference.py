@@ -20,7 +20,7 @@ from cold_jax._problem.cox import CoxLoss
 from cold_jax._problem.oracle import is_built_in, score_loss
 from cold_jax._problem.problem import Problem
 from cold_jax._problem.pytrees import only_parameters, parameters, replace_leaves, unflatten
-from cold_jax._problem.shards import is_from_samples
+from cold_jax._problem.shards import each_group, is_from_samples
 from cold_jax._runtime.mesh import open_backend
 from cold_jax._solution import Solution
 from cold_jax._utils import checks
@@ -35,6 +35,7 @@ def inference(
     solution: Solution | PyTree,
     *,
     robust: bool = False,
+    weights_are: str | None = None,
     names: Sequence[str] | None = None,
     mesh: jax.sharding.Mesh | None = None,
 ) -> Inference:
@@ -46,11 +47,16 @@ def inference(
     negative log-likelihood; for least squares it is multiplied by the residual variance, and goes with Student's t.
     The second is the *sandwich*, in which gⱼ is one sample's gradient. It holds even if the model is wrong.
 
+    Weights are either *counts*, each of that many identical samples, or *sampling* weights, as in a survey. For those
+    the covariance is always the sandwich, with Σⱼ wⱼ² gⱼgⱼᵀ in its middle, and does not depend on their scale.
+
     Args:
         problem: A smooth problem from `cj.objectives` or `Problem.from_samples`, with at most 2,000 parameters.
         network: Which nodes are linked.
         solution: The problem's solution, or only its parameters.
         robust: Whether to use the sandwich. Huber's loss is no likelihood, and always uses it.
+        weights_are: What the problem's `sample_weight` holds, "counts" or "sampling". By default they are counts if
+            all are whole numbers.
         names: A name for each column of a built-in objective, or else for each entry of the parameters. By default
             they are taken from a data frame of features, or from the pytree.
         mesh: The devices to compute on, as in `solve`.
@@ -75,26 +81,38 @@ def inference(
     """
     _check_problem(problem, solution)
     labels = _labels(problem, names)
+    weights_are = _checked_weights_are(problem, weights_are)
     x = checked_point("solution", solution.params if isinstance(solution, Solution) else solution, problem)
     with open_backend(problem, arguments.checked_network(network), checks.random_key(None), mesh) as backend:
-        return _inference(backend, x, getattr(solution, "estimated_error", np.inf), bool(robust), labels)
+        return _inference(backend, x, getattr(solution, "estimated_error", np.inf), bool(robust), weights_are, labels)
 
 
-def inference_on(backend: Backend, solution: Solution, robust: bool, names: Sequence[str]) -> Inference:
+def inference_on(
+    backend: Backend, solution: Solution, robust: bool, weights_are: str | None, names: Sequence[str]
+) -> Inference:
     """Do as `inference` does, for the problem of a backend that is open already."""
     _check_problem(backend.problem, solution)
     x = checked_point("solution", solution.params, backend.problem)
-    return _inference(backend, x, solution.estimated_error, robust, _labels(backend.problem, names))
+    return _inference(backend, x, solution.estimated_error, robust, weights_are, _labels(backend.problem, names))
 
 
-def _inference(backend: Backend, x: np.ndarray, estimated_error: float, robust: bool, labels: list[str]) -> Inference:
+def _inference(
+    backend: Backend, x: np.ndarray, estimated_error: float, robust: bool, weights_are: str | None, labels: list[str]
+) -> Inference:
     problem, nodes, loss = backend.problem, HostNodes(backend), score_loss(backend.problem)
     if loss is linear.cross_entropy:
         x = (x.reshape(problem.params.shape) - x.reshape(problem.params.shape).mean(axis=1, keepdims=True)).ravel()
-    x, robust = x.astype(float), robust or loss is linear.huber_loss
-    sums, white = covariance.sums(nodes, x), validity.checked_whitening(nodes, x, labels)
+    x, rows = x.astype(float), None
+    if _is_weighted(problem) and weights_are != "counts":
+        weighting = covariance.weighting(nodes)
+        weights_are = weights_are or ("counts" if weighting.is_whole else "sampling")
+        rows = weighting.rows if weights_are == "sampling" else None
+    is_sampled = weights_are == "sampling"
+    robust = robust or is_sampled or loss is linear.huber_loss
+    sums = covariance.sums(nodes, x, rows)
+    white = validity.checked_whitening(nodes, x, labels)
     root, freedom = white.root(), None
-    matrix = (covariance.sandwich(nodes, x, white) if robust else root @ root.T) / sums.samples
+    matrix = covariance.sandwich(nodes, x, white, sums.samples, is_sampled) if robust else root @ root.T / sums.samples
     if loss is linear.squared_loss:
         _check_degrees_of_freedom(sums.samples, len(x))
         freedom = None if robust else sums.samples - len(x)
@@ -104,8 +122,30 @@ def _inference(backend: Backend, x: np.ndarray, estimated_error: float, robust: 
     bits = int(read_cost(add_host_cost(nodes.take_cost(), None)[0]).traffic(backend.tree).mean_bits)
     params = replace_leaves(problem.params, unflatten(x, parameters(problem.params)))
     entries = tuple(label + detail for label, detail in zip(labels, _classes(problem), strict=True))
-    notes = _notes(problem, sums.l2, robust)
-    return Inference(params, (matrix + matrix.T) / 2, entries, bits, freedom, *_fit(problem, sums), notes)
+    notes = _notes(problem, sums.l2, robust, weights_are)
+    # With sampling weights the loss is no likelihood.
+    log_likelihood, deviance = (None, None) if is_sampled else _fit(problem, sums)
+    return Inference(params, (matrix + matrix.T) / 2, entries, bits, freedom, log_likelihood, deviance, notes)
+
+
+def _is_weighted(problem: Problem) -> bool:
+    return each_group(problem.data)[0].sample_weight is not None
+
+
+def _checked_weights_are(problem: Problem, given: str | None) -> str | None:
+    """Return what the weights are, if the caller says so or the problem's estimates depend on it."""
+    built_with = problem.loss.weights_are if isinstance(problem.loss, CoxLoss) else None
+    if given is None:
+        return built_with
+    checks.choice("weights_are", given, checks.KINDS_OF_WEIGHTS)
+    if not _is_weighted(problem):
+        raise ValueError("weights_are describes a problem's sample_weight, but this problem has none.")
+    if built_with not in (None, given):
+        raise ValueError(
+            f"This Cox problem took its weights as {built_with!r} for Efron's rule, so its estimates are not those for "
+            f"{given!r}. Give weights_are={given!r} to cj.objectives.cox, and solve it again."
+        )
+    return given
 
 
 def _check_problem(problem: Any, solution: Any) -> None:
@@ -127,7 +167,7 @@ def _check_degrees_of_freedom(samples: float, parameters: int) -> None:
     if samples - parameters < 1e-3:
         raise ValueError(
             f"The residual variance needs more samples than the {parameters:,} parameters, but there are {samples:g}. "
-            "Any sample_weight counts as that many samples."
+            "A weight that is a count stands for that many samples."
         )
 
 
@@ -165,13 +205,20 @@ def _fit(problem: Any, sums: covariance.Sums) -> tuple[float | None, float | Non
     return -sums.loss if isinstance(problem.loss, CoxLoss) else None, None
 
 
-def _notes(problem: Any, l2: float, robust: bool) -> tuple[str, ...]:
+def _notes(problem: Any, l2: float, robust: bool, weights_are: str | None) -> tuple[str, ...]:
     notes = []
     if l2 > 0:
         notes.append(
             f"These are the figures of a penalised fit, with l2 = {l2:.3g}. Its estimates are biased towards zero, so "
             "p-values and intervals do not have their usual meaning."
         )
+    if weights_are == "counts":
+        notes.append(
+            "The weights are taken as counts, so a weight of 3 stands for three identical rows. For those of a survey, "
+            "give weights_are='sampling'."
+        )
+    elif weights_are == "sampling":
+        notes.append("The weights are taken as sampling weights, whose scale does not matter.")
     if robust:
         notes.append("The standard errors are robust ones, from the sandwich.")
     elif not is_built_in(problem):

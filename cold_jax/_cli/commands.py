@@ -36,7 +36,11 @@ def fit(arguments: argparse.Namespace) -> bool:
         solution = cj.solve(problem, network, method, steps=arguments.steps, tol=arguments.tol, **setting.options)
         (solution,), summary = setting.finish(solution), None
         if arguments.summary:
-            options = {"robust": arguments.robust, "names": training.schema.features}
+            options = {
+                "robust": arguments.robust,
+                "weights_are": training.weights_are,
+                "names": training.schema.features,
+            }
             summary = Summary.of(training, solution, lambda: cj.inference(problem, network, solution, **options))
     fitted = Fitted(training, solution, summary)
     with np.errstate(all="ignore"):

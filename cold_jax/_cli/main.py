@@ -16,6 +16,7 @@ from cold_jax._cli.model import LOSSES
 from cold_jax._cli.network import GRAPHS
 from cold_jax._cli.setting import COMPRESSOR_HELP, METHODS, SPLITS, USUAL_L2, canonical
 from cold_jax._sites.disclosure import MIN_COUNT, MIN_ROWS
+from cold_jax._utils.checks import KINDS_OF_WEIGHTS
 
 _OUT_OF_MEMORY = "The memory ran out; use fewer --nodes or --columns, or --float32."
 _ON_OR_OFF = argparse.BooleanOptionalAction
@@ -82,7 +83,9 @@ def _add_problem_flags(parser: argparse.ArgumentParser, tol: str) -> None:
     add("--categorical", nargs="+", action="extend", metavar="COLUMN", help=meaning)
     add("--event", metavar="COLUMN", help="for --loss cox: 1 for an event, 0 if censored; the target is the time")
     add("--censored", metavar="COLUMN", help="in place of --event: 1 if censored, 0 for an event")
-    add("--weights", metavar="COLUMN", help="how many times each row counts")
+    add("--weights", metavar="COLUMN", help="each row's weight")
+    meaning = "counts of identical rows, or a survey's sampling weights (default: counts if all are whole numbers)"
+    add("--weights-are", choices=KINDS_OF_WEIGHTS, help=meaning)
     add("--offset", metavar="COLUMN", help="a known term of each row's score, such as the logarithm of its exposure")
     _add_reader_flags(add, "refuse")
     add = parser.add_argument_group("model").add_argument

@@ -11,6 +11,7 @@ from typing import Any
 
 _FLAGS = {
     r"header=True": "--header",
+    r"weights_are='(\w+)'": r"--weights-are \1",
     r"header=False": "--no-header",
     r"missing='drop' or 'mean'": "--missing drop|mean",
     r"(decimal|drop|missing|target|listen|categorical)=(?=[.;,]?( |$))": r"--\1",
@@ -20,12 +21,16 @@ _FLAGS = {
 }
 
 
+def with_flags(text: str) -> str:
+    """Reword any advice about keyword arguments as flags."""
+    for option, flag in _FLAGS.items():
+        text = re.sub(rf"(?<=[ (]){option}", flag, text)
+    return text
+
+
 def note(*texts: str) -> None:
-    """Print each text to the standard error, with any advice about keyword arguments reworded as flags."""
     for text in texts:
-        for option, flag in _FLAGS.items():
-            text = re.sub(rf"(?<=[ (]){option}", flag, text)
-        print(f"cold-jax: {text}", file=sys.stderr)
+        print(f"cold-jax: {with_flags(text)}", file=sys.stderr)
 
 
 def print_and_save(text: str, save: Callable[[], None]) -> None:

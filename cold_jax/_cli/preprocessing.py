@@ -102,6 +102,7 @@ class TrainingData:
     features: Any
     targets: np.ndarray
     roles: dict[str, np.ndarray]
+    weights_are: str | None
     classes: list[Any] | None
     scaling: Scaling
     schema: Schema
@@ -120,9 +121,8 @@ class TrainingData:
         options |= {"sample_weight": self.roles.get("weights")}
         options |= {"offset": self.roles["offset"]} if "offset" in self.roles else {}
         if self.loss == "cox":
-            return cj.objectives.cox(
-                self.features, self.targets, self.roles["event"], shards, ties=arguments.ties, **options
-            )
+            options |= {"ties": arguments.ties, "weights_are": self.weights_are}
+            return cj.objectives.cox(self.features, self.targets, self.roles["event"], shards, **options)
         options |= {"delta": arguments.delta} if self.loss == "huber" else {}
         options |= {"classes": len(self.classes or ())} if self.loss == "softmax" else {}
         objective = getattr(cj.objectives, self.loss)
@@ -168,7 +168,11 @@ def prepare(result: ReadResult, values: Any, loss: str, arguments: argparse.Name
     if len(constant := np.flatnonzero(np.isinf(scaling.spread))):
         names = format_names([dataset.columns[k] if dataset.columns else str(k + 1) for k in constant], 5)
         output.note(f"These columns are constant up to round-off, and get the coefficient 0: {names}.")
-    return TrainingData(loss, features, targets, roles, classes, scaling, dataset.schema, all_reduces)
+    weights_are = arguments.weights_are
+    if weights is not None and weights_are is None:
+        weights_are = "sampling" if pool.maximum((weights % 1).any()) else "counts"
+        all_reduces.append(1)
+    return TrainingData(loss, features, targets, roles, weights_are, classes, scaling, dataset.schema, all_reduces)
 
 
 def _approximate_median(targets: np.ndarray, tolerance: float, pool: Any) -> tuple[float, int]:

@@ -52,6 +52,7 @@ class Fitted:
             **{name: getattr(self.solution, name) for name in _REPORTED},
             "method": repr(self.solution.method),
             "objective": float(self.solution.history["loss"][-1]),
+            "weights_are": self.training.weights_are,
             **more,
             **self.model.to_json(),
             **(self.summary.to_json() if self.summary else {}),
@@ -79,6 +80,9 @@ class Fitted:
             lines.append(f"and {len(rows) - _ROWS_SHOWN:,} more rows; --out and --json give all.")
         if training.loss == "logistic" and training.classes:
             lines.append(f"The score is the log-odds of {training.classes[1]!r} against {training.classes[0]!r}.")
+        if training.weights_are and not self.summary:
+            kind = "counts" if training.weights_are == "counts" else "sampling weights"
+            lines.append(f"The weights are taken as {kind}.")
         if training.loss == "cox":
             lines.append("Each node has its own baseline hazard, so the estimates depend on how the rows are split.")
         return "\n".join(lines)

@@ -90,6 +90,10 @@ def settle_model_flags(arguments: argparse.Namespace) -> ReadOptions:
         arguments.loss = "cox"
     if has_events != (arguments.loss == "cox"):
         raise ValueError("--loss cox goes with --event COLUMN or --censored COLUMN, and with the times as --target.")
+    if arguments.weights_are is not None:
+        checks.choice("weights_are", arguments.weights_are, checks.KINDS_OF_WEIGHTS)
+        if "weights" not in roles:
+            raise ValueError("--weights-are describes the column of --weights; give that too.")
     arguments.intercept &= arguments.loss != "cox"
     if arguments.summary and arguments.l1:
         raise ValueError("--summary takes no --l1, since a lasso's estimates are not normally distributed.")

@@ -178,10 +178,8 @@ class _Fit:
                 self._unfinished = solving, training, rows, sites.sites
         summary, sites.session.purpose = None, "summary"
         if options.summary:
-            names = training.schema.features
-            summary = Summary.of(
-                training, solution, lambda: inference_on(solving.backend(call), solution, options.robust, names)
-            )
+            asked = options.robust, training.weights_are, training.schema.features
+            summary = Summary.of(training, solution, lambda: inference_on(solving.backend(call), solution, *asked))
         fitted = Fitted(training, with_traffic(solution, sites.totals.traffic(sites.tree)), summary)
         self.result = _Result(fitted, rows, sites.sites, self.site.lost_sites)
         # The others may leave as soon as they hear that this site has finished, so a crash must find the model saved.

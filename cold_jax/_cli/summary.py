@@ -33,7 +33,8 @@ class Summary:
             contrasts = np.eye(params.shape[1]) - np.eye(1, params.shape[1])
             params, matrix = params @ contrasts.T, np.kron(matrix, contrasts)
         covariance = matrix @ found.covariance @ matrix.T
-        return Summary(training, dataclasses.replace(found, params=params, covariance=covariance))
+        notes = tuple(map(output.with_flags, found.notes))
+        return Summary(training, dataclasses.replace(found, params=params, covariance=covariance, notes=notes))
 
     def table(self) -> tuple[list[str], dict[str, np.ndarray]]:
         """Return the name of each coefficient, and the columns by their titles."""

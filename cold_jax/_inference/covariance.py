@@ -33,6 +33,11 @@ class Sums(NamedTuple):
     gradient: np.ndarray  # It is that of the mean loss, with the penalty.
 
 
+class Weighting(NamedTuple):
+    rows: int  # This many rows have a weight above zero.
+    is_whole: bool
+
+
 class Whitening(NamedTuple):
     """In the coordinates u, where x = `matrix` · u, the mean Hessian is diagonal with the entries `curvatures`."""
 
@@ -66,11 +71,18 @@ def identified(problem: Any) -> np.ndarray:
     return np.eye(problem.dimension)
 
 
-def sums(nodes: HostNodes, x: np.ndarray) -> Sums:
+def weighting(nodes: HostNodes) -> Weighting:
+    counts = nodes.compute(_weight_counts, None, gradients=0, problem=nodes.problem)
+    return Weighting(nodes.total(counts[:, 0]), not nodes.any(counts[:, 1] > 0))
+
+
+def sums(nodes: HostNodes, x: np.ndarray, samples: float | None = None) -> Sums:
+    """All-reduce the sums at x. Given `samples`, they are as if the weights were rescaled to add up to that."""
     rows = nodes.compute(_sums, None, x.astype(nodes.dtype), gradients=1, problem=nodes.problem)
     mean = nodes.mean(rows).astype(float)
-    samples, loss, saturated = (nodes.size * mean[:3]).tolist()
-    return Sums(samples, loss, saturated, mean[3], mean[4:])
+    scale = nodes.size if samples is None else samples / mean[0]
+    total_weight, loss, saturated = (scale * mean[:3]).tolist()
+    return Sums(total_weight, loss, saturated, mean[3], mean[4:])
 
 
 def whitening(nodes: HostNodes, x: np.ndarray) -> Whitening | None:
@@ -97,10 +109,13 @@ def whitening(nodes: HostNodes, x: np.ndarray) -> Whitening | None:
     return Whitening(matrix @ vectors, vectors.T @ inverse, values, shares @ vectors)
 
 
-def sandwich(nodes: HostNodes, x: np.ndarray, white: Whitening) -> np.ndarray:
-    """Return H⁻¹ G H⁻¹, where G is the mean outer product of the samples' gradients."""
+def sandwich(nodes: HostNodes, x: np.ndarray, white: Whitening, samples: float, is_sampled: bool) -> np.ndarray:
+    """Return the covariance H⁻¹ (Σⱼ wⱼ gⱼgⱼᵀ) H⁻¹, where gⱼ is a sample's gradient. Sampling weights wⱼ are squared."""
     bread = white.matrix / white.curvatures
-    return bread @ _mean_matrix(nodes, _outer_products, x, white.matrix, white.inverse) @ bread.T
+    program = _outer_products_of_rows if is_sampled else _outer_products_of_samples
+    # A node's weights hold the factor n/N. Taken once, it leaves N to divide by, and squared it leaves n.
+    meat = _mean_matrix(nodes, program, x, white.matrix, white.inverse) / (nodes.size if is_sampled else samples)
+    return bread @ meat @ bread.T
 
 
 def change_of_curvature(nodes: HostNodes, point: np.ndarray, white: Whitening) -> tuple[float, np.ndarray]:
@@ -144,6 +159,16 @@ def _sums(problem: Any, _keys: jax.Array, _rows: None, x: jax.Array) -> jax.Arra
     return oracle.over_nodes(problem, at_node, problem.data)
 
 
+def _weight_counts(problem: Any, _keys: jax.Array, _rows: None) -> jax.Array:
+    """Count each node's weights that are above zero, and those that are not whole."""
+
+    def at_node(shard: Shards) -> jax.Array:
+        weights = frequencies(shard)
+        return jnp.sum(jnp.stack([weights > 0, weights != jnp.round(weights)]), axis=1, dtype=jnp.int32)
+
+    return oracle.over_nodes(problem, at_node, problem.data)
+
+
 def _summed_loss(problem: Any, x: jax.Array, shard: Shards, sample_weight: jax.Array | None) -> jax.Array:
     plain = shard._replace(weight=jnp.ones_like(shard.weight), l2=0 * shard.l2, sample_weight=sample_weight)
     return oracle.node_loss(problem, x, plain)
@@ -170,12 +195,23 @@ def _hessian_products(problem: Any, x: jax.Array, shard: Shards) -> tuple[jax.Ar
 
 
 @_with_each_direction
-def _outer_products(problem: Any, x: jax.Array, shard: Shards) -> tuple[jax.Array, oracle.VectorMap]:
+def _outer_products_of_samples(problem: Any, x: jax.Array, shard: Shards) -> tuple[jax.Array, oracle.VectorMap]:
+    return _outer_products(problem, x, shard, power=1)
+
+
+@_with_each_direction
+def _outer_products_of_rows(problem: Any, x: jax.Array, shard: Shards) -> tuple[jax.Array, oracle.VectorMap]:
+    return _outer_products(problem, x, shard, power=2)
+
+
+def _outer_products(problem: Any, x: jax.Array, shard: Shards, power: int) -> tuple[jax.Array, oracle.VectorMap]:
     """A sample's loss is the derivative by its weight. That also defines it for Cox's loss, which is no plain sum."""
     weights = frequencies(shard)
+    shares = shard.weight * weights
 
     def sample_losses(x: jax.Array) -> jax.Array:
         return jax.grad(_summed_loss, 3)(problem, x, shard, weights)
 
-    forward, (_, backward) = oracle.linearised(sample_losses, x)[1], jax.vjp(sample_losses, x)
-    return backward(shard.weight * weights)[0], lambda v: backward(shard.weight * weights * forward(v))[0]
+    forward = oracle.linearised(sample_losses, x)[1]
+    _, backward = jax.vjp(sample_losses, x)
+    return backward(shares)[0], lambda v: backward(shares**power * forward(v))[0]

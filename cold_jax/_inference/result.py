@@ -21,7 +21,8 @@ class Inference:
         names: A name for each of those entries.
         bits: What a node sent for these figures, on average.
         degrees_of_freedom: Those of Student's t, or None if the normal distribution is used.
-        log_likelihood: That of a built-in likelihood, and otherwise None. For Cox's model it is the partial one.
+        log_likelihood: That of a built-in likelihood without sampling weights, and otherwise None. For Cox's model it
+            is the partial one.
         deviance: Twice the log-likelihood that a perfect fit would gain, or None where that has no meaning. For least
             squares it is the sum of the squared residuals.
         notes: Sentences that say how to read the figures.

@@ -90,7 +90,7 @@ def _flattened_out(nodes: HostNodes, x: np.ndarray, sums: Sums, white: Whitening
     if not 1 < change < np.inf:
         return None
     step = white.matrix @ direction / np.sqrt(sums.samples * white.curvatures @ direction**2)
-    is_steep = any(covariance.sums(nodes, x + sign * step).loss - sums.loss > _STEEP for sign in (-1, 1))
+    is_steep = any(covariance.sums(nodes, x + sign * step, sums.samples).loss - sums.loss > _STEEP for sign in (-1, 1))
     return direction if is_steep else None
 
 

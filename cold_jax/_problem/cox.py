@@ -18,7 +18,7 @@ from cold_jax._problem import inputs
 from cold_jax._problem.features import product
 from cold_jax._problem.shards import ShardLoss, Shards, frequencies, is_real
 from cold_jax._utils import checks
-from cold_jax._utils.module import array_module, is_traced
+from cold_jax._utils.module import array_module
 
 _ROWS_FOR_MEDIAN = 100
 
@@ -39,6 +39,8 @@ class CoxLoss(ShardLoss):
     """Its samples are (features, `RiskSets`). It is no sum over them, since each event's term involves all at risk."""
 
     columns: tuple[str, ...] | None = dataclasses.field(default=None, compare=False)  # A data frame names them.
+    # It is set if the user said so, or if counts have become repeated rows.
+    weights_are: str | None = dataclasses.field(default=None, compare=False)
 
     def __call__(self, params: jax.Array, shard: Shards, key: jax.Array | None = None) -> jax.Array:
         (features, sets), weights = shard.samples, frequencies(shard)
@@ -93,8 +95,6 @@ def sorted_samples(
 ) -> tuple[Any, RiskSets, Any, list[np.ndarray]]:
     """Return the features, risk sets, weights and shards, with each node's rows sorted and one after another."""
     shards = [shard[np.lexsort((events[shard], -times[shard]))] for shard in shards]
-    if efron and weights is not None and not is_traced(weights):
-        shards, weights = _with_repeated_events(shards, events, weights, features.shape[1])
     order, ends = np.concatenate(shards), np.cumsum([*map(len, shards)])
     first, last, tie_fraction = map(
         np.concatenate, zip(*(_ties(times[own], events[own]) for own in shards), strict=True)
@@ -121,10 +121,10 @@ def _centred_where_full(rows: Any) -> Any:
     return rows
 
 
-def _with_repeated_events(
+def with_repeated_events(
     shards: list[np.ndarray], events: np.ndarray, weights: np.ndarray, columns: int
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """If all of a node's weights are whole they stand for repeated rows, which Efron's rule must see as tied events."""
+    """Repeat the events whose weights are counts, which Efron's rule must see as tied. Fractions cannot be repeated."""
     listed, repeats = np.concatenate(shards), np.zeros(len(weights), bool)
     for shard in shards:
         repeats[shard] = not (weights[shard] % 1).any()

@@ -34,7 +34,7 @@ OPTIONS = {
     **dict.fromkeys(("target", "event", "censored", "weights", "offset"), "a column's name or position"),
     **dict.fromkeys(("columns", "drop", "categorical"), "a list of columns"),
     "na_values": "a list of texts or numbers",
-    **dict.fromkeys(("decimal", "encoding", "missing", "loss", "ties", "method", "compressor"), "text"),
+    **dict.fromkeys(("decimal", "encoding", "missing", "loss", "ties", "weights_are", "method", "compressor"), "text"),
     **dict.fromkeys(("l2", "l1", "delta", "tol"), "a number"),
     **dict.fromkeys(("steps", "seed"), "a whole number"),
     **dict.fromkeys(("header", "intercept", "standardise", "float32", "summary", "robust"), "true or false"),

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+KINDS_OF_WEIGHTS = ("counts", "sampling")
 _MOST_FOR_STANDARD_ERRORS = 2000
 
 

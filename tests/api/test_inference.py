@@ -51,6 +51,56 @@ def test_it_matches_statsmodels_with_weights_and_an_offset(case):
     assert found.deviance == pytest.approx(getattr(expected, "deviance", getattr(expected, "ssr", None)))
 
 
+SURVEY = 1 + WEIGHTS * np.arange(ROWS) % 7
+
+
+@pytest.mark.parametrize("name", mostly_slow(["least_squares", "logistic", "poisson"], quick=["least_squares"]))
+def test_sampling_weights_give_the_sandwich_with_their_squares_at_any_scale(name):
+    a = sm.add_constant(FEATURES.to_numpy(), prepend=False)
+    family = {"least_squares": sm.families.Gaussian, "logistic": sm.families.Binomial, "poisson": sm.families.Poisson}
+    expected = sm.GLM(TARGETS[name], a, family[name](), var_weights=SURVEY).fit(cov_type="HC0", tol=1e-12)
+    for scale, options in ((1234.5, {"robust": True}), (1e-7, {}), (1, {"weights_are": "sampling"})):
+        found = cj.inference(objective(name, sample_weight=scale * SURVEY), NETWORK, expected.params, **options)
+        assert_matches(found, expected)
+        assert "taken as sampling weights" in str(found) and found.log_likelihood is None
+
+
+def test_fractions_may_be_declared_counts():
+    expected = by_statsmodels("least_squares", weights=SURVEY)
+    halves = objective("least_squares", sample_weight=SURVEY / 2)
+    found = cj.inference(halves, NETWORK, expected.params, robust=True, weights_are="counts")
+    whole = by_statsmodels("least_squares", weights=SURVEY, robust=True)
+    np.testing.assert_allclose(found.standard_errors, 2**0.5 * whole.bse, rtol=1e-7)
+    assert "taken as counts" in str(found)
+
+
+@pytest.mark.parametrize(
+    ("name", "weights", "weights_are", "message"),
+    [
+        ("logistic", SURVEY, "survey", "must be one of 'counts', 'sampling'"),
+        ("logistic", None, "sampling", "this problem has none"),
+        ("cox", SURVEY, "sampling", "Give weights_are='sampling' to cj.objectives.cox"),
+    ],
+)
+def test_a_kind_of_weights_that_does_not_fit_is_refused(name, weights, weights_are, message):
+    problem = objective(name, sample_weight=weights)
+    with pytest.raises(ValueError, match=message):
+        cj.inference(problem, NETWORK, problem.params, weights_are=weights_are)
+
+
+@pytest.mark.slow
+def test_coxs_errors_with_sampling_weights_are_those_of_binder():
+    problem = objective("cox", ties="breslow", sample_weight=SURVEY, weights_are="sampling")
+    params = by_statsmodels("cox", weights=SURVEY, ties="breslow").params
+    inverse = by_statsmodels("cox", weights=SURVEY, ties="breslow").cov_params()
+    a, times = (FEATURES - FEATURES.mean()).to_numpy(), TARGETS["cox"]
+    at_risk = (times >= times[:, None]) * (SITE[:, None] == SITE) * SURVEY * np.exp(a @ params)
+    chances = at_risk / at_risk.sum(axis=1, keepdims=True)
+    residuals = np.einsum("j,jk,jkd->kd", SURVEY * EVENTS, np.eye(ROWS) - chances, a - (chances @ a)[:, None])
+    found = cj.inference(problem, NETWORK, params)
+    np.testing.assert_allclose(found.standard_errors, np.linalg.norm(residuals @ inverse, axis=0), rtol=1e-7)
+
+
 @pytest.mark.slow
 def test_coxs_robust_errors_are_those_of_lin_and_wei():
     fit, a, times = by_statsmodels("cox", ties="breslow"), (FEATURES - FEATURES.mean()).to_numpy(), TARGETS["cox"]
@@ -198,10 +248,10 @@ def test_the_answer_to_another_problem_is_refused():
         cj.inference(problem, NETWORK, by_statsmodels("least_squares").params)
 
 
-def test_weights_that_sum_to_one_leave_no_degrees_of_freedom():
+def test_counts_that_sum_to_one_leave_no_degrees_of_freedom():
     problem = objective("least_squares", sample_weight=WEIGHTS / WEIGHTS.sum(), offset=OFFSET)
-    with pytest.raises(ValueError, match="there are 1. Any sample_weight counts"):
-        cj.inference(problem, NETWORK, np.zeros(5))
+    with pytest.raises(ValueError, match="there are 1. A weight that is a count"):
+        cj.inference(problem, NETWORK, np.zeros(5), weights_are="counts")
 
 
 @pytest.mark.parametrize(

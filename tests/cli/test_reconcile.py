@@ -126,6 +126,12 @@ CASES = {
         "--offset",
         "t",
     ),
+    "fractions at one site": (
+        [table("north", w=[2]), table("east", w=[1, 2]), table("west", w=[1.5])],
+        *Y,
+        "--weights",
+        "w",
+    ),
     "huber": ([table(name) for name in ROWS], *Y, "--loss", "huber"),
     "events": ([table("north", e=[1]), table("east", e=[1, 2]), table("west", e=[2])], *Y, "--event", "e"),
     "censoring": ([table("north", c=[1]), table("east", c=[0, 1]), table("west", c=[0])], *Y, "--censored", "c"),
@@ -141,6 +147,7 @@ def test_sites_prepare_their_rows_as_fit_does(tmp_path, case):
     for own in sites:
         assert not isinstance(own, Exception), own
         assert (own.loss, own.classes, own.names) == (expected.loss, expected.classes, expected.names)
+        assert own.weights_are == expected.weights_are
         np.testing.assert_allclose(np.hstack(own.scaling), np.hstack(expected.scaling), rtol=1e-12)
         for ours, theirs in zip(*(getattr(one.schema, "columns", ()) for one in (own, expected)), strict=True):
             assert vars(ours) == vars(theirs) | {"means": theirs.means and pytest.approx(theirs.means)}

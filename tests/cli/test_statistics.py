@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -50,6 +51,7 @@ def test_a_summary_is_that_of_statsmodels_and_its_model_predicts(loss, capsys):
     np.testing.assert_allclose([*report["standard_errors"], *map(report.get, last[1:])], expected.bse, rtol=1e-5)
     np.testing.assert_allclose(report["summary"]["intervals"], expected.conf_int(), rtol=1e-5)
     assert report["summary"]["log_likelihood"] == pytest.approx(expected.llf)
+    assert report["weights_are"] == "counts" and "give --weights-are sampling" in printed
     treated = next(line for line in printed.splitlines() if line.startswith("treated")).split()
     assert treated[7:8] == [f"{np.exp(expected.params[3]):.4g}"] * (loss != "least_squares")
 
@@ -58,6 +60,19 @@ def test_a_summary_is_that_of_statsmodels_and_its_model_predicts(loss, capsys):
     scores = DESIGN.to_numpy(float) @ expected.params[:6] + expected.params[6:].sum() + OFFSET
     means = {"poisson": np.exp(scores), "logistic": 1 / (1 + np.exp(-scores))}.get(loss, scores)
     np.testing.assert_allclose(pd.read_csv("found.csv").iloc[:, -1], means, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("scale", "flags"), [(1234.5, "--robust"), (0.01, "--summary"), (1, "--summary --weights-are sampling")]
+)
+def test_sampling_weights_give_the_same_errors_at_any_scale(scale, flags, capsys):
+    write("logistic", w=scale * (1 + WEIGHTS))
+    assert fit(f"--drop o status --weights w {flags} --json") == 0
+    report = json.loads(capsys.readouterr().out)
+    model = sm.GLM(TARGETS["logistic"], sm.add_constant(DESIGN * 1.0), sm.families.Binomial(), var_weights=1 + WEIGHTS)
+    np.testing.assert_allclose(report["standard_errors"], model.fit(cov_type="HC0").bse[1:], rtol=1e-5)
+    assert report["weights_are"] == "sampling"
 
 
 @pytest.mark.slow
@@ -116,6 +131,7 @@ def with_cell(values, cell):
         ("--weights w", {"w": with_cell(WEIGHTS, -3)}, "holds '-3', but a weight cannot"),
         ("--weights w", {"w": with_cell(WEIGHTS, None)}, "is empty or missing"),
         ("--weights w", {"w": 0}, "All the weights in 'w' are zero"),
+        ("--weights-are counts", {}, "give that too"),
         ("--offset ward", {}, "holds the text 'day'"),
         ("--event status", {"status": 0}, "There is no event"),
         ("--event status", {"status": "No"}, "There is no event"),

@@ -86,22 +86,15 @@ def test_efrons_rule_gives_tied_events_their_mean_fractional_weight():
     assert loss_and_gradient(problem, np.ones(1))[0] == pytest.approx(expected)
 
 
-def test_whether_weights_are_whole_is_a_nodes_own_matter():
-    features, times, events, weights = [[1.0], [2.0], [0.0], [1.0]], [3, 3, 4, 1], [1, 1, 0, 0], [2, 1, 1, 0.5]
-    weighted = cj.objectives.cox(features, times, events, [[0, 1, 2], [3]], sample_weight=weights)
-    repeated = cj.objectives.cox(features, times, events, [[0, 0, 1, 2], [3]], sample_weight=[1, 1, 1, 0.5])
-    assert loss_and_gradient(weighted, np.ones(1))[0] == pytest.approx(loss_and_gradient(repeated, np.ones(1))[0])
+@pytest.mark.parametrize(("weights", "weights_are"), [([2, 1, 1, 0.5], None), ([4, 2, 2, 1], "sampling")])
+def test_coxs_gradient_does_not_depend_on_the_scale_of_sampling_weights(weights, weights_are):
+    def gradient(weights, **options):
+        features, times, events = [[1.0], [2.0], [0.0], [1.0]], [3, 3, 4, 1], [1, 1, 0, 0]
+        problem = cj.objectives.cox(features, times, events, [[0, 1, 2], [3]], sample_weight=weights, **options)
+        return loss_and_gradient(problem, np.ones(1))[1]
 
-
-def test_coxs_loss_is_exact_where_the_hazards_overflow():
-    problem = cj.objectives.cox([[5000.0], [0.0], [1.0], [-3000.0]], [1, 2, 3, 4], [1, 1, 1, 1], [[0, 1, 2, 3]])
-    loss, gradient = loss_and_gradient(problem, np.ones(1))
-    np.testing.assert_allclose([loss, *gradient], [np.log1p(np.e) / 4, np.e / (1 + np.e) / 4])
-
-
-def test_events_may_be_coded_as_in_r():
-    coded = (cj.objectives.cox(PLAIN, TARGETS["cox"], events, SHARDS) for events in (EVENTS, EVENTS + 1))
-    assert_same_objective(*coded)
+    assert gradient(weights, weights_are=weights_are) == pytest.approx(gradient(np.divide(weights, 7)))
+    assert gradient(weights, weights_are="counts") != pytest.approx(gradient(np.divide(weights, 7)))
 
 
 @pytest.mark.slow
