@@ -240,7 +240,8 @@ def poisson(
         **options: The keyword arguments of `Problem.from_samples`, such as `prox` and `batch_size`.
 
     Returns:
-        A problem with one node for each shard, whose parameters start at zero.
+        A problem with one node for each shard, whose parameters are zero. A run begins by moving any intercept to the
+        logarithm of the mean rate, so the offset may be large.
 
     Examples:
         >>> import cold_jax as cj

@@ -191,7 +191,7 @@ def _solve(
         arguments.warn(compressor_warning(method), arguments.fault_warning(method, backend), stacklevel=4)
         nodes, metrics, checkpoints = HostNodes(backend), Metrics(functions, backend.problem.params), None
         if checkpoint is not None:
-            identity = fingerprint(backend, given, point)
+            identity = fingerprint(backend, problem.params, given, point)
             store = CheckpointStore(stack.enter_context(open_folder(checkpoint, backend)), identity, backend)
             checkpoints = Checkpointing(store, backend)
         with Progress(progress, steps if tol == 0 else None, type(method).__name__) as bar:

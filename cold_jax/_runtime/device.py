@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
+from cold_jax._adapt.mean_rate import start_at_mean_rate
 from cold_jax._comm.backend import Backend, Local
 from cold_jax._comm.channel import Fault
 from cold_jax._comm.cost import AllReduce, HostCost, all_reduce_bits
@@ -37,6 +38,7 @@ class DeviceBackend(CompilingBackend):
         self.problem = with_fields(problem, data=jax.tree.map(_on_one_device, problem.data))
         self.exchange = jax.device_put(whole_network(network, problem.dtype, bool(faults)))
         self.set_up_cost = cost_of_shard_sizes(problem)
+        start_at_mean_rate(self)
 
 
 def _on_one_device(leaf: Any) -> jax.Array:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from cold_jax._adapt.mean_rate import start_at_mean_rate
 from cold_jax._comm.channel import Fault
 from cold_jax._comm.cost import all_reduce_bits
 from cold_jax._comm.exchange import boundaries, partition
@@ -129,6 +130,7 @@ class MeshBackend(CompilingBackend):
         data = problem.data
         data = self._place_groups(data) if isinstance(data, Groups) else jax.tree.map(self._place_data, data)
         self.problem = with_fields(shared, loss=jax.tree.map(self._replicate, problem.loss), data=data)
+        start_at_mean_rate(self)
 
     def placed_routes(self) -> Routes:
         return self._place_stacked(routes(self.tree, self._ids, self._rows, self.exchange.transfers))

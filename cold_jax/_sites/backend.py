@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from cold_jax._adapt.mean_rate import start_at_mean_rate
 from cold_jax._comm.backend import Backend, Local
 from cold_jax._comm.channel import Channel
 from cold_jax._comm.cost import HostCost, all_reduce_bits
@@ -29,6 +30,7 @@ class SiteBackend(Backend):
         self.problem = _as_one_of_all(with_fields(problem, data=jax.device_put(problem.data)), collectives)
         # A program without callbacks can be kept in JAX's cache, so those of `call` see this site alone.
         self._alone = Exchange(None, self.nodes.astype(np.int32), 1, 1)  # type: ignore[arg-type]
+        start_at_mean_rate(self)
 
     @property
     def along_the_tree(self) -> tuple[Exchange, Channel | None]:  # type: ignore[override]

@@ -65,11 +65,11 @@ def _described(fault: Fault, backend: Backend) -> str:
     return f"{type(fault).__name__}({', '.join(f'{float(number):.9g}' for number in jax.tree.leaves(fault))})"
 
 
-def fingerprint(backend: Backend, method: Any, warm_start: Any = None) -> dict[str, Any]:
-    """Return the fingerprint of a run of `method`, which is as the user gave it and may be None."""
+def fingerprint(backend: Backend, params: Any, method: Any, warm_start: Any = None) -> dict[str, Any]:
+    """Return the fingerprint of a run from `params` by `method`, or by None. Both are as the user gave them."""
     problem, network = backend.problem, backend.network
     platforms.refuse_float64_on_tpu(problem.dtype, "checkpoint=", "no checkpoint")
-    point = flatten(problem.params)
+    point = flatten(params)
     pattern = np.sin(np.arange(1, point.size + 1) ** 2 % 1009).astype(point.dtype)
     # Samples are padded to a common size for their checksum.
     sizes = (most_samples(problem.data), features.most_entries(problem.data)) if is_from_samples(problem.data) else ()

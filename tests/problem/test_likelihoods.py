@@ -26,7 +26,7 @@ from tests.cohort import (
     by_statsmodels,
     objective,
 )
-from tests.problems import after, assert_identical, mostly_slow, relative_error
+from tests.problems import after, assert_identical, mostly_slow, quietly, relative_error
 
 pytestmark = pytest.mark.usefixtures("x64")
 PLAIN = ((FEATURES - FEATURES.mean()) / FEATURES.std()).to_numpy()
@@ -135,6 +135,36 @@ def test_the_minimiser_has_a_derivative_by_the_weights():
         return jax.numpy.exp(cj.argmin(problem, cj.networks.path(2)).params[0])
 
     np.testing.assert_allclose(jax.grad(mean)(np.array([1.0, 0.0, 1.0])), [-1.75, -2.25, 1.75], rtol=1e-6)
+
+
+def with_large_offset(shift=100.0, **options):
+    return objective("poisson", PLAIN.astype(np.float32), sample_weight=WEIGHTS, offset=OFFSET + shift, **options)
+
+
+def test_poisson_starts_at_the_mean_rate_unless_it_is_given_a_start():
+    rate = np.log(WEIGHTS @ TARGETS["poisson"] / (WEIGHTS @ np.exp(OFFSET)))
+    given = np.float32([0, 0, 0, 0, -101])
+    for start, intercept in ((None, rate - 100), (given, -101)):
+        solution = quietly(cj.solve, with_large_offset(), NETWORK, cj.NIDS(1e-9), steps=1, tol=0, start=start)
+        np.testing.assert_allclose(solution.params, [0, 0, 0, 0, intercept], atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["default", "TreeNewton", "mesh", "argmin", "run", "resumed"])
+def test_an_offset_of_a_hundred_does_not_overflow(way, tmp_path):
+    problem = with_large_offset()
+    if way == "argmin":
+        params = jax.jit(lambda shift: cj.argmin(with_large_offset(shift), NETWORK).params)(100.0)
+    elif way == "run":
+        params = cj.run(problem, NETWORK, cj.NIDS(), steps=3000).params
+    elif way == "resumed":
+        after(8, problem, NETWORK, cj.NIDS(), checkpoint=tmp_path)
+        params = cj.solve(problem, NETWORK, cj.NIDS(), checkpoint=tmp_path).params
+    else:
+        options = {"TreeNewton": {"method": cj.TreeNewton()}, "mesh": {"mesh": jax.make_mesh((2,), ("nodes",))}}
+        params = cj.solve(problem, NETWORK, **options.get(way, {})).params
+    expected = by_statsmodels("poisson", PLAIN, WEIGHTS, OFFSET).params
+    np.testing.assert_allclose(params + np.float32([0, 0, 0, 0, 100]), expected, atol=2e-3)
 
 
 def test_a_sample_without_weight_may_have_no_finite_loss():
