@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy
 
 from cold_jax._api import arguments
 from cold_jax._api.start import checked_point
@@ -26,6 +27,8 @@ from cold_jax._solution import Solution
 from cold_jax._utils import checks
 from cold_jax._utils.module import PyTree, is_traced
 from cold_jax.networks import Network
+
+_MOST_DISPERSION = 1.25  # Up to this, the standard errors are at most about a tenth too small.
 
 
 @arguments.entry_point
@@ -119,13 +122,17 @@ def _inference(
         matrix *= 1 if freedom is None else 2 * sums.loss / freedom
     validity.check_not_separable(nodes, x, sums, white, labels, estimated_error)
     validity.check_minimiser(x, sums.gradient, white, np.diag(matrix), nodes.dtype)
+    dispersion, notes = None, _notes(problem, sums.l2, robust, weights_are)
+    if loss is linear.poisson_loss and (residual_freedom := sums.samples - len(x)) > 0:
+        dispersion = covariance.mean_squared_pearson_residual(nodes, x) * sums.samples / residual_freedom
+        notes += () if robust else _overdispersion_notes(dispersion, residual_freedom)
     bits = int(read_cost(add_host_cost(nodes.take_cost(), None)[0]).traffic(backend.tree).mean_bits)
     params = replace_leaves(problem.params, unflatten(x, parameters(problem.params)))
     entries = tuple(label + detail for label, detail in zip(labels, _classes(problem), strict=True))
-    notes = _notes(problem, sums.l2, robust, weights_are)
     # With sampling weights the loss is no likelihood.
     log_likelihood, deviance = (None, None) if is_sampled else _fit(problem, sums)
-    return Inference(params, (matrix + matrix.T) / 2, entries, bits, freedom, log_likelihood, deviance, notes)
+    matrix = (matrix + matrix.T) / 2
+    return Inference(params, matrix, entries, bits, freedom, log_likelihood, deviance, notes, dispersion)
 
 
 def _is_weighted(problem: Problem) -> bool:
@@ -224,3 +231,11 @@ def _notes(problem: Any, l2: float, robust: bool, weights_are: str | None) -> tu
     elif not is_built_in(problem):
         notes.append("The loss is taken for a negative log-likelihood. If it is none, use robust=True.")
     return tuple(notes)
+
+
+def _overdispersion_notes(dispersion: float, freedom: float) -> tuple[str, ...]:
+    """Advise the sandwich if the dispersion is large enough to matter, and too large to be chance."""
+    if dispersion <= _MOST_DISPERSION or scipy.special.chdtrc(freedom, dispersion * freedom) > 0.05:
+        return ()
+    cause = "The counts vary more than a Poisson model allows, so these standard errors are too small"
+    return (f"{cause}. For ones that allow for it, give robust=True.",)

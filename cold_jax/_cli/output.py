@@ -12,6 +12,7 @@ from typing import Any
 _FLAGS = {
     r"header=True": "--header",
     r"weights_are='(\w+)'": r"--weights-are \1",
+    r"robust=True": "--robust",
     r"header=False": "--no-header",
     r"missing='drop' or 'mean'": "--missing drop|mean",
     r"(decimal|drop|missing|target|listen|categorical)=(?=[.;,]?( |$))": r"--\1",

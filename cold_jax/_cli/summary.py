@@ -60,7 +60,7 @@ class Summary:
         found, features = self.inference, len(self.training.schema.features)
         errors, ends = found.standard_errors.tolist(), np.stack(found.intervals(), axis=-1)
         arrays = {"z": found.z, "p_values": found.p_values, "intervals": ends}
-        totals = ("log_likelihood", "deviance", "degrees_of_freedom", "bits", "notes")
+        totals = ("log_likelihood", "deviance", "dispersion", "degrees_of_freedom", "bits", "notes")
         return {
             "standard_errors": errors[:features],
             "intercept_standard_error": errors[-1] if len(errors) > features else None,

@@ -85,6 +85,12 @@ def sums(nodes: HostNodes, x: np.ndarray, samples: float | None = None) -> Sums:
     return Sums(total_weight, loss, saturated, mean[3], mean[4:])
 
 
+def mean_squared_pearson_residual(nodes: HostNodes, x: np.ndarray) -> float:
+    """All-reduce the weighted mean of (count − μ)² / μ for a Poisson model."""
+    rows = nodes.compute(_pearson_sums, None, x.astype(nodes.dtype), gradients=1, problem=nodes.problem)
+    return float(nodes.mean(rows))
+
+
 def whitening(nodes: HostNodes, x: np.ndarray) -> Whitening | None:
     """All-reduce the Hessian at x once or twice. Return None if it is not finite."""
     problem, eps = nodes.problem, float(np.finfo(nodes.dtype).eps)
@@ -155,6 +161,17 @@ def _sums(problem: Any, _keys: jax.Array, _rows: None, x: jax.Array) -> jax.Arra
             saturated = frequencies(shard) @ (special.xlogy(counts, counts) - counts - special.gammaln(counts + 1))
         totals = total_frequency(shard), _summed_loss(problem, x, shard, shard.sample_weight), saturated, shard.l2
         return jnp.concatenate([jnp.stack(totals), oracle.node_gradient(problem, x, shard, None, in_domain=True)])
+
+    return oracle.over_nodes(problem, at_node, problem.data)
+
+
+def _pearson_sums(problem: Any, _keys: jax.Array, _rows: None, x: jax.Array) -> jax.Array:
+    def at_node(shard: Shards) -> jax.Array:
+        counts, offset = shard.samples[1]
+        weights = problem.loss.weights(shard)
+        expected = jnp.exp(problem.loss.in_jax(x, weights, shard.samples)[1] + offset)
+        squares = jnp.where(counts > 0, (counts - expected) * (counts / expected - 1), expected)
+        return weights @ jnp.where(weights > 0, squares, 0)
 
     return oracle.over_nodes(problem, at_node, problem.data)
 

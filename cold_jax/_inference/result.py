@@ -26,6 +26,8 @@ class Inference:
         deviance: Twice the log-likelihood that a perfect fit would gain, or None where that has no meaning. For least
             squares it is the sum of the squared residuals.
         notes: Sentences that say how to read the figures.
+        dispersion: For a Poisson model, Pearson's χ² for each degree of freedom, which is near 1 if the counts vary as
+            much as the model says. Otherwise it is None.
 
     Examples:
         >>> import cold_jax as cj, numpy as np
@@ -43,6 +45,7 @@ class Inference:
     log_likelihood: float | None
     deviance: float | None
     notes: tuple[str, ...]
+    dispersion: float | None = None
 
     @property
     def standard_errors(self) -> PyTree:

@@ -74,5 +74,7 @@ def format_estimates(found: Any, names: Sequence[str], columns: dict[str, Any], 
     rows = [[name, *map(format, row, formats)] for name, *row in zip(names, *columns.values(), strict=True)]
     fit = {"log-likelihood": found.log_likelihood, "deviance": found.deviance}
     totals = [f"The {name} is {value:,.7g}." for name, value in fit.items() if value is not None]
+    if found.dispersion is not None:
+        totals.append(f"The dispersion is {found.dispersion:,.3g}.")
     totals.append(f"The standard errors took {format_bits(found.bits)} a node.")
     return "\n".join([format_table(["", *columns], rows), "", *remarks, " ".join(totals), *found.notes])

@@ -51,6 +51,17 @@ def test_it_matches_statsmodels_with_weights_and_an_offset(case):
     assert found.deviance == pytest.approx(getattr(expected, "deviance", getattr(expected, "ssr", None)))
 
 
+@pytest.mark.parametrize(("factor", "robust", "is_advised"), [(1, False, False), (4, False, True), (4, True, False)])
+def test_the_dispersion_is_pearsons_and_a_large_one_calls_for_the_sandwich(factor, robust, is_advised):
+    counts, a = factor * TARGETS["poisson"], sm.add_constant(FEATURES.to_numpy(), prepend=False)
+    weights = 1 + WEIGHTS
+    expected = sm.GLM(counts, a, sm.families.Poisson(), offset=OFFSET, freq_weights=weights).fit(tol=1e-12)
+    problem = cj.objectives.poisson(FEATURES, counts, SHARDS, intercept=True, sample_weight=weights, offset=OFFSET)
+    found = cj.inference(problem, NETWORK, expected.params, robust=robust)
+    assert found.dispersion == pytest.approx(expected.pearson_chi2 / expected.df_resid)
+    assert f"The dispersion is {found.dispersion:.3g}." in str(found) and ("robust=True" in str(found)) == is_advised
+
+
 SURVEY = 1 + WEIGHTS * np.arange(ROWS) % 7
 
 
