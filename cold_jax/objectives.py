@@ -282,7 +282,8 @@ def cox(
             only ones and twos, then 2 is the event, as in R.
         shards: One array of sample indices for each node. Together they list the N samples.
         l2: The weight of the L2 penalty.
-        ties: The rule for events at the same time, "efron" or "breslow".
+        ties: The rule for events at the same time, "efron" or "breslow". Times that differ only by round-off are
+            the same.
         sample_weight: A weight for each sample.
         weights_are: "counts", which equal repeated rows, or "sampling", for which Efron's rule gives tied events their
             mean weight, as R does. By default they are counts if all are whole numbers and none is traced.

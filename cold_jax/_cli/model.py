@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from cold_jax._utils.ties import with_near_ties_merged
 from cold_jax.data._dataset import ReadResult, Schema, dump_schema, load_schema
 
 LOSSES = ("least_squares", "logistic", "softmax", "huber", "poisson", "cox")
@@ -67,6 +68,7 @@ class LinearModel:
 
 def concordance(times: np.ndarray, events: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> float:
     """Return Harrell's C: among the pairs in which one is known to fail first, the share where it scores higher."""
+    times = with_near_ties_merged(times)
     order = np.lexsort((events, -times))
     ranks, weights, failed = np.unique(scores, return_inverse=True)[1][order], weights[order], (events * weights)[order]
     # Rows that outlast an event now lie in earlier blocks than its own. Each bit of the blocks' numbers takes one pass.

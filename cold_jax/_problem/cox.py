@@ -19,6 +19,7 @@ from cold_jax._problem.features import product
 from cold_jax._problem.shards import ShardLoss, Shards, frequencies, is_real
 from cold_jax._utils import checks
 from cold_jax._utils.module import array_module
+from cold_jax._utils.ties import with_near_ties_merged
 
 _ROWS_FOR_MEDIAN = 100
 
@@ -94,11 +95,14 @@ def sorted_samples(
     efron: bool,
 ) -> tuple[Any, RiskSets, Any, list[np.ndarray]]:
     """Return the features, risk sets, weights and shards, with each node's rows sorted and one after another."""
-    shards = [shard[np.lexsort((events[shard], -times[shard]))] for shard in shards]
+    shards, ties = list(shards), []
+    for node, shard in enumerate(shards):
+        own_times = with_near_ties_merged(times[shard])
+        latest_first = np.lexsort((events[shard], -own_times))
+        shards[node] = shard[latest_first]
+        ties.append(_ties(own_times[latest_first], events[shards[node]]))
     order, ends = np.concatenate(shards), np.cumsum([*map(len, shards)])
-    first, last, tie_fraction = map(
-        np.concatenate, zip(*(_ties(times[own], events[own]) for own in shards), strict=True)
-    )
+    first, last, tie_fraction = map(np.concatenate, zip(*ties, strict=True))
     risk_sets = RiskSets(first, last, tie_fraction * efron, events[order].astype(float), offset[order])
     if hasattr(features, "tocsr"):
         features = scipy.sparse.vstack([_centred_where_full(features[own].astype(float)) for own in shards], "csr")

@@ -79,6 +79,20 @@ def test_coxs_loss_is_the_stratified_partial_likelihood(ties):
     np.testing.assert_allclose([loss, *gradient], np.r_[model.loglike(POINT[:4]), model.score(POINT[:4])] / -ROWS)
 
 
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+@pytest.mark.parametrize("form", ["differences of ages", "tiny units", "a clock's seconds", "one far time"])
+def test_times_are_tied_only_if_they_differ_by_round_off(form, ties):
+    exact, ages = TARGETS["cox"], FEATURES["age"].to_numpy()
+    times = {
+        "differences of ages": (ages + exact / 10) - ages,
+        "tiny units": exact * 1e-12,
+        "a clock's seconds": exact + 1.7e9,
+        "one far time": np.where(exact == exact.max(), 1e15, exact / 100),
+    }[form]
+    problem = cj.objectives.cox(PLAIN, times, EVENTS, SHARDS, ties=ties)
+    assert_same_objective(problem, objective("cox", PLAIN, ties=ties))
+
+
 def test_efrons_rule_gives_tied_events_their_mean_fractional_weight():
     problem = cj.objectives.cox([[1.0], [2.0], [0.0]], [3, 3, 4], [1, 1, 0], [[0, 1, 2]], sample_weight=[0.5, 2, 1.5])
     tied = 0.5 * np.e + 2 * np.e**2
