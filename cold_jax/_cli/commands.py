@@ -42,10 +42,10 @@ def fit(arguments: argparse.Namespace) -> bool:
                 "names": training.schema.features,
             }
             summary = Summary.of(training, solution, lambda: cj.inference(problem, network, solution, **options))
-    fitted = Fitted(training, solution, summary)
+    fitted = Fitted(training, solution, summary, network.size)
     with np.errstate(all="ignore"):
         quality = baseline.compare_with_nodes_alone(setting, fitted.model, arguments)
-    report = fitted.report(nodes=network.size, target=setting.rows.dataset.target, **quality)
+    report = fitted.report(target=setting.rows.dataset.target, **quality)
     scores = dict[str, Any]()
     for where, found in {"training rows": quality, "test rows": quality.get("test")}.items():
         scores |= {f"{where}, together": found, f"{where}, a node alone": found["alone"]} if found else {}

@@ -14,7 +14,8 @@ import cold_jax as cj
 from cold_jax._cli import commands, output
 from cold_jax._cli.model import LOSSES
 from cold_jax._cli.network import GRAPHS
-from cold_jax._cli.setting import COMPRESSOR_HELP, METHODS, SPLITS, USUAL_L2, canonical
+from cold_jax._cli.nodes import SPLITS
+from cold_jax._cli.setting import COMPRESSOR_HELP, METHODS, USUAL_L2, canonical
 from cold_jax._sites.disclosure import MIN_COUNT, MIN_ROWS
 from cold_jax._utils.checks import KINDS_OF_WEIGHTS
 
@@ -98,7 +99,8 @@ def _add_problem_flags(parser: argparse.ArgumentParser, tol: str) -> None:
     add("--intercept", action=_ON_OR_OFF, default=True, help="fit an intercept (default: on)")
     add("--standardise", "--standardize", action=_ON_OR_OFF, default=True, help="scale the features (default: on)")
     add = parser.add_argument_group("network").add_argument
-    add("--nodes", type=int, help="the number of nodes (default: 10, or as many as the edge list has)")
+    add("--site-column", metavar="COLUMN", help="make a node of each value of this column")
+    add("--nodes", type=int, help="the number of nodes (default: 10, 1 for cox, or as many as the edge list has)")
     add("--graph", default="erdos_renyi", help=f"an edge-list file, or one of {', '.join(GRAPHS)} (the default)")
     add("--directed", action="store_true", help="let each edge carry messages only from its first node to its second")
     add("--split", type=canonical, choices=SPLITS, default="random", help="how rows go to nodes (default: random)")

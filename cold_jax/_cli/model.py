@@ -47,7 +47,7 @@ class LinearModel:
             chosen = scores.argmax(axis=1) if scores.ndim == 2 else (scores > 0).astype(int)
             return {"accuracy": mean((chosen if rows.dataset.classes else np.array(self.classes)[chosen]) == labels)}
         if self.loss == "cox":
-            return {"concordance": concordance(labels, rows.roles["event"], scores, weights)}
+            return {"concordance": concordance(labels, rows.roles["event"], scores, weights, rows.sites)}
         if self.loss == "poisson":
             deviance, null = (2 * mean(special.kl_div(labels, fit)) for fit in (np.exp(scores), mean(labels)))
             return {"d2": 1 - deviance / null if null else np.nan, "mean_deviance": deviance}
@@ -66,8 +66,20 @@ class LinearModel:
         }
 
 
-def concordance(times: np.ndarray, events: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> float:
-    """Return Harrell's C: among the pairs in which one is known to fail first, the share where it scores higher."""
+def concordance(
+    times: np.ndarray, events: np.ndarray, scores: np.ndarray, weights: np.ndarray, strata: np.ndarray
+) -> float:
+    """Return Harrell's C: of the pairs within a stratum, the share in which the first to fail scores higher."""
+    agreeing = pairs = 0.0
+    for rows in np.split(np.argsort(strata, kind="stable"), np.cumsum(np.unique(strata, return_counts=True)[1])[:-1]):
+        own_agreeing, own_pairs = _count_pairs(times[rows], events[rows], scores[rows], weights[rows])
+        agreeing += own_agreeing
+        pairs += own_pairs
+    return float(agreeing / pairs) if pairs else np.nan
+
+
+def _count_pairs(times: np.ndarray, events: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """Return the weight of the pairs whose scores agree with their order of failing, and that of all ordered pairs."""
     times = with_near_ties_merged(times)
     order = np.lexsort((events, -times))
     ranks, weights, failed = np.unique(scores, return_inverse=True)[1][order], weights[order], (events * weights)[order]
@@ -82,7 +94,7 @@ def concordance(times: np.ndarray, events: np.ndarray, scores: np.ndarray, weigh
             below[np.searchsorted(keys, (base + rank)[later])] for rank in (0, ranks, ranks + 1, len(ranks))
         )
         agreeing, pairs = agreeing + failed[later] @ ((lower + tied) / 2 - none), pairs + failed[later] @ (every - none)
-    return float(agreeing / pairs) if pairs else np.nan
+    return agreeing, pairs
 
 
 def load_model(path: Path) -> tuple[LinearModel, str]:

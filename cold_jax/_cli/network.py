@@ -1,14 +1,14 @@
-"""Make the network that `--graph` names or holds, and give each of its nodes a file."""
+"""Make the network that `--graph` names or holds, and give each of its nodes a site."""
 
 import argparse
 import itertools
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import cold_jax as cj
 from cold_jax._cli import output
 from cold_jax.data._graphs import read_edges
-from cold_jax.data._text import normal_form
 from cold_jax.networks._internal import exponential_hops, node_names, squarest_torus, usual_link_probability
 
 GRAPHS = (
@@ -23,24 +23,30 @@ GRAPHS = (
     "geometric",
     "erdos_renyi",
 )
-_DEFAULT_NODES = 10
+
+
+class Site(NamedTuple):
+    """A site is a file, or a value of the site column."""
+
+    name: str  # A node of a graph file may have this name.
+    title: str  # A message calls it so.
 
 
 class GivenNetwork(NamedTuple):
     network: cj.Network
     labels: dict[str, Any] | None = None  # A graph file may give each id a label. A generator's network has None.
 
-    def order_of(self, files: list[Path]) -> list[int]:
-        """Return which file each node gets: that of its name or else of its id, and otherwise the files in turn."""
+    def order_of(self, sites: Sequence[Site]) -> list[int]:
+        """Return which site each node gets: that of its name or else of its id, and otherwise the sites in turn."""
         if self.labels is None:
-            return list(range(len(files)))
+            return list(range(len(sites)))
         names = list(map(str, node_names(self.network)))
-        stems = [normal_form(path.name.partition(".")[0]) for path in files]
-        by_id = [str(self.labels.get(stem)) for stem in stems]
+        by_name = [site.name for site in sites]
+        by_id = [str(self.labels.get(name)) for name in by_name]
         in_turn = [str(self.labels[key]) for key in sorted(self.labels, key=lambda key: (len(key), key))] or names
-        owners = next(owners for owners in (stems, by_id, in_turn) if sorted(owners) == sorted(names))
+        owners = next(owners for owners in (by_name, by_id, in_turn) if sorted(owners) == sorted(names))
         order = list(map(owners.index, names))
-        pairs = [f"{name} has {files[site]}" for name, site in zip(names, order, strict=True)]
+        pairs = [f"{name} has {sites[site].title}" for name, site in zip(names, order, strict=True)]
         output.note(f"Of the graph's nodes, {', '.join(pairs[:10])}{', and so on' * (len(pairs) > 10)}.")
         return order
 
@@ -56,11 +62,8 @@ class GivenNetwork(NamedTuple):
         return cj.faults.Schedule([networkx.relabel_nodes(graph, names) for graph in graphs])
 
 
-def named_network(name: str, arguments: argparse.Namespace, samples: int) -> GivenNetwork:
-    files, seed = len(arguments.file), arguments.seed
-    nodes = files if files > 1 else min(_DEFAULT_NODES, samples) if arguments.nodes is None else arguments.nodes
-    if files == 1 and not 1 <= nodes <= samples:
-        raise ValueError(f"--nodes must be from 1 to the number of samples, {samples:,}, found {nodes:,}.")
+def named_network(name: str, nodes: int, arguments: argparse.Namespace) -> GivenNetwork:
+    seed = arguments.seed
     if arguments.directed and name != "one_peer_exponential":
         return GivenNetwork(cj.DirectedNetwork(_one_way_graph(name, nodes, seed)))
     if name == "torus":
@@ -85,12 +88,10 @@ def _one_way_graph(name: str, nodes: int, seed: int) -> Any:
 
 
 def network_from_file(arguments: argparse.Namespace) -> GivenNetwork:
-    files, path = len(arguments.file), arguments.graph
+    path = arguments.graph
     if not Path(path).expanduser().exists():
         raise ValueError(f"--graph must be an edge-list file or one of {', '.join(GRAPHS)}, found {path!r}.")
     graph = _read_graph(Path(path), connected=True, directed=arguments.directed)
-    if files > 1 and files != len(graph):
-        raise ValueError(f"There are {files} files, but {path} has {len(graph)} nodes; each file is one node.")
     if arguments.nodes not in (None, len(graph)):
         raise ValueError(f"--nodes is {arguments.nodes}, but {path} has {len(graph)} nodes; leave --nodes out.")
     return GivenNetwork(

@@ -32,6 +32,7 @@ class Fitted:
     training: TrainingData
     solution: cj.Solution
     summary: Summary | None
+    nodes: int
 
     @property
     def params(self) -> np.ndarray:
@@ -52,6 +53,7 @@ class Fitted:
             **{name: getattr(self.solution, name) for name in _REPORTED},
             "method": repr(self.solution.method),
             "objective": float(self.solution.history["loss"][-1]),
+            "nodes": self.nodes,
             "weights_are": self.training.weights_are,
             **more,
             **self.model.to_json(),
@@ -83,7 +85,9 @@ class Fitted:
         if training.weights_are and not self.summary:
             kind = "counts" if training.weights_are == "counts" else "sampling weights"
             lines.append(f"The weights are taken as {kind}.")
-        if training.loss == "cox":
+        if training.loss == "cox" and self.nodes == 1:
+            lines.append("All rows are one stratum, on one node. --site-column makes a stratum of each site.")
+        elif training.loss == "cox":
             lines.append("Each node has its own baseline hazard, so the estimates depend on how the rows are split.")
         return "\n".join(lines)
 

@@ -11,15 +11,14 @@ import numpy as np
 
 import cold_jax as cj
 from cold_jax import compressors
-from cold_jax._cli import output, preprocessing
-from cold_jax._cli.network import GRAPHS, GivenNetwork, named_network, network_from_file
+from cold_jax._cli import nodes, output, preprocessing
+from cold_jax._cli.network import GRAPHS
 from cold_jax._cli.preprocessing import TrainingData
 from cold_jax._solution import after_traffic
 from cold_jax._utils import checks
 from cold_jax.data._dataset import ReadOptions, ReadResult
 from cold_jax.data._read import as_na_values, read_files, read_like
 
-SPLITS = ("random", "label", "dirichlet")
 METHODS: dict[str, Any] = {
     "auto": cj.AutoCOLD,
     "tree_newton": cj.TreeNewton,
@@ -83,6 +82,8 @@ def settle_model_flags(arguments: argparse.Namespace) -> ReadOptions:
     if arguments.summary and arguments.l2 is USUAL_L2:  # A number that the user typed is another object.
         arguments.l2 = 0.0
     roles = {role: key for role in _ROLES if (key := getattr(arguments, role)) is not None}
+    if arguments.site_column is not None:
+        roles["site"] = arguments.site_column
     if "event" in roles and "censored" in roles:
         raise ValueError("--event and --censored say the same in opposite ways; give one of them.")
     has_events = "event" in roles or "censored" in roles
@@ -119,23 +120,20 @@ def set_up(arguments: argparse.Namespace) -> Setting:
     files, test_file, schedule = arguments.file, getattr(arguments, "test", None), arguments.schedule or ()
     graph_file = None if (graph := canonical(arguments.graph)) in GRAPHS else Path(arguments.graph)
     output.check_no_overwrite([*files, test_file, graph_file, *schedule], [arguments.out, arguments.plot])
-    if len(files) > 1 and (arguments.nodes not in (None, len(files)) or arguments.split != "random"):
-        raise ValueError(f"Each of the {len(files)} files is a node; leave out --nodes and --split.")
     result = ready_for_summary(read_files(files, reading, arguments.columns, arguments.drop), arguments)
     dataset, (samples, columns) = result.dataset, result.dataset.features.shape
     output.note(*dataset.notes)
     test = None if test_file is None else _read_test(test_file, dataset, reading)
     _note_repeats(files, test_file)
 
-    given = network_from_file(arguments) if graph_file else named_network(graph, arguments, samples)
+    sites = nodes.given_sites(result, files)
+    given = nodes.make_network(None if graph_file else graph, sites, samples, arguments)
     network, values = given.network, np.unique(dataset.labels)
     loss, loss_note = (arguments.loss, None) if arguments.loss else preprocessing.infer_loss(dataset, values, samples)
     _check_memory(dataset, loss, network.size, arguments)
     training = preprocessing.prepare(result, values, loss, arguments, preprocessing.Pool())
-    if len(files) == 1:
-        shards = _split(training, network.size, arguments)
-    else:
-        shards = _files_as_shards(files, result.sites, given)
+    shards = nodes.sites_as_shards(sites, result, given) if sites else nodes.split(training, network.size, arguments)
+    result = nodes.with_nodes_as_sites(result, shards)
     prox = cj.prox.l1(arguments.l1) if arguments.l1 else None
     problem = training.problem(shards, arguments, l2=arguments.l2, prox=prox)
     faults = _rate_faults(arguments)
@@ -143,7 +141,7 @@ def set_up(arguments: argparse.Namespace) -> Setting:
         faults.append(given.schedule(schedule))
     if not arguments.json:
         target = f" for {dataset.target!r}" if dataset.target else ""
-        sizes = f"{samples:,} samples, {columns:,} features, {network.size:,} nodes"
+        sizes = f"{samples:,} samples, {columns:,} features, {network.size:,} node{'' if network.size == 1 else 's'}"
         print(f"{loss}{target}: {sizes}, l2 = {arguments.l2:g}\n")
     options = {"key": jax.random.key(arguments.seed), "faults": faults}
     return Setting(result, test, training, shards, problem, network, options, loss_note)
@@ -168,23 +166,6 @@ def _note_repeats(files: list[Path], test: Path | None) -> None:
         seen.add(identity)
 
 
-def _split(training: TrainingData, nodes: int, arguments: argparse.Namespace) -> list[np.ndarray]:
-    if arguments.split == "random":
-        return cj.data.split_randomly(len(training.targets), nodes, arguments.seed)
-    if arguments.split == "label":
-        return cj.data.split_by_label(training.targets, nodes)
-    # A numeric target is split as two classes: the values above its median, and the rest.
-    classes = training.targets if training.classes else training.targets > np.median(training.targets)
-    return cj.data.split_dirichlet(classes, nodes, 0.5, arguments.seed)
-
-
-def _files_as_shards(files: list[Path], sites: np.ndarray, given: GivenNetwork) -> list[np.ndarray]:
-    shards = [np.flatnonzero(sites == site) for site in range(len(files))]
-    if empty := [path for path, shard in zip(files, shards, strict=True) if not len(shard)]:
-        raise ValueError(f"Every row of {empty[0]} lacks a value, so its node is left with none; try --missing mean.")
-    return [shards[site] for site in given.order_of(files)]
-
-
 def has_one_way_links(arguments: argparse.Namespace) -> bool:
     return arguments.directed or canonical(arguments.graph) == "one_peer_exponential"
 
@@ -204,15 +185,15 @@ def _method_names(given: list[str]) -> list[str]:
     return [canonical(name) for listed in given for name in listed.split(",")]
 
 
-def _check_memory(dataset: cj.data.Dataset, loss: str, nodes: int, arguments: argparse.Namespace) -> None:
+def _check_memory(dataset: cj.data.Dataset, loss: str, size: int, arguments: argparse.Namespace) -> None:
     columns, classes = dataset.features.shape[1], len(np.unique(dataset.labels)) if loss == "softmax" else 1
     names = [method_to_fit(arguments)] if "method" in arguments else getattr(arguments, "methods", None) or ["auto"]
     needs = [_VECTORS.get("" if arguments.compressor else name, _VECTORS_OF_LEANEST) for name in _method_names(names)]
-    size = max(each * nodes + besides for each, besides in needs) * columns * classes * (4 if arguments.float32 else 8)
-    what = f"{columns:,} features" + f" for {classes:,} classes" * (classes > 1) + f" on {nodes:,} nodes"
+    needed = max(each * size + besides for each, besides in needs) * columns * classes * (4 if arguments.float32 else 8)
+    what = f"{columns:,} features" + f" for {classes:,} classes" * (classes > 1) + f" on {size:,} nodes"
     unused = hasattr(dataset.features, "tocsr") and dataset.features.nnz < columns / 2
     advice = "most indices never occur, so renumber them" if unused else "use fewer --nodes or --columns, or --float32"
-    checks.fits_in_memory(size, what, advice)
+    checks.fits_in_memory(needed, what, advice)
 
 
 def _compressor(text: str, d: int) -> compressors.Compressor:

@@ -127,7 +127,7 @@ class _Fit:
             self.failure = f"{error} The run had not begun, so there is no model."
             if self._unfinished:
                 solving, training, rows, sites = self._unfinished
-                fitted = Fitted(training, solving.broken_off(call, error), None)
+                fitted = Fitted(training, solving.broken_off(call, error), None, len(sites))
                 self.result = _Result(fitted, rows, sites, self.site.lost_sites)
 
     def save(self) -> None:
@@ -149,9 +149,7 @@ class _Fit:
         fitted, rows, sites = self.result.fitted, self.result.rows, self.result.sites
         with np.errstate(all="ignore"):
             own |= {"own_rows": fitted.model.quality(rows), "mean_bits": fitted.solution.bits}
-        return fitted.report(
-            nodes=len(sites), sites=sites, lost_sites=self.result.lost_sites, target=rows.dataset.target, **own
-        )
+        return fitted.report(sites=sites, lost_sites=self.result.lost_sites, target=rows.dataset.target, **own)
 
     def _attempt(self, call: Call) -> None:
         sites, options = call.collectives, self.options
@@ -180,7 +178,7 @@ class _Fit:
         if options.summary:
             asked = options.robust, training.weights_are, training.schema.features
             summary = Summary.of(training, solution, lambda: inference_on(solving.backend(call), solution, *asked))
-        fitted = Fitted(training, with_traffic(solution, sites.totals.traffic(sites.tree)), summary)
+        fitted = Fitted(training, with_traffic(solution, sites.totals.traffic(sites.tree)), summary, len(sites.sites))
         self.result = _Result(fitted, rows, sites.sites, self.site.lost_sites)
         # The others may leave as soon as they hear that this site has finished, so a crash must find the model saved.
         if self.arguments.out and not is_stream(self.arguments.out):

@@ -77,9 +77,10 @@ class ReadResult(NamedTuple):
 
     dataset: Dataset
     kept: np.ndarray  # This mask marks the rows of the files that became samples.
-    sites: np.ndarray  # Sample k comes from file number sites[k].
+    sites: np.ndarray  # Sample k belongs to the site number sites[k], which is a file or a value of the site column.
     imputed: int  # This many features had a missing value replaced by their mean.
     roles: Mapping[str, np.ndarray]  # These are the values of the columns that have a role.
+    site_names: list[str] | None = None  # These are the values of the site column, if there is one.
 
 
 def read_result(
@@ -92,7 +93,10 @@ def read_result(
     sites = np.repeat(np.arange(len(files)), [file.rows for file in files])
     kept = np.ones(len(sites), bool) if kept is None else kept
     dataset = dataclasses.replace(dataset, labels=labels, notes=(*notes, *dataset.notes))
-    return ReadResult(dataset, kept, sites[kept], imputed, roles)
+    if "site" not in roles:
+        return ReadResult(dataset, kept, sites[kept], imputed, roles)
+    site_names, sites = np.unique(roles.pop("site"), return_inverse=True)
+    return ReadResult(dataset, kept, sites, imputed, roles, site_names.tolist())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,7 +110,7 @@ class ColumnSchema:
     unit: str = ""
     means: tuple[float, ...] | None = None  # The means of its features replace a missing value.
     reference: bool = False  # If true, the first category has no indicator, and the others are compared with it.
-    role: str = ""  # A column of "event", "censored", "weights" or "offset" becomes no feature.
+    role: str = ""  # A column of "event", "censored", "weights", "offset" or "site" becomes no feature.
 
     @property
     def indicators(self) -> Sequence[int]:

@@ -60,7 +60,8 @@ def encode(tables: Sequence[Table], options: ReadOptions, columns: ColumnKeys | 
     roles, role_notes = role_values(others, kept)
     imputed = sum(len(series.schema.features) for series in features if series.has_missing(kept))
     *features, target = (_fit_to_rows(series, kept) for series in (*features, target))
-    fitted = tuple(series.schema for series in (*features, *others))
+    with_roles = (dataclasses.replace(series.schema, categories=None, boolean=False) for series in others)
+    fitted = (*(series.schema for series in features), *with_roles)
     schema = dataclasses.replace(
         schema, columns=fitted, target=target.schema, missing=options.missing, na_values=options.na_values
     )

@@ -139,8 +139,9 @@ def read_like(path: Any, schema: Schema, options: ReadOptions) -> ReadResult:
     from cold_jax.data import _encoding
 
     table = None if isinstance(schema, SparseSchema) else schema
-    if table and not options.labelled:  # A prediction needs an offset, but neither events nor weights.
-        table = dataclasses.replace(table, columns=tuple(one for one in table.columns if one.role in ("", "offset")))
+    if table:
+        needed = _needed_roles({column.role for column in table.columns}, options.labelled)
+        table = dataclasses.replace(table, columns=tuple(column for column in table.columns if column.role in needed))
     if table and options.na_values is None:
         options = dataclasses.replace(options, na_values=table.na_values)
     known = [column.name for column in (*table.columns, table.target)] if table and table.by_name else []
@@ -154,6 +155,13 @@ def read_like(path: Any, schema: Schema, options: ReadOptions) -> ReadResult:
         return _libsvm.encode_for_release_0_1(file, table.width)
     found, fitted = ("a table", "LIBSVM") if isinstance(file, Table) else ("LIBSVM", "a table")
     raise ValueError(f"{path} is {found}, but the fit was to {fitted}.")
+
+
+def _needed_roles(fitted: set[str], labelled: bool) -> set[str]:
+    """A prediction needs only the features and an offset. A score needs the sites only as the strata of events."""
+    if not labelled:
+        return {"", "offset"}
+    return fitted if fitted & {"event", "censored"} else fitted - {"site"}
 
 
 def _as_keys(option: str, columns: Any) -> ColumnKeys:

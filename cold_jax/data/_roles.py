@@ -18,8 +18,10 @@ _WORDS = {
 
 
 def role_series(untyped: ColumnSchema, parts: Sequence[Column]) -> Series:
-    """Read a column with a role as numbers. Events may also be words, such as yes and no."""
-    schema = infer_type(untyped, parts)[0]
+    """Read a column with a role as numbers. Events may also be words, such as yes and no, and sites are categories."""
+    schema = infer_type(untyped, parts, categorical=untyped.role == "site")[0]
+    if schema.role == "site":
+        return Series.of(schema, parts)
     plain = dataclasses.replace(schema, categories=None, boolean=False)
     if schema.role not in _WORDS or schema.categories is None:
         return Series.of(plain, parts)
@@ -45,6 +47,8 @@ def role_values(columns: Sequence[Series], kept: np.ndarray) -> tuple[dict[str, 
             series.refuse(kept & (series.values < 0), "a weight cannot be negative")
             if not values.any():
                 raise ValueError(f"All the weights in {series.title} are zero, so there is nothing to fit.")
+        elif role == "site":
+            values = np.array(series.schema.categories)[values.astype(int)]
         elif role == "censored":
             rule = "events and censored times must be coded as 0 and 1, or as no and yes"
             series.refuse(kept & ~np.isin(series.values, (0, 1)), rule)

@@ -1,7 +1,5 @@
 """Test the network that the command makes of --graph and --directed, and which file each node gets."""
 
-from pathlib import Path
-
 import networkx as nx
 import numpy as np
 import pytest
@@ -26,7 +24,7 @@ def test_a_node_gets_the_file_of_its_label_or_of_its_id_or_else_its_turn(line, f
     given = network.network_from_file(parsed(f"{files} --graph {line}"))
     hub = int(np.count_nonzero(given.network.weights, axis=1).argmax())
     assert node_names(given.network)[hub] == "east"
-    assert files.split()[given.order_of(list(map(Path, files.split())))[hub]] == middle
+    assert files.split()[given.order_of([network.Site(name, name) for name in files.split()])[hub]] == middle
 
 
 @pytest.mark.parametrize("edge", ["north east", "0 1"])
@@ -38,7 +36,7 @@ def test_a_schedule_may_call_nodes_by_label_or_by_id(line, saved, edge):
 def test_a_directed_edge_leads_from_its_first_node_to_its_second(saved):
     path = saved("0 1\n1 2\n2 0\n")
     from_file = network.network_from_file(parsed(f"rows --directed --graph {path}"))
-    named = network.named_network("ring", parsed("rows --directed --nodes 3"), 9)
+    named = network.named_network("ring", 3, parsed("rows --directed"))
     for given in (from_file, named):
         np.testing.assert_array_equal(given.network.weights, [[0.5, 0, 0.5], [0.5, 0.5, 0], [0, 0.5, 0.5]])
 
@@ -46,13 +44,13 @@ def test_a_directed_edge_leads_from_its_first_node_to_its_second(saved):
 @pytest.mark.parametrize("nodes", [1, 2, 9])
 @pytest.mark.parametrize("name", ["ring", "exponential", "erdos_renyi", "one_peer_exponential"])
 def test_generators_can_be_directed(name, nodes):
-    made = network.named_network(name, parsed(f"rows --directed --nodes {nodes}"), 9).network
+    made = network.named_network(name, nodes, parsed("rows --directed")).network
     assert made.size == nodes and kind_of(made) != "undirected"
 
 
 def test_a_generator_without_directions_is_refused():
     with pytest.raises(ValueError, match="--directed needs as --graph a file, ring"):
-        network.named_network("star", parsed("rows --directed"), 20)
+        network.named_network("star", 10, parsed("rows --directed"))
 
 
 @pytest.mark.parametrize("flags", ["--directed", "--graph one-peer-exponential"])

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 import statsmodels.api as sm
 from hypothesis import given
@@ -14,7 +15,7 @@ from cold_jax._cli.model import concordance
 from cold_jax._cli.setting import set_up
 from cold_jax.data._dataset import ReadOptions
 from cold_jax.data._read import read_files, read_like
-from tests.cohort import EVENTS, FEATURES, OFFSET, ROWS, SHARDS, TARGETS, WEIGHTS, by_statsmodels
+from tests.cohort import EVENTS, FEATURES, OFFSET, ROWS, SHARDS, SITE, TARGETS, WEIGHTS, by_statsmodels
 
 WARD = np.array(["day", "acute", "long"])[np.arange(ROWS) % 3]
 DESIGN = FEATURES.assign(day=WARD == "day", long=WARD == "long")
@@ -112,6 +113,64 @@ def test_a_fit_without_standard_errors_prints_no_table(changes, match, capsys):
     assert match in printed.err and "std. error" not in printed.out
 
 
+def report_of(command, capsys):
+    assert main([*command.split(), "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+@pytest.mark.slow
+def test_one_file_is_one_stratum_whatever_the_seed(capsys):
+    write("cox").to_csv("all.csv", index=False)
+    expected = sm.PHReg(TARGETS["cox"], DESIGN - DESIGN.mean(), EVENTS, ties="efron").fit()
+    for seed in (0, 1):
+        report = report_of(f"fit all.csv --target y --event status --drop w o --summary --seed {seed}", capsys)
+        np.testing.assert_allclose(report["coefficients"], expected.params, rtol=1e-6)
+        np.testing.assert_allclose(report["standard_errors"], expected.bse, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_values_of_a_site_column_are_strata_as_files_are(capsys):
+    write("cox").assign(centre=np.array(list("dcab"))[SITE]).sample(frac=1, random_state=0).to_csv(
+        "all.csv", index=False
+    )
+    flags = "--target y --event status --drop w o --summary"
+    report = report_of(f"fit all.csv {flags} --site-column centre --test all.csv --out model.json", capsys)
+    np.testing.assert_allclose(report["coefficients"], by_statsmodels("cox", DESIGN).params, rtol=1e-6)
+    within = concordance(
+        TARGETS["cox"], 1 * EVENTS, DESIGN.to_numpy(float) @ report["coefficients"], np.ones(ROWS), SITE
+    )
+    assert report["concordance"] == report["test"]["concordance"] == pytest.approx(within)
+    assert report_of(f"fit {FILES} {flags}", capsys)["concordance"] == pytest.approx(within)
+    assert main(["predict", "model.json", "1.csv"]) == 0
+
+
+@pytest.mark.slow
+def test_a_trial_of_sas_gives_the_hazard_ratios_of_statsmodels(public_tables, capsys):
+    path = public_tables / "adtte.xpt"
+    trial = pd.DataFrame(pyreadstat.read_xport(path, output_format="dict")[0])
+    design = pd.get_dummies(trial[["AGE", "TRTP"]], drop_first=True) * 1.0
+    expected = sm.PHReg(trial["AVAL"], design, 1 - trial["CNSR"], ties="efron").fit()
+    report = report_of(f"fit {path} --target AVAL --censored CNSR --columns AGE TRTP --summary", capsys)
+    np.testing.assert_allclose(report["coefficients"], expected.params, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("flags", "sizes"),
+    [
+        ("--event status", [400]),
+        ("--event status --nodes 2", [200] * 2),
+        ("--event status --split label", [40] * 10),
+        ("--site-column centre --test 1.csv", [143, 7, 40, 210]),
+        ("--site-column centre --graph centres.edges", [143, 7, 40, 210]),
+    ],
+)
+def test_which_rows_a_node_holds(flags, sizes, tmp_path):
+    write("cox").assign(centre=np.array([2.0, 1, 3, 4])[SITE]).to_csv("all.csv", index=False)
+    (tmp_path / "centres.edges").write_text("1 2\n2 3\n3 4\n")
+    shards = set_up(_parser().parse_args(f"fit all.csv --target y {flags}".split())).shards
+    assert list(map(len, shards)) == sizes
+
+
 def test_a_summary_has_no_penalty_unless_one_is_given(capsys):
     write("poisson")
     for flags, l2 in (("--summary", 0), ("--robust --l2 0.001", 0.001), ("", 0.001)):
@@ -132,6 +191,8 @@ def with_cell(values, cell):
         ("--weights w", {"w": with_cell(WEIGHTS, None)}, "is empty or missing"),
         ("--weights w", {"w": 0}, "All the weights in 'w' are zero"),
         ("--weights-are counts", {}, "give that too"),
+        ("--site-column ward --nodes 2", {}, "Each of the 3 values of --site-column is a node"),
+        ("--site-column w", {"w": with_cell(WEIGHTS, None)}, "is empty or missing"),
         ("--offset ward", {}, "holds the text 'day'"),
         ("--event status", {"status": 0}, "There is no event"),
         ("--event status", {"status": "No"}, "There is no event"),
@@ -153,13 +214,13 @@ def test_bad_input_is_named(flags, changes, match, capsys):
     assert fit(flags) == 2 and match in capsys.readouterr().err
 
 
-@given(st.lists(st.tuples(*[st.integers(0, most) for most in (5, 1, 3, 2)]), min_size=12, max_size=40))
+@given(st.lists(st.tuples(*[st.integers(0, most) for most in (5, 1, 3, 2, 2)]), min_size=12, max_size=40))
 def test_the_concordance_counts_every_pair(rows):
-    times, events, scores, weights = np.transpose(rows)
+    times, events, scores, weights, strata = np.transpose(rows)
     outlasts = (times > times[:, None]) | ((times == times[:, None]) & (events == 0))
-    pairs = outlasts * np.outer(events * weights, weights)
+    pairs = outlasts * (strata == strata[:, None]) * np.outer(events * weights, weights)
     expected = np.sum(pairs * (1 + np.sign(scores[:, None] - scores))) / 2 / pairs.sum() if pairs.any() else np.nan
-    np.testing.assert_allclose(concordance(times, events, scores, weights), expected)
+    np.testing.assert_allclose(concordance(times, events, scores, weights, strata), expected)
 
 
 @pytest.mark.parametrize("cells", ["1 0", "yes no", "True False", "Censored Event", "alive dead"])
