@@ -48,11 +48,16 @@ class LinearModel:
             return {"accuracy": mean((chosen if rows.dataset.classes else np.array(self.classes)[chosen]) == labels)}
         if self.loss == "cox":
             return {"concordance": concordance(labels, rows.roles["event"], scores, weights, rows.sites)}
+        # The null model has only an intercept, but keeps the offset, for which the features deserve no credit.
+        offset = rows.roles.get("offset", np.zeros(len(labels)))
         if self.loss == "poisson":
-            deviance, null = (2 * mean(special.kl_div(labels, fit)) for fit in (np.exp(scores), mean(labels)))
+            exposures = np.exp(offset - offset[weights > 0].max())
+            deviance = 2 * mean(special.kl_div(labels, np.exp(scores)))
+            null = 2 * mean(special.kl_div(labels, exposures * mean(labels) / mean(exposures)))
             return {"d2": 1 - deviance / null if null else np.nan, "mean_deviance": deviance}
-        error, variance = mean((scores - labels) ** 2), mean((labels - mean(labels)) ** 2)
-        return {"r2": 1 - error / variance if variance else np.nan, "rmse": error**0.5}
+        error = mean((scores - labels) ** 2)
+        null = mean((labels - offset - mean(labels - offset)) ** 2)
+        return {"r2": 1 - error / null if null else np.nan, "rmse": error**0.5}
 
     def to_json(self) -> dict[str, Any]:
         return {

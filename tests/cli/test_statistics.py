@@ -171,6 +171,17 @@ def test_which_rows_a_node_holds(flags, sizes, tmp_path):
     assert list(map(len, shards)) == sizes
 
 
+@pytest.mark.parametrize(("loss", "measure"), [("poisson", "d2"), ("least_squares", "r2")])
+def test_the_null_model_keeps_the_offset(loss, measure):
+    write(loss)
+    setting = set_up(
+        _parser().parse_args(f"fit {FILES} --target y --loss {loss} --weights w --offset o --columns age".split())
+    )
+    fit = by_statsmodels(loss, FEATURES[["age"]], WEIGHTS, OFFSET)
+    expected = fit.rsquared if loss == "least_squares" else 1 - fit.deviance / fit.null_deviance
+    assert setting.training.model(fit.params).quality(setting.rows)[measure] == pytest.approx(expected)
+
+
 def test_a_summary_has_no_penalty_unless_one_is_given(capsys):
     write("poisson")
     for flags, l2 in (("--summary", 0), ("--robust --l2 0.001", 0.001), ("", 0.001)):
