@@ -32,7 +32,7 @@ REMOVED_FLAGS = {
     "cold-jax predict --n",
 }
 # These abbreviations now fit a second flag.
-AMBIGUOUS = {"--w", "--we", "--wei", "--weig", "--weigh", "--weight"}
+AMBIGUOUS = {"--w", "--we", "--wei", "--weig", "--weigh", "--weight", "--p"}
 CHANGELOG = (ROOT / "CHANGELOG.md").read_text("utf-8")
 TABLE = str(ROOT / "tests" / "stored" / "0.1" / "fit" / "prices.csv")
 
@@ -135,7 +135,7 @@ def test_every_abbreviation_of_a_flag_means_the_same(record):
         current = commands[command]._option_string_actions
         for short in (flag[:length] for length in range(3, len(flag))):
             if short in AMBIGUOUS:
-                assert f"abbreviation of `{flag}`" in CHANGELOG
+                assert f"`{flag}` in full" in CHANGELOG
             elif [other for other in released if other.startswith(f"cold-jax {command} {short}")] == [name]:
                 (meant,) = [short] if short in current else [other for other in current if other.startswith(short)]
                 assert current[meant].dest == current[flag].dest, (command, short)

@@ -10,7 +10,8 @@ from scipy import sparse
 
 import cold_jax as cj
 from cold_jax._cli.model import LinearModel
-from cold_jax._cli.preprocessing import Pool, TrainingData, standardise
+from cold_jax._cli.pool import OneProcess
+from cold_jax._cli.preprocessing import TrainingData, standardise
 from cold_jax._cli.setting import Setting
 from cold_jax._utils.jax_versions import enable_x64
 from cold_jax.data._dataset import ReadResult
@@ -49,7 +50,7 @@ def fit_alone(
         block = features[rows][:, columns].astype(float, copy=False)
         if is_sparse:
             block.resize(len(rows), width)
-        block, scaling = standardise(block, weights[rows], arguments, training.scaling.shift, Pool())
+        block, scaling = standardise(block, weights[rows], arguments, training.scaling.shift, OneProcess())
         blocks.append(block)
         scalings.append(scaling)
     order = np.concatenate(shards)

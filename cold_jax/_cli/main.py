@@ -94,6 +94,7 @@ def _add_problem_flags(parser: argparse.ArgumentParser, tol: str) -> None:
     meaning = "the ridge weight, on standardised coefficients (default: 0.001, or 0 with --summary)"
     add("--l2", type=float, default=USUAL_L2, help=meaning)
     add("--l1", type=float, default=0.0, help="the lasso weight, on standardised coefficients (default: 0)")
+    add("--positive", metavar="LEVEL", help="the class whose odds are modelled (default: the last in sorted order)")
     add("--delta", type=float, default=1.0, help="Huber's threshold, in the label's units (default: 1)")
     add("--ties", choices=["efron", "breslow"], default="efron", help="Cox's rule for tied times (default: efron)")
     add("--intercept", action=_ON_OR_OFF, default=True, help="fit an intercept (default: on)")

@@ -45,7 +45,8 @@ class LinearModel:
 
         if self.classes is not None:
             chosen = scores.argmax(axis=1) if scores.ndim == 2 else (scores > 0).astype(int)
-            return {"accuracy": mean((chosen if rows.dataset.classes else np.array(self.classes)[chosen]) == labels)}
+            names = np.array(rows.dataset.classes)[labels] if rows.dataset.classes else labels
+            return {"accuracy": mean(np.array(self.classes)[chosen] == names)}
         if self.loss == "cox":
             return {"concordance": concordance(labels, rows.roles["event"], scores, weights, rows.sites)}
         # The null model has only an intercept, but keeps the offset, for which the features deserve no credit.

@@ -12,31 +12,15 @@ from scipy import special
 
 import cold_jax as cj
 from cold_jax._cli import output
+from cold_jax._cli.classes import MAX_CLASSES, numbered_classes
 from cold_jax._cli.model import LinearModel
+from cold_jax._cli.pool import Pool, average
 from cold_jax._solution import traffic
 from cold_jax._utils.formatting import format_names
 from cold_jax.data._dataset import ReadResult, Schema
 from cold_jax.networks._internal import Traffic, spanning_tree
 
 _MAX_BISECTIONS = 64
-MAX_CLASSES = 20  # Integer labels with more different values than this are taken as a regression target.
-
-
-class Pool:
-    """A pool combines figures over all the rows of a fit. Here one process has them all; sites all-reduce them."""
-
-    def sum(self, values: Any) -> np.ndarray:
-        return np.asarray(values)
-
-    def maximum(self, values: Any) -> np.ndarray:
-        return np.asarray(values)
-
-
-def _average(values: np.ndarray, weights: Any, pool: Any) -> np.ndarray:
-    """Return the weighted mean of all the pool's rows, by one all-reduce."""
-    total = np.sum(values if weights is None else (values.T * weights).T, axis=0)
-    sums = pool.sum(np.append(total, len(values) if weights is None else weights.sum()))
-    return (sums[:-1] / sums[-1]).reshape(total.shape)
 
 
 def infer_loss(dataset: cj.data.Dataset, values: np.ndarray, rows: int) -> tuple[str, str]:
@@ -75,7 +59,7 @@ class Scaling(NamedTuple):
 
 
 def standardise(
-    features: Any, weights: Any, arguments: argparse.Namespace, shift: float, pool: Any
+    features: Any, weights: Any, arguments: argparse.Namespace, shift: float, pool: Pool
 ) -> tuple[Any, Scaling]:
     centre, spread = np.zeros(features.shape[1]), np.ones(features.shape[1])
     if arguments.standardise and hasattr(features, "tocsr"):
@@ -86,8 +70,8 @@ def standardise(
     elif arguments.standardise:
         if arguments.intercept or arguments.loss == "cox":
             # In this layout NumPy sums pairwise, which is accurate.
-            centre = _average(np.asfortranarray(features), weights, pool)
-        deviation = np.sqrt(_average((features - centre) ** 2, weights, pool))
+            centre = average(np.asfortranarray(features), weights, pool)
+        deviation = np.sqrt(average((features - centre) ** 2, weights, pool))
         # A constant column deviates by the mean's round-off alone. An infinite spread gives it the coefficient zero.
         spread = np.where(deviation > 32 * np.finfo(float).eps * abs(centre), deviation, np.inf)
         features = (features - centre) / spread
@@ -107,6 +91,11 @@ class TrainingData:
     scaling: Scaling
     schema: Schema
     all_reduces: list[int]  # To impute and standardise, the nodes need one all-reduce of each of these lengths.
+
+    @property
+    def positive(self) -> Any:
+        """Return the class whose odds are modelled, or None if the model is not logistic."""
+        return self.classes[1] if self.classes and self.loss == "logistic" else None
 
     @property
     def names(self) -> list[str]:
@@ -129,23 +118,18 @@ class TrainingData:
         return objective(self.features, self.targets, shards, intercept=self.scaling.intercept, **options)
 
 
-def prepare(result: ReadResult, values: Any, loss: str, arguments: argparse.Namespace, pool: Any) -> TrainingData:
+def prepare(result: ReadResult, values: Any, loss: str, arguments: argparse.Namespace, pool: Pool) -> TrainingData:
     """Check that the labels, whose distinct `values` in the pool are given, suit the loss. Standardise the data set."""
     dataset = result.dataset
     classes, shift, roles = None, 0.0, dict(result.roles)
     targets, weights, offset = dataset.labels, roles.get("weights"), roles.get("offset", np.zeros(len(dataset.labels)))
     if loss == "softmax" and "offset" in roles:
         raise ValueError("--offset needs a loss with one score, not softmax; for counts give --loss poisson.")
+    if loss != "logistic" and arguments.positive is not None:
+        raise ValueError(f"--positive names one of the two classes of --loss logistic, but the loss is {loss}.")
     all_reduces = [2 * result.imputed] if result.imputed else []  # The mean of a feature takes a sum and a count.
     if loss in ("logistic", "softmax"):
-        classes, rows = list(dataset.classes or values.tolist()), int(pool.sum(np.int64(len(targets))))
-        targets = np.searchsorted(values, targets)
-        if len(values) < 2 or (loss == "logistic" and len(values) > 2):
-            needed = "two classes or more" if loss == "softmax" else "two classes"
-            raise ValueError(f"--loss {loss} needs {needed}, but the labels take {len(values)} values.")
-        if len(values) > max(2, rows // 2) or (values.dtype.kind == "f" and len(values) > MAX_CLASSES):
-            found = f"The labels take {len(values):,} values in {rows:,} rows"
-            raise ValueError(f"{found}, so they are not classes; check --target and --loss.")
+        classes, targets = numbered_classes(result, values, loss, arguments.positive, pool)
     elif dataset.classes:
         raise ValueError(f"--loss {loss} needs numbers, but the labels are categories such as {dataset.classes[0]!r}.")
     elif arguments.intercept and loss == "poisson":
@@ -159,7 +143,7 @@ def prepare(result: ReadResult, values: Any, loss: str, arguments: argparse.Name
         shift, bisections = _approximate_median(targets - offset, arguments.delta, pool)
         targets, all_reduces = targets - shift, all_reduces + [2] + [1] * bisections
     elif arguments.intercept and loss == "least_squares":
-        shift = float(_average(targets - offset, weights, pool))
+        shift = float(average(targets - offset, weights, pool))
         targets, all_reduces = targets - shift, [*all_reduces, 1]
     features, scaling = standardise(dataset.features.astype(float, copy=False), weights, arguments, shift, pool)
     if arguments.standardise:
@@ -175,14 +159,14 @@ def prepare(result: ReadResult, values: Any, loss: str, arguments: argparse.Name
     return TrainingData(loss, features, targets, roles, weights_are, classes, scaling, dataset.schema, all_reduces)
 
 
-def _approximate_median(targets: np.ndarray, tolerance: float, pool: Any) -> tuple[float, int]:
+def _approximate_median(targets: np.ndarray, tolerance: float, pool: Pool) -> tuple[float, int]:
     """Return a value near the median and the number of bisections. Nodes need to share only one count for each."""
     # Bounds that are rounded outwards to a power of two give away no row's own value.
     low, high = pool.maximum(2.0 ** np.frexp(np.maximum([-targets.min(), targets.max()], 0))[1]) * [-1, 1]
     bisections = 0
     while high - low > tolerance and bisections < _MAX_BISECTIONS:
         middle, bisections = (low + high) / 2, bisections + 1
-        below = _average(targets <= middle, None, pool)
+        below = average(targets <= middle, None, pool)
         if abs(below - 0.5) <= 0.05:
             break
         low, high = (middle, high) if below < 0.5 else (low, middle)

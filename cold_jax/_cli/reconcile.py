@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cold_jax._cli import output
-from cold_jax._cli.preprocessing import MAX_CLASSES
+from cold_jax._cli.classes import MAX_CLASSES
 from cold_jax._sites.collectives import Collectives
 from cold_jax._sites.disclosure import Thresholds
 from cold_jax.data import _libsvm

@@ -69,17 +69,16 @@ class Fitted:
             every = (self.solution.params, *np.asarray(self.solution.node_params))
             mean, *nodes = map(self.training.scaling.to_file_units, every)
             dataclasses.replace(self.solution, params=mean, node_params=np.stack(nodes)).save(path)
-        elif self.summary:
-            self.summary.to_csv(path)
         else:
-            write_csv(path, *self._table())
+            header, rows = self._table()
+            if (positive := self.training.positive) is not None:
+                header, rows = [*header, "positive"], [[*row, positive] for row in rows]
+            write_csv(path, header, rows)
 
     def __str__(self) -> str:
-        (header, rows), training = self._table(), self.training
-        cells = [[printable(name), *(f"{value:.6g}" for value in row)] for name, *row in rows[:_ROWS_SHOWN]]
-        lines = [f"{self.solution}\n\n{self.summary or format_table(list(map(printable, header)), cells)}"]
-        if len(rows) > _ROWS_SHOWN and not self.summary:
-            lines.append(f"and {len(rows) - _ROWS_SHOWN:,} more rows; --out and --json give all.")
+        training = self.training
+        title = "" if training.positive is None else f"log-odds of {training.positive!r}"
+        lines = [str(self.solution), "", self.summary.format(title) if self.summary else self._coefficients(title)]
         if training.loss == "logistic" and training.classes:
             lines.append(f"The score is the log-odds of {training.classes[1]!r} against {training.classes[0]!r}.")
         if training.weights_are and not self.summary:
@@ -91,7 +90,18 @@ class Fitted:
             lines.append("Each node has its own baseline hazard, so the estimates depend on how the rows are split.")
         return "\n".join(lines)
 
+    def _coefficients(self, title: str) -> str:
+        (first, *header), rows = self._table()
+        cells = [[printable(name), *(f"{value:.6g}" for value in row)] for name, *row in rows[:_ROWS_SHOWN]]
+        table = format_table([title or first, *map(printable, header)], cells)
+        hidden = len(rows) - _ROWS_SHOWN
+        return f"{table}\nand {hidden:,} more rows; --out and --json give all." if hidden > 0 else table
+
     def _table(self) -> tuple[list[str], list[list[Any]]]:
+        if self.summary:
+            names, columns = self.summary.table()
+            rows = zip(names, *map(np.ndarray.tolist, columns.values()), strict=True)
+            return ["feature", *columns], list(map(list, rows))
         params, names = self.params, self.training.names
         header = ["feature", *(map(str, self.training.classes or ()) if params.ndim == 2 else ["coefficient"])]
         return header, [[name, *row] for name, row in zip(names, params.reshape(len(names), -1).tolist(), strict=True)]

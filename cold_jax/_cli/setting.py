@@ -12,7 +12,9 @@ import numpy as np
 import cold_jax as cj
 from cold_jax import compressors
 from cold_jax._cli import nodes, output, preprocessing
+from cold_jax._cli.classes import labels_with_weight
 from cold_jax._cli.network import GRAPHS
+from cold_jax._cli.pool import OneProcess
 from cold_jax._cli.preprocessing import TrainingData
 from cold_jax._solution import after_traffic
 from cold_jax._utils import checks
@@ -129,9 +131,11 @@ def set_up(arguments: argparse.Namespace) -> Setting:
     sites = nodes.given_sites(result, files)
     given = nodes.make_network(None if graph_file else graph, sites, samples, arguments)
     network, values = given.network, np.unique(dataset.labels)
-    loss, loss_note = (arguments.loss, None) if arguments.loss else preprocessing.infer_loss(dataset, values, samples)
+    loss, loss_note = arguments.loss, None
+    if loss is None:
+        loss, loss_note = preprocessing.infer_loss(dataset, labels_with_weight(result, values, OneProcess()), samples)
     _check_memory(dataset, loss, network.size, arguments)
-    training = preprocessing.prepare(result, values, loss, arguments, preprocessing.Pool())
+    training = preprocessing.prepare(result, values, loss, arguments, OneProcess())
     shards = nodes.sites_as_shards(sites, result, given) if sites else nodes.split(training, network.size, arguments)
     result = nodes.with_nodes_as_sites(result, shards)
     prox = cj.prox.l1(arguments.l1) if arguments.l1 else None

@@ -14,7 +14,9 @@ from cold_jax._api.inference import inference_on
 from cold_jax._api.site import calls_of, new_call
 from cold_jax._api.site_solve import SiteSolve, prepared_solve
 from cold_jax._cli import output, preprocessing, setting
+from cold_jax._cli.classes import labels_with_weight
 from cold_jax._cli.model import LOSSES
+from cold_jax._cli.pool import Pool
 from cold_jax._cli.preprocessing import TrainingData
 from cold_jax._cli.reconcile import OwnFile
 from cold_jax._cli.result import Fitted, quality_table
@@ -157,7 +159,7 @@ class _Fit:
         sites.check_same({"the call": "the command cold-jax site"})
         rows, values = self.file.reconciled(sites)
         rows, sites.session.purpose = setting.ready_for_summary(rows, options), "standardising"
-        loss, note = self._loss(rows, values, int(sites.sum(np.int64(len(rows.dataset.labels)))))
+        loss, note = self._loss(rows, values, sites)
         training = preprocessing.prepare(rows, values, loss, options, sites)
         if loss == "cox":
             training = _with_an_event(training, sites)
@@ -185,15 +187,16 @@ class _Fit:
             with contextlib.suppress(OSError):  # The last save reports the error, after the others have their model.
                 self.save()
 
-    def _loss(self, rows: ReadResult, values: np.ndarray | None, count: int) -> tuple[str, str | None]:
+    def _loss(self, rows: ReadResult, values: np.ndarray | None, sites: Pool) -> tuple[str, str | None]:
         if self.options.loss:
             return self.options.loss, None
         if values is None:
             return "least_squares", "The loss is least_squares, since the labels are amounts, or take many values."
-        return preprocessing.infer_loss(rows.dataset, values, count)
+        count = int(sites.sum(np.int64(len(rows.dataset.labels))))
+        return preprocessing.infer_loss(rows.dataset, labels_with_weight(rows, values, sites), count)
 
 
-def _with_an_event(training: TrainingData, sites: Any) -> TrainingData:
+def _with_an_event(training: TrainingData, sites: Pool) -> TrainingData:
     """Let a site without events take part. An event that outlasts all other rows adds nothing to Cox's loss."""
     counts, events = training.roles.get("weights", np.ones(len(training.targets))), training.roles["event"]
     if not sites.maximum(has_event := bool((counts * events).any())):

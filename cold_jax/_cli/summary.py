@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ import numpy as np
 import cold_jax as cj
 from cold_jax._cli import output
 from cold_jax._cli.preprocessing import TrainingData
-from cold_jax._utils.csv_output import write_csv
 from cold_jax._utils.formatting import estimate_columns, format_estimates, printable
 
 _RATIOS = {"logistic": "odds ratio", "softmax": "odds ratio", "poisson": "rate ratio", "cox": "hazard ratio"}
@@ -48,10 +46,6 @@ class Summary:
             columns = {title: column.T[1:].ravel() for title, column in columns.items()}
         return names, columns
 
-    def to_csv(self, path: Path) -> None:
-        names, columns = self.table()
-        write_csv(path, ["feature", *columns], zip(names, *map(np.ndarray.tolist, columns.values()), strict=True))
-
     def references(self) -> dict[str, str]:
         columns = getattr(self.training.schema, "columns", ())
         return {column.name: column.categories[0] for column in columns if column.reference or column.boolean}
@@ -71,11 +65,11 @@ class Summary:
             },
         }
 
-    def __str__(self) -> str:
+    def format(self, title: str) -> str:
         (names, columns), training, remarks = self.table(), self.training, []
         if references := self.references():
             each = ", ".join(f"{name}={level}" for name, level in references.items())
             remarks.append(f"Categories are compared with their reference level: {printable(each)}.")
         if training.loss == "softmax" and training.classes:
             remarks.append(f"Each class is compared with {training.classes[0]!r}.")
-        return format_estimates(self.inference, list(map(printable, names)), columns, *remarks)
+        return format_estimates(self.inference, list(map(printable, names)), columns, *remarks, title=title)

@@ -25,6 +25,7 @@ _KINDS: dict[str, Any] = {
     "a column's name or position": (str, int),
     "a list of columns": (list, str, int),
     "a list of texts or numbers": (list, str, int, float),
+    "a class": (str, int, float, bool),
     "a number": (int, float),
     "a whole number": (int,),
     "true or false": (bool,),
@@ -33,6 +34,7 @@ _KINDS: dict[str, Any] = {
 OPTIONS = {
     **dict.fromkeys(("target", "event", "censored", "weights", "offset"), "a column's name or position"),
     **dict.fromkeys(("columns", "drop", "categorical"), "a list of columns"),
+    "positive": "a class",
     "na_values": "a list of texts or numbers",
     **dict.fromkeys(("decimal", "encoding", "missing", "loss", "ties", "weights_are", "method", "compressor"), "text"),
     **dict.fromkeys(("l2", "l1", "delta", "tol"), "a number"),

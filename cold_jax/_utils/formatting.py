@@ -68,13 +68,13 @@ def estimate_columns(found: Any) -> dict[str, Any]:
     )
 
 
-def format_estimates(found: Any, names: Sequence[str], columns: dict[str, Any], *remarks: str) -> str:
+def format_estimates(found: Any, names: Sequence[str], columns: dict[str, Any], *remarks: str, title: str = "") -> str:
     """Format a table of estimates, and below it what their `Inference` says of the fit."""
-    formats = [{"estimate": ".6g", "z": ".2f", "t": ".2f", "p": ".2g"}.get(title, ".4g") for title in columns]
+    formats = [{"estimate": ".6g", "z": ".2f", "t": ".2f", "p": ".2g"}.get(name, ".4g") for name in columns]
     rows = [[name, *map(format, row, formats)] for name, *row in zip(names, *columns.values(), strict=True)]
     fit = {"log-likelihood": found.log_likelihood, "deviance": found.deviance}
     totals = [f"The {name} is {value:,.7g}." for name, value in fit.items() if value is not None]
     if found.dispersion is not None:
         totals.append(f"The dispersion is {found.dispersion:,.3g}.")
     totals.append(f"The standard errors took {format_bits(found.bits)} a node.")
-    return "\n".join([format_table(["", *columns], rows), "", *remarks, " ".join(totals), *found.notes])
+    return "\n".join([format_table([title, *columns], rows), "", *remarks, " ".join(totals), *found.notes])

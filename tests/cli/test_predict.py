@@ -14,7 +14,8 @@ from sklearn import compose, datasets, linear_model, metrics, pipeline, preproce
 from cold_jax._cli import baseline, setting
 from cold_jax._cli.main import _parser, main
 from cold_jax._cli.model import LinearModel
-from cold_jax._cli.preprocessing import Pool, prepare
+from cold_jax._cli.pool import OneProcess
+from cold_jax._cli.preprocessing import prepare
 from cold_jax.data._dataset import ReadOptions
 from cold_jax.data._read import read_files
 from tests.problems import ROOT
@@ -111,7 +112,7 @@ def test_a_node_alone_minimises_the_same_objective(homes, options, expected):
     arguments = _parser().parse_args(["fit", "homes.csv", *options.split()])
     result = read_files(arguments.file, ReadOptions())
     linear, features = (
-        prepare(result, np.unique(result.dataset.labels), arguments.loss or "least_squares", arguments, Pool()),
+        prepare(result, np.unique(result.dataset.labels), arguments.loss or "least_squares", arguments, OneProcess()),
         result.dataset.features,
     )
     (found,) = baseline.fit_alone(linear, features, [np.arange(90)], arguments)
@@ -137,7 +138,7 @@ def test_shards_of_unlike_sizes_share_one_compilation(monkeypatch, is_sparse, gr
     result = read_files(arguments.file, ReadOptions())
     baseline._loss_and_gradient.clear_cache()
     fits = baseline.fit_alone(
-        prepare(result, None, "least_squares", arguments, Pool()), result.dataset.features, shards, arguments
+        prepare(result, None, "least_squares", arguments, OneProcess()), result.dataset.features, shards, arguments
     )
     assert baseline._loss_and_gradient._cache_size() == 1
     for rows, found in zip(shards, fits, strict=True):

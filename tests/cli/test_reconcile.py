@@ -8,6 +8,7 @@ from scipy import sparse
 from cold_jax._api.site import calls_of, new_call
 from cold_jax._cli import preprocessing, setting
 from cold_jax._cli.main import _parser, main
+from cold_jax._cli.pool import OneProcess
 from cold_jax._cli.reconcile import OwnFile
 from cold_jax._sites import session
 from cold_jax._sites.disclosure import Thresholds
@@ -51,7 +52,7 @@ def prepared(folder, tables, *flags):
 
     def pooled():
         rows = read_files(files, reading, options.columns, options.drop)
-        return finished(rows, np.unique(rows.dataset.labels), preprocessing.Pool(), 120)
+        return finished(rows, np.unique(rows.dataset.labels), OneProcess(), 120)
 
     return list(study.in_threads(at_site).values()), pooled
 
@@ -131,6 +132,14 @@ CASES = {
         *Y,
         "--weights",
         "w",
+    ),
+    "a class without weight": (
+        [
+            table("north", y=list("ab"), w=[0, 1]),
+            table("east", y=list("bc"), w=[2]),
+            table("west", y=list("ac"), w=[0, 1]),
+        ],
+        *[*Y, "--weights", "w", "--loss", "logistic", "--positive", "b"],
     ),
     "huber": ([table(name) for name in ROWS], *Y, "--loss", "huber"),
     "events": ([table("north", e=[1]), table("east", e=[1, 2]), table("west", e=[2])], *Y, "--event", "e"),

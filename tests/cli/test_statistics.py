@@ -182,6 +182,36 @@ def test_the_null_model_keeps_the_offset(loss, measure):
     assert setting.training.model(fit.params).quality(setting.rows)[measure] == pytest.approx(expected)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("names", "positive", "sign"), [(["ill", "well"], "ill", -1), ([0, 1], "0.0", -1), ([0, 1], "1", 1)]
+)
+def test_the_positive_class_is_modelled_and_named(names, positive, sign, capsys):
+    table = write("logistic", y=np.array(names)[TARGETS["logistic"]])
+    named, expected = names[sign > 0], by_statsmodels("logistic", DESIGN)
+    assert fit(f"--drop w o status --positive {positive} --summary --out table.csv") == 0
+    head = next(line for line in capsys.readouterr().out.splitlines() if "std. error" in line)
+    found = pd.read_csv("table.csv")
+    assert head.startswith(f"log-odds of {named!r}") and set(found["positive"]) == {named}
+    np.testing.assert_allclose(found["estimate"], sign * expected.params, rtol=1e-6)
+    report = report_of(f"fit {FILES} --target y --drop w o status --positive {positive} --summary --out m.json", capsys)
+    assert report["accuracy"] == np.mean((expected.fittedvalues > 0.5) == TARGETS["logistic"])
+    table.to_csv("all.csv", index=False)
+    assert main(["predict", "m.json", "all.csv", "--out", "found.csv"]) == 0
+    np.testing.assert_allclose(pd.read_csv("found.csv")[f"probability_{names[1]}"], expected.fittedvalues, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("names", [["a", "b", "c"], [3, 5, 7]])
+def test_a_class_without_weight_is_left_out(names, capsys):
+    write("logistic", y=np.array(names)[np.where(WEIGHTS == 0, 1, 2 * TARGETS["logistic"])])
+    report = report_of(f"fit {FILES} --target y --drop o status --weights w --summary", capsys)
+    expected = by_statsmodels("logistic", DESIGN, WEIGHTS)
+    assert (report["loss"], report["classes"]) == ("logistic", names[::2])
+    np.testing.assert_allclose(report["coefficients"], expected.params[:-1], rtol=1e-6)
+    assert report["accuracy"] == pytest.approx(np.mean((expected.fittedvalues > 0.5) == expected.model.endog))
+
+
 def test_a_summary_has_no_penalty_unless_one_is_given(capsys):
     write("poisson")
     for flags, l2 in (("--summary", 0), ("--robust --l2 0.001", 0.001), ("", 0.001)):
@@ -204,6 +234,8 @@ def with_cell(values, cell):
         ("--weights-are counts", {}, "give that too"),
         ("--site-column ward --nodes 2", {}, "Each of the 3 values of --site-column is a node"),
         ("--site-column w", {"w": with_cell(WEIGHTS, None)}, "is empty or missing"),
+        ("--positive 1 --loss poisson", {}, "but the loss is poisson"),
+        ("--positive yes", {"y": TARGETS["logistic"]}, "one of the classes 0, 1, found 'yes'"),
         ("--offset ward", {}, "holds the text 'day'"),
         ("--event status", {"status": 0}, "There is no event"),
         ("--event status", {"status": "No"}, "There is no event"),

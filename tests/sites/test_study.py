@@ -41,7 +41,7 @@ def test_a_study_has_defaults_and_says_who_dials():
 def test_a_study_takes_every_option_of_fit_that_is_not_about_files_or_the_simulation():
     defaults = vars(_parser().parse_args(["fit", "file"]))
     local = {"file", "out", "plot", "json", "test", "action"}
-    simulated = {"nodes", "graph", "directed", "split", "message_loss", "outages", "sleep", "schedule"}
+    simulated = {"site_column", "nodes", "graph", "directed", "split", "message_loss", "outages", "sleep", "schedule"}
     assert set(OPTIONS) == set(defaults) - local - simulated
 
 
