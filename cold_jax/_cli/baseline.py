@@ -11,7 +11,8 @@ from scipy import sparse
 import cold_jax as cj
 from cold_jax._cli.model import LinearModel
 from cold_jax._cli.pool import OneProcess
-from cold_jax._cli.preprocessing import TrainingData, standardise
+from cold_jax._cli.preprocessing import TrainingData, column_statistics
+from cold_jax._cli.scaling import Scaling
 from cold_jax._cli.setting import Setting
 from cold_jax._utils.jax_versions import enable_x64
 from cold_jax.data._dataset import ReadResult
@@ -50,8 +51,9 @@ def fit_alone(
         block = features[rows][:, columns].astype(float, copy=False)
         if is_sparse:
             block.resize(len(rows), width)
-        block, scaling = standardise(block, weights[rows], arguments, training.scaling.shift, OneProcess())
-        blocks.append(block)
+        centre, spread, _ = column_statistics(block, weights[rows], training.schema, arguments, OneProcess())
+        scaling = Scaling(centre, spread, intercept, training.scaling.shift)
+        blocks.append(scaling.applied(block))
         scalings.append(scaling)
     order = np.concatenate(shards)
     matrix, fits = sparse.vstack(blocks, "csr") if is_sparse else np.vstack(blocks), []

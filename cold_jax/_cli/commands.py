@@ -11,8 +11,7 @@ from cold_jax._cli import baseline, output
 from cold_jax._cli.model import load_model
 from cold_jax._cli.result import Fitted, quality_table
 from cold_jax._cli.setting import has_one_way_links, make_methods, method_to_fit, read_options, set_up
-from cold_jax._cli.summary import Summary
-from cold_jax._utils import checks
+from cold_jax._cli.summary import Summary, check_size_of_summary
 from cold_jax._utils.csv_output import write_csv
 from cold_jax._utils.formatting import format_comparison
 from cold_jax._utils.jax_versions import enable_x64
@@ -32,7 +31,7 @@ def fit(arguments: argparse.Namespace) -> bool:
         if more:
             raise ValueError("fit takes one --method; use cold-jax compare for several.")
         if arguments.summary:
-            checks.fits_a_hessian(problem.dimension)
+            check_size_of_summary(training.schema, problem.dimension)
         solution = cj.solve(problem, network, method, steps=arguments.steps, tol=arguments.tol, **setting.options)
         (solution,), summary = setting.finish(solution), None
         if arguments.summary:

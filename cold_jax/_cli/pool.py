@@ -25,6 +25,12 @@ class OneProcess:
 
 def average(values: Any, weights: np.ndarray | None, pool: Pool) -> np.ndarray:
     """Return the weighted mean of all the pool's rows, by one all-reduce."""
-    total = np.sum(values if weights is None else (values.T * weights).T, axis=0)
-    sums = pool.sum(np.append(total, len(values) if weights is None else weights.sum()))
+    rows = values.shape[0]
+    if hasattr(values, "tocsr"):
+        # In this layout SciPy sums a column pairwise, so that round-off does not grow with the rows.
+        weighted = (values if weights is None else values.multiply(weights[:, None])).tocsc()
+        total = np.asarray(weighted.sum(axis=0), float).ravel()
+    else:
+        total = np.sum(values if weights is None else (values.T * weights).T, axis=0)
+    sums = pool.sum(np.append(total, rows if weights is None else weights.sum()))
     return (sums[:-1] / sums[-1]).reshape(total.shape)

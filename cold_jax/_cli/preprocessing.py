@@ -15,9 +15,10 @@ from cold_jax._cli import output
 from cold_jax._cli.classes import MAX_CLASSES, numbered_classes
 from cold_jax._cli.model import LinearModel
 from cold_jax._cli.pool import Pool, average
+from cold_jax._cli.scaling import Scaling, Statistics, as_they_are, largest_entries, means_and_deviations
 from cold_jax._solution import traffic
 from cold_jax._utils.formatting import format_names
-from cold_jax.data._dataset import ReadResult, Schema
+from cold_jax.data._dataset import ReadResult, Schema, SparseSchema
 from cold_jax.networks._internal import Traffic, spanning_tree
 
 _MAX_BISECTIONS = 64
@@ -43,39 +44,19 @@ def infer_loss(dataset: cj.data.Dataset, values: np.ndarray, rows: int) -> tuple
     return loss, f"The loss is {loss}, since the labels {why}."
 
 
-class Scaling(NamedTuple):
-    """The standardised features are (features − centre) / spread, and the intercept is counted from `shift`."""
-
-    centre: np.ndarray
-    spread: np.ndarray
-    intercept: bool
-    shift: float
-
-    def to_file_units(self, params: Any) -> np.ndarray:
-        """Convert parameters, which have a row for each feature and then one for any intercept, to the file's units."""
-        params = np.asarray(params, float)
-        slopes = (params[: len(self.spread)].T / self.spread).T
-        return np.concatenate([slopes, params[-1:] + self.shift - self.centre @ slopes]) if self.intercept else slopes
+def column_statistics(
+    features: Any, weights: np.ndarray | None, schema: Schema, arguments: argparse.Namespace, pool: Pool
+) -> Statistics:
+    if not arguments.standardise:
+        return as_they_are(features)
+    if isinstance(schema, SparseSchema):
+        return largest_entries(features, pool)
+    return means_and_deviations(features, weights, _has_constant(arguments), pool)
 
 
-def standardise(
-    features: Any, weights: Any, arguments: argparse.Namespace, shift: float, pool: Pool
-) -> tuple[Any, Scaling]:
-    centre, spread = np.zeros(features.shape[1]), np.ones(features.shape[1])
-    if arguments.standardise and hasattr(features, "tocsr"):
-        # Centring would make the matrix dense, and dividing by a standard deviation would blow up the rare columns.
-        largest, features = pool.maximum(abs(features).max(axis=0).toarray().ravel()), features.copy()
-        spread = np.where(largest < 10 * np.finfo(float).eps, 1, largest)
-        features.data *= (1 / spread)[features.indices]
-    elif arguments.standardise:
-        if arguments.intercept or arguments.loss == "cox":
-            # In this layout NumPy sums pairwise, which is accurate.
-            centre = average(np.asfortranarray(features), weights, pool)
-        deviation = np.sqrt(average((features - centre) ** 2, weights, pool))
-        # A constant column deviates by the mean's round-off alone. An infinite spread gives it the coefficient zero.
-        spread = np.where(deviation > 32 * np.finfo(float).eps * abs(centre), deviation, np.inf)
-        features = (features - centre) / spread
-    return features, Scaling(centre, spread, arguments.intercept, shift)
+def _has_constant(arguments: argparse.Namespace) -> bool:
+    """Tell whether the model takes up any constant in the scores, by its intercept or by Cox's baseline hazard."""
+    return arguments.intercept or arguments.loss == "cox"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,10 +126,10 @@ def prepare(result: ReadResult, values: Any, loss: str, arguments: argparse.Name
     elif arguments.intercept and loss == "least_squares":
         shift = float(average(targets - offset, weights, pool))
         targets, all_reduces = targets - shift, [*all_reduces, 1]
-    features, scaling = standardise(dataset.features.astype(float, copy=False), weights, arguments, shift, pool)
-    if arguments.standardise:
-        is_centred = (arguments.intercept or loss == "cox") and not hasattr(features, "tocsr")
-        all_reduces += [features.shape[1]] * (2 if is_centred else 1)
+    features = dataset.features.astype(float, copy=False)
+    centre, spread, more = column_statistics(features, weights, dataset.schema, arguments, pool)
+    scaling = Scaling(centre, spread, arguments.intercept, shift)
+    features, all_reduces = scaling.applied(features) if arguments.standardise else features, all_reduces + more
     if len(constant := np.flatnonzero(np.isinf(scaling.spread))):
         names = format_names([dataset.columns[k] if dataset.columns else str(k + 1) for k in constant], 5)
         output.note(f"These columns are constant up to round-off, and get the coefficient 0: {names}.")

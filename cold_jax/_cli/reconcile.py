@@ -163,34 +163,11 @@ class OwnFile:
     def _encoded(self, schemas: list[ColumnSchema], reference: dict[str, Any], sites: Collectives) -> ReadResult:
         """Encode the table, and fill its missing values with the means of all sites."""
         *columns, target = schemas
-        unknown = [
-            column if column.role else dataclasses.replace(column, means=(np.nan,) * len(column.features))
-            for column in columns
-        ]
+        options = self._options
         schema = TableSchema(
-            tuple(unknown),
-            target,
-            bool(self._file.names),
-            reference["width"],
-            self._options.missing,
-            self._options.na_values,
+            tuple(columns), target, bool(self._file.names), reference["width"], options.missing, options.na_values
         )
-        result = encode_like(self._file, schema, self._options)
-        features = result.dataset.features.astype(float, copy=False)
-        missing = np.isnan(features)
-        sums, counts = sites.sum([np.nansum(features, axis=0), np.sum(~missing, axis=0)])
-        if not counts.all():
-            raise ValueError(f"{schema.features[counts.argmin()]!r} has no value in the rows that are left; drop it.")
-        np.copyto(features, sums / counts, where=missing)
-        means = iter((sums / counts).tolist())
-        known = [
-            column if column.role else dataclasses.replace(column, means=tuple(next(means) for _ in column.features))
-            for column in columns
-        ]
-        schema = dataclasses.replace(schema, columns=tuple(known))
-        return result._replace(
-            dataset=dataclasses.replace(result.dataset, features=features, classes=target.categories, schema=schema)
-        )
+        return encode_like(self._file, schema, options, sites.sum)
 
     def _with_common_events(self, result: ReadResult, codes: set[float]) -> ReadResult:
         """A site whose code is always 1 cannot tell by itself whether that is an event."""

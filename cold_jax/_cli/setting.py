@@ -16,9 +16,10 @@ from cold_jax._cli.classes import labels_with_weight
 from cold_jax._cli.network import GRAPHS
 from cold_jax._cli.pool import OneProcess
 from cold_jax._cli.preprocessing import TrainingData
+from cold_jax._cli.summary import check_size_of_summary
 from cold_jax._solution import after_traffic
 from cold_jax._utils import checks
-from cold_jax.data._dataset import ReadOptions, ReadResult
+from cold_jax.data._dataset import ReadOptions, ReadResult, SparseSchema
 from cold_jax.data._read import as_na_values, read_files, read_like
 
 METHODS: dict[str, Any] = {
@@ -75,7 +76,9 @@ def canonical(name: str) -> str:
 
 def read_options(arguments: argparse.Namespace) -> ReadOptions:
     written = arguments.header, arguments.decimal, arguments.encoding
-    return ReadOptions(arguments.target, *written, arguments.missing, as_na_values(arguments.na_values))
+    return ReadOptions(
+        arguments.target, *written, arguments.missing, as_na_values(arguments.na_values), may_be_sparse=True
+    )
 
 
 def settle_model_flags(arguments: argparse.Namespace) -> ReadOptions:
@@ -103,14 +106,15 @@ def settle_model_flags(arguments: argparse.Namespace) -> ReadOptions:
     if not 0 <= arguments.seed < 2**31:
         raise ValueError(f"--seed must be from 0 to {2**31 - 1}, found {arguments.seed}.")
     non_negative = {"poisson": "count", "cox": "time"}.get(arguments.loss, "")
-    return dataclasses.replace(
+    reading = dataclasses.replace(
         read_options(arguments), categorical=arguments.categorical or (), roles=roles, non_negative=non_negative
     )
+    return dataclasses.replace(reading, check_schema=check_size_of_summary) if arguments.summary else reading
 
 
 def ready_for_summary(result: ReadResult, arguments: argparse.Namespace) -> ReadResult:
     """Give each category a reference level if standard errors are wanted."""
-    if not arguments.summary or hasattr(result.dataset.features, "tocsr"):
+    if not arguments.summary or isinstance(result.dataset.schema, SparseSchema):
         return result
     from cold_jax.data._encoding import with_reference_levels  # It loads Arrow, which --help need not wait for.
 

@@ -20,7 +20,7 @@ from cold_jax._cli.pool import Pool
 from cold_jax._cli.preprocessing import TrainingData
 from cold_jax._cli.reconcile import OwnFile
 from cold_jax._cli.result import Fitted, quality_table
-from cold_jax._cli.summary import Summary
+from cold_jax._cli.summary import Summary, check_size_of_summary
 from cold_jax._sites import keys
 from cold_jax._sites.calls import Call
 from cold_jax._sites.disclosure import Thresholds
@@ -166,7 +166,7 @@ class _Fit:
         prox = cj.prox.l1(options.l1) if options.l1 else None
         problem = training.problem([np.arange(len(training.targets))], options, l2=options.l2, prox=prox)
         if options.summary:
-            checks.fits_a_hessian(problem.dimension)
+            check_size_of_summary(training.schema, problem.dimension)
         method, key = _method(options, problem.dimension), jax.random.key(options.seed)
         solving, before = prepared_solve(problem, method, options.steps, options.tol, key), call.latest
         if self._unfinished is None:

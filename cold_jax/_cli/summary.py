@@ -9,9 +9,24 @@ import numpy as np
 import cold_jax as cj
 from cold_jax._cli import output
 from cold_jax._cli.preprocessing import TrainingData
+from cold_jax._utils import checks
 from cold_jax._utils.formatting import estimate_columns, format_estimates, printable
+from cold_jax.data._dataset import Schema
 
 _RATIOS = {"logistic": "odds ratio", "softmax": "odds ratio", "poisson": "rate ratio", "cox": "hazard ratio"}
+
+
+def check_size_of_summary(schema: Schema, parameters: int | None = None) -> None:
+    """Refuse too many parameters. By default they are the fewest that the schema's columns can give."""
+    categorical = [column for column in getattr(schema, "columns", ()) if len(column.features) > 1]
+    parameters = len(schema.features) - len(categorical) if parameters is None else parameters
+    if not categorical:
+        checks.fits_a_hessian(parameters)
+        return
+    widest = max(categorical, key=lambda column: len(column.features))
+    checks.fits_a_hessian(
+        parameters, f"Leave out {widest.name!r}, which has {len(widest.categories):,} categories, with drop="
+    )
 
 
 @dataclasses.dataclass(frozen=True)

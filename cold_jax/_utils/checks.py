@@ -84,11 +84,11 @@ def fits_in_memory(size: float, what: str, advice: str) -> None:
         )
 
 
-def fits_a_hessian(parameters: int) -> None:
+def fits_a_hessian(parameters: int, advice: str = "Use fewer columns") -> None:
     if parameters > _MOST_FOR_STANDARD_ERRORS:
         raise ValueError(
             f"Standard errors need the whole Hessian, and are limited to {_MOST_FOR_STANDARD_ERRORS:,} parameters; "
-            f"this model has {parameters:,}. Use fewer columns."
+            f"this model has {parameters:,}. {advice}."
         )
 
 

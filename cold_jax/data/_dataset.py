@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,6 +61,8 @@ class ReadOptions:
     min_columns: int = 2
     roles: Mapping[str, str] = dataclasses.field(default_factory=dict)  # It names the column that has each role.
     non_negative: str = ""  # If the target is a "count" or a "time", this says so.
+    may_be_sparse: bool = False  # If true, a table with many indicators gives a CSR matrix.
+    check_schema: Callable[["TableSchema"], None] = lambda schema: None  # It is called before any matrix is built.
 
     def __post_init__(self) -> None:
         if self.decimal is not None:

@@ -1,11 +1,10 @@
 """Encode tables as features and labels: one-hot encode the categories, and drop or impute the missing values."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cold_jax._utils import checks
 from cold_jax._utils.formatting import format_names
 from cold_jax.data._columns import (
     UNSEEN,
@@ -18,10 +17,13 @@ from cold_jax.data._columns import (
 )
 from cold_jax.data._dataset import WARNING, Dataset, ReadOptions, ReadResult, TableSchema, read_result
 from cold_jax.data._levels import Counts, case_notes, check_coded_alike, merged
+from cold_jax.data._matrix import feature_matrix
 from cold_jax.data._roles import role_series, role_values
 from cold_jax.data._series import Series
 from cold_jax.data._table import ColumnKeys, Table, find_keys, match_columns, select_columns
 from cold_jax.data._text import errors_naming
+
+Total = Callable[[np.ndarray], np.ndarray]
 
 
 def encode(tables: Sequence[Table], options: ReadOptions, columns: ColumnKeys | None, drop: ColumnKeys) -> ReadResult:
@@ -59,18 +61,21 @@ def encode(tables: Sequence[Table], options: ReadOptions, columns: ColumnKeys | 
     _check_sign(target, kept, options)
     roles, role_notes = role_values(others, kept)
     imputed = sum(len(series.schema.features) for series in features if series.has_missing(kept))
-    *features, target = (_fit_to_rows(series, kept) for series in (*features, target))
+    *features, target = _with_means([_in_rows(series, kept) for series in (*features, target)], np.asarray)
     with_roles = (dataclasses.replace(series.schema, categories=None, boolean=False) for series in others)
     fitted = (*(series.schema for series in features), *with_roles)
     schema = dataclasses.replace(
         schema, columns=fitted, target=target.schema, missing=options.missing, na_values=options.na_values
     )
     notes += [*_encoding_notes(features, target), *missing_notes, *role_notes, *_id_warnings(features, schema.by_name)]
-    return read_result(tables, _dataset(schema, features, target.values, notes), kept, imputed, **roles)
+    return read_result(tables, _dataset(schema, features, target.values, notes, options), kept, imputed, **roles)
 
 
-def encode_like(table: Table, schema: TableSchema, options: ReadOptions) -> ReadResult:
-    """Encode a table with the schema of an earlier one. Classes that the schema lacks are numbered after its own."""
+def encode_like(table: Table, schema: TableSchema, options: ReadOptions, total: Total | None = None) -> ReadResult:
+    """Encode a table with the schema of an earlier one. Classes that the schema lacks are numbered after its own.
+
+    Given `total`, which adds up an array over all sites, the schema's means become those of all the sites' rows.
+    """
     parts = columns_at(table, match_columns(table, schema, options.target, "the fit used", options.labelled))
     pairs = list(zip(schema.columns, parts, strict=False))
     features = [Series.of(column, [part]) for column, part in pairs if not column.role]
@@ -89,11 +94,16 @@ def encode_like(table: Table, schema: TableSchema, options: ReadOptions) -> Read
     kept, missing_notes = _rows_to_keep(features, required, missing)
     _check_sign(target, kept, options)
     roles, role_notes = role_values(others, kept)
-    if any(series.schema.means is None and series.has_missing(kept) for series in features):
-        raise ValueError("The model is from release 0.1, which kept no means; give missing='drop', or fit it again.")
     features = [series._replace(values=series.values[kept]) for series in features]
+    if total is not None:
+        features = _with_means(features, total)
+        with_means = iter(series.schema for series in features)
+        columns = tuple(column if column.role else next(with_means) for column in schema.columns)
+        schema = dataclasses.replace(schema, columns=columns)
+    if any(series.schema.means is None and np.isnan(series.values).any() for series in features):
+        raise ValueError("The model is from release 0.1, which kept no means; give missing='drop', or fit it again.")
     labels = target.values[kept] if target else np.zeros(kept.sum())
-    dataset = _dataset(schema, features, labels, [*notes, *missing_notes, *role_notes])
+    dataset = _dataset(schema, features, labels, [*notes, *missing_notes, *role_notes], options)
     return read_result([table], dataset, kept, 0, **roles)
 
 
@@ -176,24 +186,40 @@ def _mark_unseen_as_missing(series: Series, kept: np.ndarray, allowed: bool) -> 
     return [f"{series.title} has categories that the fit never saw, such as {part.cell(row)!r}; they count as missing."]
 
 
-def _fit_to_rows(series: Series, kept: np.ndarray) -> Series:
-    """Restrict a column to the kept rows, forget the categories that those lack, and record its features' means."""
+def _in_rows(series: Series, kept: np.ndarray) -> Series:
+    """Restrict a column to the kept rows, and forget the categories that those lack."""
     schema, values = series.schema, series.values if kept.all() else series.values[kept]
-    missing = np.isnan(values)
-    if missing.all():
-        raise ValueError(f"{series.title} has no value in the rows that are left; leave it out with drop=.")
-    present = values[~missing] if missing.any() else values
-    if schema.categories is None:
-        with np.errstate(over="ignore", invalid="ignore"):
-            means = [float(np.mean(present, dtype=float))]
-    else:
+    if schema.categories is None or schema.boolean:
+        return series._replace(values=values)
+    present = ~np.isnan(values)
+    codes, positions = np.unique(values[present].astype(int), return_inverse=True)
+    values = values.copy()
+    values[present] = positions
+    return Series(
+        dataclasses.replace(schema, categories=tuple(schema.categories[k] for k in codes)), series.parts, values
+    )
+
+
+def _with_means(columns: list[Series], total: Total) -> list[Series]:
+    """Record the mean of each feature, which stands in for a missing value."""
+    own = list(map(_count_and_sums, columns))
+    pooled = np.split(total(np.concatenate(own)), np.cumsum(list(map(len, own)))[:-1])
+    found = []
+    for series, (count, *sums) in zip(columns, map(np.ndarray.tolist, pooled), strict=True):
+        if not count:
+            raise ValueError(f"{series.title} has no value in the rows that are left; leave it out with drop=.")
+        means = tuple(one / count for one in sums)
+        found.append(series._replace(schema=dataclasses.replace(series.schema, means=means)))
+    return found
+
+
+def _count_and_sums(series: Series) -> np.ndarray:
+    schema, present = series.schema, series.values[~np.isnan(series.values)]
+    if schema.categories is not None:
         counts = np.bincount(present.astype(int), minlength=len(schema.categories))
-        if not schema.boolean:
-            schema = dataclasses.replace(schema, categories=tuple(schema.categories[k] for k in np.flatnonzero(counts)))
-            values = np.where(missing, np.nan, (np.cumsum(counts > 0) - 1)[np.nan_to_num(values).astype(int)])
-            counts = counts[counts > 0]
-        means = (counts[schema.indicators] / len(present)).tolist()
-    return Series(dataclasses.replace(schema, means=tuple(means)), series.parts, values)
+        return np.append(float(len(present)), counts[schema.indicators])
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.array([len(present), np.sum(present, dtype=float)])
 
 
 def _encoding_notes(features: list[Series], target: Series) -> list[str]:
@@ -227,23 +253,11 @@ def _id_warnings(features: list[Series], by_name: bool) -> list[str]:
     return warnings
 
 
-def _dataset(schema: TableSchema, features: list[Series], labels: np.ndarray, notes: list[str]) -> Dataset:
+def _dataset(
+    schema: TableSchema, features: list[Series], labels: np.ndarray, notes: list[str], options: ReadOptions
+) -> Dataset:
+    options.check_schema(schema)
     is_unnamed = not schema.by_name and schema.features == [str(k + 1) for k in range(schema.width)]
     names, target = None if is_unnamed else tuple(schema.features), schema.target
-    return Dataset(_matrix(features), labels, names, target.name or None, target.categories, tuple(notes), schema)
-
-
-def _matrix(features: list[Series]) -> np.ndarray:
-    """Return the feature matrix, with the categories one-hot encoded and the means in place of missing values."""
-    arrays, widths = [series.values for series in features], [len(series.schema.features) for series in features]
-    rows, widest = len(arrays[0]), features[int(np.argmax(widths))].schema
-    what = f"{_counted(rows, 'row')} of {_counted(sum(widths), 'feature')}"
-    advice = f"leave out {widest.name!r}, which has {max(widths):,} categories, with drop="
-    checks.fits_in_memory(8 * rows * sum(widths), what, advice if widest.categories else "use fewer")
-    matrix = np.empty((rows, sum(widths)), np.result_type(np.float32, *{array.dtype for array in arrays}), order="F")
-    for (schema, _, values), width, end in zip(features, widths, np.cumsum(widths).tolist(), strict=True):
-        block = matrix[:, end - width : end]
-        block[:] = values[:, None] if schema.categories is None else values[:, None] == np.array(schema.indicators)
-        if (missing := np.isnan(values)).any():
-            block[missing] = schema.means
-    return matrix
+    matrix = feature_matrix(features, options.may_be_sparse)
+    return Dataset(matrix, labels, names, target.name or None, target.categories, tuple(notes), schema)

@@ -141,6 +141,15 @@ CASES = {
         ],
         *[*Y, "--weights", "w", "--loss", "logistic", "--positive", "b"],
     ),
+    "many indicators": (
+        [
+            table(
+                name, **{f"c{k}": [*(f"{name}{level}" for level in range(ROWS[name] // 4 - 1)), ""] for k in range(9)}
+            )
+            for name in ROWS
+        ],
+        *[*Y, "--missing", "mean", "--categorical", *(f"c{k}" for k in range(9))],
+    ),
     "huber": ([table(name) for name in ROWS], *Y, "--loss", "huber"),
     "events": ([table("north", e=[1]), table("east", e=[1, 2]), table("west", e=[2])], *Y, "--event", "e"),
     "censoring": ([table("north", c=[1]), table("east", c=[0, 1]), table("west", c=[0])], *Y, "--censored", "c"),
@@ -156,6 +165,7 @@ def test_sites_prepare_their_rows_as_fit_does(tmp_path, case):
     for own in sites:
         assert not isinstance(own, Exception), own
         assert (own.loss, own.classes, own.names) == (expected.loss, expected.classes, expected.names)
+        assert sparse.issparse(own.features) == (case in ("libsvm", "many indicators"))
         assert own.weights_are == expected.weights_are
         np.testing.assert_allclose(np.hstack(own.scaling), np.hstack(expected.scaling), rtol=1e-12)
         for ours, theirs in zip(*(getattr(one.schema, "columns", ()) for one in (own, expected)), strict=True):
