@@ -3,6 +3,7 @@
 import argparse
 import collections
 import dataclasses
+import itertools
 import warnings
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from cold_jax._cli import output
 from cold_jax._cli.classes import MAX_CLASSES, numbered_classes
 from cold_jax._cli.model import LinearModel
 from cold_jax._cli.pool import Pool, average
+from cold_jax._cli.redundant import reference_levels, without_features
 from cold_jax._cli.scaling import Scaling, Statistics, as_they_are, largest_entries, means_and_deviations
 from cold_jax._solution import traffic
 from cold_jax._utils.formatting import format_names
@@ -70,8 +72,18 @@ class TrainingData:
     weights_are: str | None
     classes: list[Any] | None
     scaling: Scaling
-    schema: Schema
+    rows: ReadResult  # These are in the file's units.
     all_reduces: list[int]  # To impute and standardise, the nodes need one all-reduce of each of these lengths.
+
+    @property
+    def schema(self) -> Schema:
+        return self.rows.dataset.schema
+
+    @property
+    def references(self) -> dict[str, str]:
+        """Return the level that has no indicator, for each column that has such a level."""
+        columns = getattr(self.schema, "columns", ())
+        return {column.name: column.categories[0] for column in columns if column.reference or column.boolean}
 
     @property
     def positive(self) -> Any:
@@ -126,18 +138,38 @@ def prepare(result: ReadResult, values: Any, loss: str, arguments: argparse.Name
     elif arguments.intercept and loss == "least_squares":
         shift = float(average(targets - offset, weights, pool))
         targets, all_reduces = targets - shift, [*all_reduces, 1]
-    features = dataset.features.astype(float, copy=False)
-    centre, spread, more = column_statistics(features, weights, dataset.schema, arguments, pool)
+    result, (centre, spread, more) = _independent_features(result, arguments, pool)
+    features = result.dataset.features.astype(float, copy=False)
     scaling = Scaling(centre, spread, arguments.intercept, shift)
-    features, all_reduces = scaling.applied(features) if arguments.standardise else features, all_reduces + more
-    if len(constant := np.flatnonzero(np.isinf(scaling.spread))):
-        names = format_names([dataset.columns[k] if dataset.columns else str(k + 1) for k in constant], 5)
-        output.note(f"These columns are constant up to round-off, and get the coefficient 0: {names}.")
+    features = scaling.applied(features) if arguments.standardise else features
+    all_reduces += more
     weights_are = arguments.weights_are
     if weights is not None and weights_are is None:
         weights_are = "sampling" if pool.maximum((weights % 1).any()) else "counts"
         all_reduces.append(1)
-    return TrainingData(loss, features, targets, roles, weights_are, classes, scaling, dataset.schema, all_reduces)
+    return TrainingData(loss, features, targets, roles, weights_are, classes, scaling, result, all_reduces)
+
+
+def _independent_features(rows: ReadResult, arguments: argparse.Namespace, pool: Pool) -> tuple[ReadResult, Statistics]:
+    """Return the rows with the features that the fit can tell apart, and the statistics that standardise them."""
+    features, schema = rows.dataset.features.astype(float, copy=False), rows.dataset.schema
+    weights, has_constant = rows.roles.get("weights"), _has_constant(arguments)
+    centre, spread, all_reduces = column_statistics(features, weights, schema, arguments, pool)
+    varies = np.isfinite(spread)
+    has_ridge = arguments.l2 and not arguments.summary  # It gives the fit one minimiser, whatever the columns are.
+    # Only deviations show a constant column. A lasso can do without, since it gives that the coefficient 0.
+    if not (has_ridge or arguments.l1) and (not arguments.standardise or isinstance(schema, SparseSchema)):
+        _, deviations, more = means_and_deviations(features, weights, has_constant, pool)
+        varies, all_reduces = np.isfinite(deviations), all_reduces + more
+    if not varies.all():
+        names = format_names(list(itertools.compress(schema.features, ~varies)), 5)
+        fate = "get the coefficient 0" if has_ridge else "were left out"
+        output.note(f"These columns are constant up to round-off, and {fate}: {names}.")
+    if has_ridge:
+        return rows, Statistics(centre, spread, all_reduces)
+    is_reference = reference_levels(rows, varies, has_constant, spread if arguments.l1 else None)
+    wanted = varies & ~is_reference
+    return without_features(rows, wanted, is_reference), Statistics(centre[wanted], spread[wanted], all_reduces)
 
 
 def _approximate_median(targets: np.ndarray, tolerance: float, pool: Pool) -> tuple[float, int]:

@@ -10,7 +10,7 @@ import cold_jax as cj
 from cold_jax._cli import output
 from cold_jax._cli.model import LinearModel
 from cold_jax._cli.preprocessing import TrainingData
-from cold_jax._cli.summary import Summary
+from cold_jax._cli.summary import Summary, reference_remarks
 from cold_jax._utils.csv_output import write_csv
 from cold_jax._utils.formatting import format_table, printable
 from cold_jax._utils.output_file import write_text
@@ -79,6 +79,7 @@ class Fitted:
         training = self.training
         title = "" if training.positive is None else f"log-odds of {training.positive!r}"
         lines = [str(self.solution), "", self.summary.format(title) if self.summary else self._coefficients(title)]
+        lines += [] if self.summary else reference_remarks(training)
         if training.loss == "logistic" and training.classes:
             lines.append(f"The score is the log-odds of {training.classes[1]!r} against {training.classes[0]!r}.")
         if training.weights_are and not self.summary:

@@ -19,7 +19,7 @@ from cold_jax._cli.preprocessing import TrainingData
 from cold_jax._cli.summary import check_size_of_summary
 from cold_jax._solution import after_traffic
 from cold_jax._utils import checks
-from cold_jax.data._dataset import ReadOptions, ReadResult, SparseSchema
+from cold_jax.data._dataset import ReadOptions, ReadResult
 from cold_jax.data._read import as_na_values, read_files, read_like
 
 METHODS: dict[str, Any] = {
@@ -112,24 +112,14 @@ def settle_model_flags(arguments: argparse.Namespace) -> ReadOptions:
     return dataclasses.replace(reading, check_schema=check_size_of_summary) if arguments.summary else reading
 
 
-def ready_for_summary(result: ReadResult, arguments: argparse.Namespace) -> ReadResult:
-    """Give each category a reference level if standard errors are wanted."""
-    if not arguments.summary or isinstance(result.dataset.schema, SparseSchema):
-        return result
-    from cold_jax.data._encoding import with_reference_levels  # It loads Arrow, which --help need not wait for.
-
-    return with_reference_levels(result, arguments.intercept or arguments.loss == "cox")
-
-
 def set_up(arguments: argparse.Namespace) -> Setting:
     reading = settle_model_flags(arguments)
     files, test_file, schedule = arguments.file, getattr(arguments, "test", None), arguments.schedule or ()
     graph_file = None if (graph := canonical(arguments.graph)) in GRAPHS else Path(arguments.graph)
     output.check_no_overwrite([*files, test_file, graph_file, *schedule], [arguments.out, arguments.plot])
-    result = ready_for_summary(read_files(files, reading, arguments.columns, arguments.drop), arguments)
-    dataset, (samples, columns) = result.dataset, result.dataset.features.shape
+    result = read_files(files, reading, arguments.columns, arguments.drop)
+    dataset, samples = result.dataset, len(result.dataset.labels)
     output.note(*dataset.notes)
-    test = None if test_file is None else _read_test(test_file, dataset, reading)
     _note_repeats(files, test_file)
 
     sites = nodes.given_sites(result, files)
@@ -140,8 +130,9 @@ def set_up(arguments: argparse.Namespace) -> Setting:
         loss, loss_note = preprocessing.infer_loss(dataset, labels_with_weight(result, values, OneProcess()), samples)
     _check_memory(dataset, loss, network.size, arguments)
     training = preprocessing.prepare(result, values, loss, arguments, OneProcess())
+    test = None if test_file is None else _read_test(test_file, training.rows.dataset, reading)
     shards = nodes.sites_as_shards(sites, result, given) if sites else nodes.split(training, network.size, arguments)
-    result = nodes.with_nodes_as_sites(result, shards)
+    result = nodes.with_nodes_as_sites(training.rows, shards)
     prox = cj.prox.l1(arguments.l1) if arguments.l1 else None
     problem = training.problem(shards, arguments, l2=arguments.l2, prox=prox)
     faults = _rate_faults(arguments)
@@ -149,7 +140,8 @@ def set_up(arguments: argparse.Namespace) -> Setting:
         faults.append(given.schedule(schedule))
     if not arguments.json:
         target = f" for {dataset.target!r}" if dataset.target else ""
-        sizes = f"{samples:,} samples, {columns:,} features, {network.size:,} node{'' if network.size == 1 else 's'}"
+        size = "1 node" if network.size == 1 else f"{network.size:,} nodes"
+        sizes = f"{samples:,} samples, {training.features.shape[1]:,} features, {size}"
         print(f"{loss}{target}: {sizes}, l2 = {arguments.l2:g}\n")
     options = {"key": jax.random.key(arguments.seed), "faults": faults}
     return Setting(result, test, training, shards, problem, network, options, loss_note)

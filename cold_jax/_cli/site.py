@@ -104,7 +104,6 @@ def _method(options: argparse.Namespace, dimension: int) -> cj.Method:
 @dataclasses.dataclass(frozen=True)
 class _Result:
     fitted: Fitted
-    rows: ReadResult
     sites: list[str]
     lost_sites: list[str]
 
@@ -119,7 +118,7 @@ class _Fit:
     arguments: argparse.Namespace
     result: _Result | None = None
     failure: str = ""
-    _unfinished: tuple[SiteSolve, TrainingData, ReadResult, list[str]] | None = None  # The last iterate is of these.
+    _unfinished: tuple[SiteSolve, TrainingData, list[str]] | None = None  # The last iterate is of these.
 
     def take_part(self) -> None:
         call = new_call(self.site, self._attempt)
@@ -128,9 +127,9 @@ class _Fit:
         except SiteLost as error:
             self.failure = f"{error} The run had not begun, so there is no model."
             if self._unfinished:
-                solving, training, rows, sites = self._unfinished
+                solving, training, sites = self._unfinished
                 fitted = Fitted(training, solving.broken_off(call, error), None, len(sites))
-                self.result = _Result(fitted, rows, sites, self.site.lost_sites)
+                self.result = _Result(fitted, sites, self.site.lost_sites)
 
     def save(self) -> None:
         if self.result:
@@ -148,7 +147,7 @@ class _Fit:
                 "lost_sites": self.site.lost_sites,
                 **own,
             }
-        fitted, rows, sites = self.result.fitted, self.result.rows, self.result.sites
+        fitted, rows, sites = self.result.fitted, self.result.fitted.training.rows, self.result.sites
         with np.errstate(all="ignore"):
             own |= {"own_rows": fitted.model.quality(rows), "mean_bits": fitted.solution.bits}
         return fitted.report(sites=sites, lost_sites=self.result.lost_sites, target=rows.dataset.target, **own)
@@ -158,7 +157,7 @@ class _Fit:
         sites.session.purpose = "columns"
         sites.check_same({"the call": "the command cold-jax site"})
         rows, values = self.file.reconciled(sites)
-        rows, sites.session.purpose = setting.ready_for_summary(rows, options), "standardising"
+        sites.session.purpose = "standardising"
         loss, note = self._loss(rows, values, sites)
         training = preprocessing.prepare(rows, values, loss, options, sites)
         if loss == "cox":
@@ -175,13 +174,13 @@ class _Fit:
             solution = solving.run(call)
         finally:
             if call.latest is not before:
-                self._unfinished = solving, training, rows, sites.sites
+                self._unfinished = solving, training, sites.sites
         summary, sites.session.purpose = None, "summary"
         if options.summary:
             asked = options.robust, training.weights_are, training.schema.features
             summary = Summary.of(training, solution, lambda: inference_on(solving.backend(call), solution, *asked))
         fitted = Fitted(training, with_traffic(solution, sites.totals.traffic(sites.tree)), summary, len(sites.sites))
-        self.result = _Result(fitted, rows, sites.sites, self.site.lost_sites)
+        self.result = _Result(fitted, sites.sites, self.site.lost_sites)
         # The others may leave as soon as they hear that this site has finished, so a crash must find the model saved.
         if self.arguments.out and not is_stream(self.arguments.out):
             with contextlib.suppress(OSError):  # The last save reports the error, after the others have their model.

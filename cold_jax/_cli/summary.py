@@ -29,6 +29,11 @@ def check_size_of_summary(schema: Schema, parameters: int | None = None) -> None
     )
 
 
+def reference_remarks(training: TrainingData) -> list[str]:
+    each = ", ".join(f"{name}={level}" for name, level in training.references.items())
+    return [f"Categories are compared with their reference level: {printable(each)}."] if each else []
+
+
 @dataclasses.dataclass(frozen=True)
 class Summary:
     training: TrainingData
@@ -61,10 +66,6 @@ class Summary:
             columns = {title: column.T[1:].ravel() for title, column in columns.items()}
         return names, columns
 
-    def references(self) -> dict[str, str]:
-        columns = getattr(self.training.schema, "columns", ())
-        return {column.name: column.categories[0] for column in columns if column.reference or column.boolean}
-
     def to_json(self) -> dict[str, Any]:
         found, features = self.inference, len(self.training.schema.features)
         errors, ends = found.standard_errors.tolist(), np.stack(found.intervals(), axis=-1)
@@ -76,15 +77,13 @@ class Summary:
             "summary": {
                 **{name: array.tolist() for name, array in arrays.items()},
                 **{name: getattr(found, name) for name in totals},
-                "references": self.references(),
+                "references": self.training.references,
             },
         }
 
     def format(self, title: str) -> str:
-        (names, columns), training, remarks = self.table(), self.training, []
-        if references := self.references():
-            each = ", ".join(f"{name}={level}" for name, level in references.items())
-            remarks.append(f"Categories are compared with their reference level: {printable(each)}.")
+        (names, columns), training = self.table(), self.training
+        remarks = reference_remarks(training)
         if training.loss == "softmax" and training.classes:
             remarks.append(f"Each class is compared with {training.classes[0]!r}.")
         return format_estimates(self.inference, list(map(printable, names)), columns, *remarks, title=title)

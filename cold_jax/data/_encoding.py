@@ -107,22 +107,6 @@ def encode_like(table: Table, schema: TableSchema, options: ReadOptions, total: 
     return read_result([table], dataset, kept, 0, **roles)
 
 
-def with_reference_levels(result: ReadResult, has_intercept: bool) -> ReadResult:
-    """Leave out the first category's indicator in each column. Without an intercept, one column keeps all, as in R."""
-    dataset, schema = result.dataset, result.dataset.schema
-    columns, wanted, has_constant = [], [], has_intercept
-    for column in schema.columns:
-        is_category = bool(column.categories) and not column.boolean
-        drops, has_constant = is_category and has_constant, has_constant or is_category
-        wanted += [k > 0 or not drops for k in range(len(column.features))]
-        columns.append(dataclasses.replace(column, reference=True, means=column.means[1:]) if drops else column)
-    if all(wanted):
-        return result
-    schema = dataclasses.replace(schema, columns=tuple(columns))
-    changes = {"features": dataset.features[:, wanted], "columns": tuple(schema.features), "schema": schema}
-    return result._replace(dataset=dataclasses.replace(dataset, **changes))
-
-
 def columns_at(table: Table, positions: list[int]) -> list[Column]:
     with errors_naming(table.path):
         number_format = table.number_format(positions)

@@ -38,7 +38,6 @@ def prepared(folder, tables, *flags):
     reading = setting.settle_model_flags(options)
 
     def finished(rows, values, pool, count):
-        rows = setting.ready_for_summary(rows, options)
         loss = options.loss or (
             "least_squares" if values is None else preprocessing.infer_loss(rows.dataset, values, count)[0]
         )
@@ -149,6 +148,10 @@ CASES = {
             for name in ROWS
         ],
         *[*Y, "--missing", "mean", "--categorical", *(f"c{k}" for k in range(9))],
+    ),
+    "constant columns": (
+        [table(name, one=[1], own=[ROWS[name]], ward=list("abc"), w=[0, 1, 1]) for name in ROWS],
+        *[*Y, "--summary", "--weights", "w"],
     ),
     "huber": ([table(name) for name in ROWS], *Y, "--loss", "huber"),
     "events": ([table("north", e=[1]), table("east", e=[1, 2]), table("west", e=[2])], *Y, "--event", "e"),
