@@ -25,7 +25,7 @@ GRAPHS = (
 )
 
 
-class Site(NamedTuple):
+class GivenSite(NamedTuple):
     """A site is a file, or a value of the site column."""
 
     name: str  # A node of a graph file may have this name.
@@ -36,7 +36,7 @@ class GivenNetwork(NamedTuple):
     network: cj.Network
     labels: dict[str, Any] | None = None  # A graph file may give each id a label. A generator's network has None.
 
-    def order_of(self, sites: Sequence[Site]) -> list[int]:
+    def order_of(self, sites: Sequence[GivenSite]) -> list[int]:
         """Return which site each node gets: that of its name or else of its id, and otherwise the sites in turn."""
         if self.labels is None:
             return list(range(len(sites)))

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import cold_jax as cj
-from cold_jax._cli.network import GivenNetwork, Site, named_network, network_from_file
+from cold_jax._cli.network import GivenNetwork, GivenSite, named_network, network_from_file
 from cold_jax._cli.preprocessing import TrainingData
 from cold_jax.data._dataset import ReadResult
 from cold_jax.data._text import normal_form
@@ -15,14 +15,16 @@ SPLITS = ("random", "label", "dirichlet")
 _DEFAULT_NODES = 10
 
 
-def given_sites(rows: ReadResult, files: list[Path]) -> list[Site]:
+def given_sites(rows: ReadResult, files: list[Path]) -> list[GivenSite]:
     """Return the sites that the user's data is already divided into. One file without a site column has none."""
     if rows.site_names is not None:
-        return [Site(normal_form(name).removesuffix(".0"), repr(name)) for name in rows.site_names]
-    return [Site(normal_form(path.name.partition(".")[0]), str(path)) for path in files] if len(files) > 1 else []
+        return [GivenSite(normal_form(name).removesuffix(".0"), repr(name)) for name in rows.site_names]
+    return [GivenSite(normal_form(path.name.partition(".")[0]), str(path)) for path in files] if len(files) > 1 else []
 
 
-def make_network(graph: str | None, sites: list[Site], samples: int, arguments: argparse.Namespace) -> GivenNetwork:
+def make_network(
+    graph: str | None, sites: list[GivenSite], samples: int, arguments: argparse.Namespace
+) -> GivenNetwork:
     """Return the network of the generator `graph`, or if that is None, the network of the file that --graph names."""
     what = "files" if arguments.site_column is None else "values of --site-column"
     if sites and (arguments.nodes not in (None, len(sites)) or arguments.split != "random"):
@@ -55,7 +57,7 @@ def split(training: TrainingData, nodes: int, arguments: argparse.Namespace) -> 
     return cj.data.split_randomly(len(training.targets), nodes, arguments.seed)
 
 
-def sites_as_shards(sites: list[Site], rows: ReadResult, given: GivenNetwork) -> list[np.ndarray]:
+def sites_as_shards(sites: list[GivenSite], rows: ReadResult, given: GivenNetwork) -> list[np.ndarray]:
     ends = np.cumsum(np.bincount(rows.sites, minlength=len(sites)))
     shards = np.split(np.argsort(rows.sites, kind="stable"), ends[:-1])
     if empty := [site.title for site, shard in zip(sites, shards, strict=True) if not len(shard)]:

@@ -24,7 +24,7 @@ def test_a_node_gets_the_file_of_its_label_or_of_its_id_or_else_its_turn(line, f
     given = network.network_from_file(parsed(f"{files} --graph {line}"))
     hub = int(np.count_nonzero(given.network.weights, axis=1).argmax())
     assert node_names(given.network)[hub] == "east"
-    assert files.split()[given.order_of([network.Site(name, name) for name in files.split()])[hub]] == middle
+    assert files.split()[given.order_of([network.GivenSite(name, name) for name in files.split()])[hub]] == middle
 
 
 @pytest.mark.parametrize("edge", ["north east", "0 1"])
