@@ -12,7 +12,7 @@ from cold_jax._utils.ties import with_near_ties_merged
 from cold_jax.data._dataset import ReadResult, Schema, dump_schema, load_schema
 
 LOSSES = ("least_squares", "logistic", "softmax", "huber", "poisson", "cox")
-FORMAT_VERSION = 3  # Release 0.1 wrote no version, which counts as 1.
+FORMAT_VERSION = 4  # Release 0.1 wrote no version, which counts as 1.
 
 
 @dataclasses.dataclass(frozen=True)

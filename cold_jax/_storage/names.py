@@ -108,7 +108,7 @@ TABLE = {
     "ChannelState": _stored("", "round down worked"),
     "Backlog": _stored("", "owed unconfirmed was_current wanted last_frame"),
     # These say in a model file how a table's columns become features.
-    "TableSchema": _stored("table", "columns=sources target by_name=named width missing na_values"),
+    "TableSchema": _stored("table", "columns=sources target by_name=named width missing na_values raw_durations"),
     "SparseSchema": _stored("libsvm", "first width kept"),
     "ColumnSchema": _stored("", "name position=place categories=words boolean unit means reference role"),
 }

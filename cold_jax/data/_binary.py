@@ -20,7 +20,7 @@ _FEATURE_NAMES = ("x", "features", "data")
 _LABEL_NAMES = ("y", "labels", "label", "targets", "target")
 
 
-def read_parquet(content: bytes, decimal: str | None) -> Table:
+def read_parquet(content: bytes, options: ReadOptions) -> Table:
     from pyarrow import parquet
 
     with damaged_on(pa.ArrowException, OSError):
@@ -35,6 +35,9 @@ def read_parquet(content: bytes, decimal: str | None) -> Table:
     unnamed = [name for name in index if name.startswith("__index_level_")]
     order = sorted(range(arrow.num_columns), key=lambda k: [arrow.field(k).name not in of for of in (unnamed, index)])
     arrow = arrow.select(order)
+    if options.raw_durations:
+        fields = [field.with_type(pa.int64()) if pa.types.is_duration(field.type) else field for field in arrow.schema]
+        arrow = arrow.cast(pa.schema(fields))
     declared = {k: kind for k, field in enumerate(arrow.schema) if (kind := declared_type(field.type))}
     if set(declared.values()) == {"text"} and len(declared) == arrow.num_columns:
         declared = {}  # A file of nothing but text was saved without its types.
@@ -42,7 +45,7 @@ def read_parquet(content: bytes, decimal: str | None) -> Table:
     kinds = {column.get("field_name"): column.get("pandas_type") for column in by_pandas.get("columns", ())}
     declared |= {k: "categories" for k, name in enumerate(arrow.column_names) if kinds.get(name) == "categorical"}
     notes = [f"{name!r} was skipped as the rows' index." for name in unnamed]
-    return dataclasses.replace(typed_table(arrow, declared, decimal), notes=notes, index_columns=len(unnamed))
+    return dataclasses.replace(typed_table(arrow, declared, options.decimal), notes=notes, index_columns=len(unnamed))
 
 
 def typed_table(arrow: pa.Table, declared: dict[int, ColumnType], decimal: str | None) -> Table:

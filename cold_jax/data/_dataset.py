@@ -61,6 +61,7 @@ class ReadOptions:
     min_columns: int = 2
     roles: Mapping[str, str] = dataclasses.field(default_factory=dict)  # It names the column that has each role.
     non_negative: str = ""  # If the target is a "count" or a "time", this says so.
+    raw_durations: bool = False  # It is as in `TableSchema`.
     may_be_sparse: bool = False  # If true, a table with many indicators gives a CSR matrix.
     check_schema: Callable[["TableSchema"], None] = lambda schema: None  # It is called before any matrix is built.
 
@@ -135,6 +136,7 @@ class TableSchema:
     width: int  # The file has this many columns besides its target.
     missing: str | None = None
     na_values: tuple[str, ...] | None = None
+    raw_durations: bool = False  # Models up to version 3 were fitted to durations in the unit that the file stored.
 
     @property
     def features(self) -> list[str]:
@@ -175,9 +177,9 @@ def load_schema(model: dict[str, Any]) -> Schema:
         return tuple(map(built, value)) if isinstance(value, list) else value
 
     if "version" in model:
-        stored = model["encoding"]
+        stored = {"raw_durations": model["version"] <= 3, **model["encoding"]}
         return built(stored, SparseSchema if stored["kind"] == names.class_name(SparseSchema) else TableSchema)
     # Release 0.1 stored no schema. All its columns were numeric, and were numbered from 1 if there was no header.
     features, width = model["features"], len(model["features"])
     columns, target = tuple(map(ColumnSchema, features, range(width))), ColumnSchema(model["target"] or "", width)
-    return TableSchema(columns, target, features != [str(k + 1) for k in range(width)], width)
+    return TableSchema(columns, target, features != [str(k + 1) for k in range(width)], width, raw_durations=True)

@@ -142,6 +142,7 @@ def read_like(path: Any, schema: Schema, options: ReadOptions) -> ReadResult:
     if table:
         needed = _needed_roles({column.role for column in table.columns}, options.labelled)
         table = dataclasses.replace(table, columns=tuple(column for column in table.columns if column.role in needed))
+        options = dataclasses.replace(options, raw_durations=table.raw_durations)
     if table and options.na_values is None:
         options = dataclasses.replace(options, na_values=table.na_values)
     known = [column.name for column in (*table.columns, table.target)] if table and table.by_name else []
@@ -190,7 +191,7 @@ def parse_file(path: Any, options: ReadOptions) -> Table | SparseFile:
         content, notes = _text.read_bytes(Path(path).expanduser()), list[str]()
         file: Table | SparseFile
         if content.startswith(b"PAR1") and b"\0" in content[:4096]:
-            file = _binary.read_parquet(content, options.decimal)
+            file = _binary.read_parquet(content, options)
         elif content.startswith(b"PK\x03\x04"):
             file = _binary.read_zip(content, options)
         elif file_format := _readstat.format_of(content):

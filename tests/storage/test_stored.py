@@ -207,6 +207,19 @@ def test_a_stored_model_of_version_3_keeps_its_reference_level_and_its_offset(tm
     np.testing.assert_allclose(found["prediction"], model.predict([[50, 0, 0], [60, 0, 1]]) * [1, np.e], rtol=1e-7)
 
 
+@pytest.mark.parametrize(("folder", "unit", "sign"), [("0.3/fit", "ms", 1), ("model-4", "us", -1)])
+def test_a_stored_model_keeps_the_unit_of_its_durations_and_its_positive_class(tmp_path, folder, unit, sign):
+    """Both were fitted to milliseconds. The older model knows no other unit, and the newer has "no" as positive."""
+    stays = pd.read_csv(SAMPLES / "model-4" / "stays.csv")
+    expected = sm.Logit(stays["relapse"] == "yes", sm.add_constant(stays["seconds"])).fit(disp=False)
+    pd.DataFrame({"stay": pd.to_timedelta(stays["seconds"], unit="s").dt.as_unit(unit)}).to_parquet(tmp_path / "new")
+    model = SAMPLES / folder / "stays.json"
+    assert main(["predict", str(model), str(tmp_path / "new"), "--out", str(tmp_path / "found.csv")]) == 0
+    found = pd.read_csv(tmp_path / "found.csv")
+    np.testing.assert_allclose(found["probability_yes"], expected.predict(), rtol=1e-6)
+    assert json.loads(model.read_text())["classes"] == ["no", "yes"][::sign]
+
+
 def test_a_model_of_0_3_has_the_summary_and_the_predictions_of_statsmodels(tmp_path):
     folder = SAMPLES / "0.3" / "fit"
     table = pd.read_csv(folder / "patients.csv")
