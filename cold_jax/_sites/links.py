@@ -17,6 +17,7 @@ from cold_jax._sites import messages
 from cold_jax._sites.keys import KeyPair, import_zmq
 from cold_jax._sites.messages import Kind
 from cold_jax._sites.study import Address, Study
+from cold_jax._utils.output_file import failure_naming
 
 zmq = import_zmq()
 
@@ -56,8 +57,8 @@ class Links:
         # A silent connection may be dead at one end only, which nothing but a new one would show.
         self._longest_silence = min(max(study.patience / 2, 5), 30)
         self._log = None if log is None else log.open("a", buffering=1, newline="", encoding="utf-8")
-        if self._log and not self._log.tell():
-            csv.writer(self._log).writerow(["time", "to", "purpose", "kind", "payload_bytes", "wire_bytes"])
+        if self._log and not (self._log.seekable() and self._log.tell()):
+            self._add_to_log(["time", "to", "purpose", "kind", "payload_bytes", "wire_bytes"])
         self._context, self._poller = zmq.Context(), zmq.Poller()
         self._context.setsockopt(zmq.LINGER, 0)
         # ZeroMQ asks this socket whether to admit a caller's key. Were it not there first, all would be admitted.
@@ -114,7 +115,8 @@ class Links:
     def close(self) -> None:
         self._context.destroy(linger=500)
         if self._log:
-            self._log.close()
+            with failure_naming(self._log.name):
+                self._log.close()
 
     def _polled(self, opened: Any) -> Any:
         self._poller.register(opened, zmq.POLLIN)
@@ -211,7 +213,12 @@ class Links:
     def _write_log(self, link: Link, purpose: str, kind: str, payload: int, wire: int) -> None:
         if self._log:
             now = datetime.datetime.now(datetime.UTC).isoformat(timespec="milliseconds")
-            csv.writer(self._log).writerow([now, link.name, purpose, kind, payload, wire])
+            self._add_to_log([now, link.name, purpose, kind, payload, wire])
+
+    def _add_to_log(self, row: list[str | int]) -> None:
+        if self._log:
+            with failure_naming(self._log.name):
+                csv.writer(self._log).writerow(row)
 
 
 def _numbered(count: int) -> bytes:

@@ -16,9 +16,15 @@ _STANDARD_OUTPUT = 1
 def open_output(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Yield a file that takes the place of `path` once it is complete. A pipe or a device is written into."""
     path = Path(path).expanduser()
+    with failure_naming(path), path.open("ab") if is_stream(path) else _replacement(path) as file:
+        yield file
+
+
+@contextlib.contextmanager
+def failure_naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Name the file in the error of a failed write, which the system's own does not."""
     try:
-        with path.open("ab") if is_stream(path) else _replacement(Path(os.path.realpath(path))) as file:
-            yield file
+        yield
     except OSError as error:
         cause = f"{error.strerror or error}, so this file was not written"
         raise OSError(error.errno, cause, str(path)) from error
@@ -39,8 +45,9 @@ def is_stream(path: Path) -> bool:
 
 
 @contextlib.contextmanager
-def _replacement(target: Path) -> Iterator[BinaryIO]:
+def _replacement(path: Path) -> Iterator[BinaryIO]:
     """Write a draft beside the target, and then move it there."""
+    target = Path(os.path.realpath(path))  # A symbolic link stays, and leads to the new file.
     older = target.stat() if target.exists() else None
     if older and not os.access(target, os.W_OK):  # Moving a file over it would pass by its protection.
         raise OSError(errno.EACCES, os.strerror(errno.EACCES))

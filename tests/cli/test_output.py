@@ -91,6 +91,15 @@ def test_a_key_that_could_not_be_written_leaves_no_file(monkeypatch):
     assert stat.S_IMODE(Path("north.key").stat().st_mode) == 0o600
 
 
+def test_a_sites_log_may_be_a_pipe(tmp_path):
+    os.mkfifo("log")
+    with ThreadPoolExecutor(1) as threads:
+        received = threads.submit(Path("log").read_text)
+        with Study(tmp_path).site("north", log="log"):
+            pass
+    assert received.result().startswith("time,to,purpose")
+
+
 def test_control_characters_stay_out_of_a_csv():
     write_csv(Path("out.csv"), ["a\x1b[2J", "\x9bb"], [["\t=1", "New\u00a0York"], ["=1\n", -2.5]])
     assert Path("out.csv").read_text() == "a\\x1b[2J,\\x9bb\n\\t=1,New\u00a0York\n'=1\\n,-2.5\n"

@@ -25,7 +25,7 @@ TRIANGLE = [["north", "east"], ["east", "west"], ["west", "north"]]
 def write_tables(folder):
     """Raw columns in unlike orders, with missing values, and a category that only the last site has."""
     random = np.random.default_rng(0)
-    for name, rows, wards in (("north", 60, "ab"), ("east", 200, "bc"), ("west", 90, ["c", "=1+\x1b[2J"])):
+    for name, rows, wards in (("north", 60, "ab"), ("east", 200, "bc"), ("west", 90, ["b", "=1+\x1b[2J"])):
         table = pd.DataFrame({"age": random.normal(60, 12, rows), "ward": random.choice(list(wards), rows)})
         table["dose"] = np.where(random.random(rows) < 0.1, np.nan, random.gamma(2, 300, rows))
         table["outcome"] = np.where(random.logistic(size=rows) < (table.age - 60) / 12, "relapse", "well")
@@ -77,6 +77,35 @@ def test_sites_reach_the_model_of_fit_through_a_crash_and_a_cut_link(tmp_path, c
     assert 8 * sum(int(row["payload_bytes"]) for row in log) == reports[0]["bits"]
     assert sum(int(row["wire_bytes"]) for row in log) == reports[0]["wire_bytes"]
     assert main(["predict", str(tmp_path / "north.json"), str(tmp_path / "west.csv")]) == 0
+
+
+def test_sites_agree_with_fit_on_sampling_weights_a_positive_class_and_a_constant_column(tmp_path, capsys):
+    write_tables(tmp_path)
+    for name, fraction in (("north", 0), ("east", 0), ("west", 0.5)):
+        table = pd.read_csv(tmp_path / f"{name}.csv")
+        table.assign(w=100 + table.index % 7 * 50 + fraction, one=1).to_csv(tmp_path / f"{name}.csv", index=False)
+    with Study(tmp_path, target="outcome", missing="mean", summary=True, weights="w", positive="relapse") as study:
+        processes = list(map(study.start, study.names))
+        expected = pooled(study, capsys, study.names, "--summary", "--weights", "w", "--positive", "relapse")
+        assert [process.wait(120) for process in processes] == [0, 0, 0]
+    assert expected["classes"] == ["well", "relapse"] and "one" not in expected["features"]
+    assert all(
+        assert_same_model(study, name, expected, "standard_errors")["weights_are"] == "sampling" for name in study.names
+    )
+
+
+def test_sites_start_a_poisson_model_at_their_common_rate(tmp_path):
+    counts = {"north": [0] * 12, "east": [1, 2, 6] * 4, "west": [3] * 12}
+
+    def solve(site, name):
+        offset = np.full(12, 100.0 + (name == "west"))
+        problem = cj.objectives.poisson(
+            np.zeros((12, 1)), counts[name], [range(12)], 1.0, intercept=True, offset=offset
+        )
+        return site.solve(problem, cj.NIDS(1e-9), steps=1, tol=0).params[-1]
+
+    found = Study(tmp_path).in_threads(solve)
+    assert list(found.values()) == pytest.approx([np.log(6 / (2 + np.e)) - 100] * 3)
 
 
 def test_survivors_stop_and_keep_their_last_iterate(tmp_path):
