@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from cold_jax._adapt.mean_rate import start_at_mean_rate
 from cold_jax._comm.backend import Backend, Local
 from cold_jax._comm.channel import Fault
 from cold_jax._comm.cost import AllReduce, HostCost, all_reduce_bits
@@ -16,6 +15,7 @@ from cold_jax._problem import oracle
 from cold_jax._problem.problem import Problem
 from cold_jax._problem.shards import is_from_samples
 from cold_jax._runtime.compilation import call_briefly_used
+from cold_jax._runtime.mean_rate import start_at_mean_rate
 from cold_jax._utils.module import PyTree, with_fields
 from cold_jax.networks import Network
 

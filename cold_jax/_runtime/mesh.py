@@ -10,7 +10,6 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from cold_jax._adapt.mean_rate import start_at_mean_rate
 from cold_jax._comm.channel import Fault
 from cold_jax._comm.cost import all_reduce_bits
 from cold_jax._comm.exchange import boundaries, partition
@@ -23,6 +22,7 @@ from cold_jax._problem.pytrees import flatten, is_key
 from cold_jax._problem.shards import Groups, Shards, each_group, is_from_samples, longest_shard
 from cold_jax._runtime.compilation import AXIS
 from cold_jax._runtime.device import CompilingBackend, DeviceBackend, check_size, cost_of_shard_sizes, reduces_variance
+from cold_jax._runtime.mean_rate import start_at_mean_rate
 from cold_jax._utils import checks
 from cold_jax._utils.jax_versions import unset_mesh
 from cold_jax._utils.module import PyTree, with_fields

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from cold_jax._adapt.mean_rate import start_at_mean_rate
 from cold_jax._comm.backend import Backend, Local
 from cold_jax._comm.channel import Channel
 from cold_jax._comm.cost import HostCost, all_reduce_bits
@@ -15,6 +14,7 @@ from cold_jax._comm.exchange import Exchange
 from cold_jax._problem.problem import Problem
 from cold_jax._problem.shards import Shards
 from cold_jax._runtime.compilation import call_briefly_used
+from cold_jax._runtime.mean_rate import start_at_mean_rate
 from cold_jax._sites.collectives import Collectives
 from cold_jax._sites.exchange import site_exchange
 from cold_jax._utils.module import PyTree, with_fields
