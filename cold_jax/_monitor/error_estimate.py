@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from cold_jax._comm.backend import Backend
-from cold_jax._monitor.newton import Newton, Obstacle, Unsolved, max_norm
+from cold_jax._monitor.conjugate_gradients import Obstacle, Unsolved
+from cold_jax._monitor.newton import Newton, max_norm
 from cold_jax._monitor.objective import MeanObjective
 from cold_jax._problem.preconditioner import Preconditioner
 from cold_jax._problem.pytrees import flatten, unflatten

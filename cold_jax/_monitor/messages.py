@@ -6,9 +6,9 @@ import math
 import jax
 import numpy as np
 
+from cold_jax._monitor.conjugate_gradients import Obstacle
 from cold_jax._monitor.diagnostics import Diagnostics
 from cold_jax._monitor.error_estimate import NOISE_REACH, ErrorEstimate
-from cold_jax._monitor.newton import Obstacle
 from cold_jax._monitor.stopping import Ending
 from cold_jax._problem import oracle
 from cold_jax._problem.oracle import is_built_in

@@ -3,14 +3,12 @@
 With a regulariser it is the step on F(u) = u − prox(u − ∇f(u)), whose Jacobian is I − P + PH for the prox's Jacobian P.
 """
 
-import collections
-import enum
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from cold_jax._monitor.conjugate_gradients import ConjugateGradients, Unsolved
 from cold_jax._monitor.objective import MeanObjective
 from cold_jax._problem import oracle
 from cold_jax._problem.preconditioner import DiagonalPreconditioner, Preconditioner
@@ -21,82 +19,6 @@ _MOST_SWEEPS = 12
 _PROX_STEP = 64  # The prox's step is this over the curvature. A long one loses little of a small gradient to round-off.
 _LEAST_OVERLAP = 3e-3  # A normal vector has at least this component along any one direction, but for one time in 400.
 _SOLVED_TO = 0.2  # At most this share of a step is left undone.
-_MOST_NUMBERS = 4_000_000  # Conjugate gradients keep directions of at most this many numbers in all.
-_CONFIRMATIONS = 3
-
-
-class Obstacle(enum.Enum):
-    """An obstacle says why the distance to the minimiser cannot be told."""
-
-    FLAT = enum.auto()
-    FLATTENING = enum.auto()
-    BENDS = enum.auto()
-    CONCAVE = enum.auto()
-    ROUND_OFF = enum.auto()
-    NOT_FINITE = enum.auto()
-    ILL_CONDITIONED = enum.auto()
-
-
-class Unsolved(Exception):
-    """This says why there is no Newton's step, and in which `direction` curvature is lacking, if that is the cause."""
-
-    def __init__(self, obstacle: Obstacle, direction: np.ndarray | None = None) -> None:
-        self.obstacle, self.direction = obstacle, direction
-
-
-class ConjugateGradients:
-    """This solves Ax = b for a symmetric A in at most `budget` products, and keeps its directions for the next b.
-
-    A direction is made conjugate to all that are kept before its product is taken. So a flat direction is measured
-    on its own, and is not lost in the round-off of steep ones: products in float32 resolve far more than 7 digits.
-    """
-
-    def __init__(self, product: Callable[[np.ndarray], np.ndarray], size: int, eps: float, budget: int) -> None:
-        self._product, self._eps, self._budget = product, eps, budget
-        kept = max(1, min(size, _MOST_NUMBERS // size))
-        self._kept: collections.deque[tuple[np.ndarray, np.ndarray]] = collections.deque(maxlen=kept)
-        self.steepest, self.flattest = 0.0, np.inf
-
-    def solve(self, right: np.ndarray, close_enough: Callable[[np.ndarray, float], bool]) -> np.ndarray:
-        """Return the first x for which `close_enough(x, norm_of_residual)` holds."""
-        x, residual = np.zeros_like(right), right.copy()
-        while True:
-            for direction, image in self._kept:
-                length = direction @ residual
-                x += length * direction
-                residual -= length * image
-            if not residual.any() or close_enough(x, float(np.linalg.norm(residual))):
-                return x
-            self._explore(residual)
-
-    def confirm(self, direction: np.ndarray, curvature: float) -> None:
-        """Check that products which are rounded differently find about the same curvature."""
-        for signs in np.random.default_rng(0).choice([-1, 1], (_CONFIRMATIONS, len(direction))):
-            nearby = direction * (1 + 4 * self._eps * signs)
-            if not abs(nearby @ self._product(nearby) - curvature) <= abs(curvature) / 2:
-                raise Unsolved(Obstacle.ROUND_OFF, direction)
-
-    def _explore(self, direction: np.ndarray) -> None:
-        if self._budget <= 0:
-            raise Unsolved(Obstacle.ILL_CONDITIONED)
-        self._budget -= 1
-        if len(self._kept) == len(direction):
-            self._kept.popleft()  # What is left of the residual is the error of some product, so one is taken again.
-        direction = direction / np.abs(direction).max()
-        for earlier, image in self._kept:
-            direction -= (image @ direction) * earlier
-        direction /= np.linalg.norm(direction) or 1
-        image = self._product(direction)
-        curvature = float(direction @ image)
-        self.steepest = max(self.steepest, float(np.linalg.norm(image)))
-        if not np.isfinite(image).all():
-            raise Unsolved(Obstacle.NOT_FINITE)
-        if curvature < -(self._eps**0.5) * self.steepest:
-            raise Unsolved(Obstacle.CONCAVE)
-        if curvature <= self._eps**2 * self.steepest:
-            raise Unsolved(Obstacle.FLAT, direction)
-        self.flattest = min(self.flattest, curvature)
-        self._kept.append((direction / curvature**0.5, image / curvature**0.5))
 
 
 class Newton:
