@@ -96,11 +96,17 @@ def differences(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> str:
 
 def parse_address(text: Any) -> Address:
     match = _ADDRESS.fullmatch(text) if isinstance(text, str) else None
-    if match is None or not 0 < int(match["port"]) < 2**16:
+    if match is None or not 0 < int(match["port"]) < 2**16 or not _is_host(match["host"]):
         raise ValueError(f'an address must be a host and a port, such as "192.0.2.7:7101", found {text!r}.')
-    if match["host"].startswith("["):
-        ipaddress.IPv6Address(match["host"][1:-1])
     return Address(match["host"], int(match["port"]))
+
+
+def _is_host(text: str) -> bool:
+    """Tell whether a host that is written in brackets is an IPv6 address. Any other may be a name."""
+    try:
+        return not text.startswith("[") or bool(ipaddress.IPv6Address(text[1:-1]))
+    except ValueError:
+        return False
 
 
 def read_study(path: str | os.PathLike[str]) -> Study:

@@ -60,6 +60,7 @@ def test_a_study_takes_every_option_of_fit_that_is_not_about_files_or_the_simula
         ('"east"]]', '"north"]]', "to itself"),
         ('[["north", "east"]]', "[]", "no links lead from north to 'east'"),
         ('address = "[::1]:7101"', "", "neither has an address"),
+        ("[::1]:7101", "[:1]:7101", "a host and a port"),
         ("[::1]:7101", "host;ipc://x:1", "a host and a port"),
         ("7101", "71010", "a host and a port"),
         ("#" * 40, "a" * 40, "the same key"),
