@@ -207,7 +207,7 @@ def test_the_same_encoding_is_applied(capsys, saved, training, options, coeffici
         ("predict model.json {}|1 1:1\n", "is LIBSVM"),
         ("predict {} homes.csv|[1, 2]", "no model"),
         ('predict {} homes.csv|{"loss": "huber"}', "lacks 'features'"),
-        ('predict {} homes.csv|{"version": 4}', "newer"),
+        ('predict {} homes.csv|{"version": 999}', "newer"),
         ("predict homes.csv model.json|", "no model"),
         ("predict model.json homes.csv --out homes.csv|", "overwritten"),
         ("fit a.csv {}|-area,price,kind\n1,2,house\n", "lacks the column 'wall', which a.csv has"),
