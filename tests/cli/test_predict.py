@@ -64,7 +64,7 @@ def test_sites_together_are_one_pipeline_and_beat_a_site_alone(capsys, homes):
     assert "RMSE" in printed.out and "test rows, a node alone" in printed.out and "--loss huber" in printed.err
     with open("model.json") as file:
         report, expected = json.load(file), by_scikit_learn(homes, "price").predict(homes)
-    assert (report["nodes"], report["version"]) == (3, 3)
+    assert (report["nodes"], report["version"]) == (3, 4)
     assert report["r2"] == pytest.approx(metrics.r2_score(homes["price"], expected))
     assert report["test"]["rmse"] == pytest.approx(
         metrics.root_mean_squared_error(homes["price"][30:60], expected[30:60])
