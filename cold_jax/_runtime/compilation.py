@@ -4,6 +4,7 @@ A *program* is a function `program(local, held, *shared) -> (held, shared)`. It 
 `local`, the arrays of `held` have a row for each of those nodes, and `shared` is the same on every device.
 """
 
+import enum
 import functools
 import time
 from collections.abc import Callable
@@ -20,16 +21,33 @@ from cold_jax._problem.problem import Problem
 from cold_jax._runtime.simulation import Carry
 from cold_jax._utils.jax_versions import knows_compiler_option
 from cold_jax._utils.module import PyTree, is_traced, under_trace, with_fields
-from cold_jax._utils.platforms import full_precision, has_accelerator
+from cold_jax._utils.platforms import full_precision
 
 AXIS = "cold_jax_nodes"
 Program = Callable[..., tuple[PyTree, PyTree]]
 
-# At level 0 a run's set-up and error estimate compile 1 to 3 s sooner, which halves a first small solve. At level 1 the
-# many small operations of a step on a tree compile in half the time, and run as fast.
-UNOPTIMISED, LIGHTLY_OPTIMISED = 0, 1
+
+class Effort(enum.Enum):
+    """A small problem runs for less time than it compiles, so its programs are compiled with less effort."""
+
+    FULL = enum.auto()
+    UNTUNED = enum.auto()
+    LIGHT = enum.auto()
+    LEAST = enum.auto()
+
+
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
-_LITTLE_WORK = 500_000  # At this many numbers of data, the unoptimised programs take up to 1 s longer to run.
+_OPTIONS: dict[Effort, dict[str, bool | int]] = {
+    Effort.FULL: {},
+    # A GPU otherwise compiles and times dozens of kernels for each matrix product, where cuBLAS has one ready.
+    Effort.UNTUNED: {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False},
+    # On a CPU, the many small operations of a step on a tree then compile in half the time, and run as fast.
+    Effort.LIGHT: {"xla_backend_optimization_level": 1, **_OLDER_EMITTERS},
+    # A run's set-up and error estimate then compile 1 to 3 s sooner, which halves a first small solve.
+    Effort.LEAST: {"xla_backend_optimization_level": 0, **_OLDER_EMITTERS},
+}
+_LITTLE_WORK = 500_000  # At this many numbers of data, a CPU's unoptimised programs take up to 1 s longer to run.
+_LITTLE_WORK_ON_A_GPU = 2**23  # A GPU reads this many numbers in less time than it takes to launch a step's kernels.
 _ITERATE_WORK, _KERNEL_WORK = 1.5, 1 / 256  # A number of the iterates, or one that a kernel reads, counts for this.
 
 _MAPPINGS, _MAPPINGS_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
@@ -80,28 +98,33 @@ def traced(program: Program, mesh: Mesh | None, local: Local, held: PyTree, *sha
 
 
 @functools.cache
-def compiled(program: Program, level: int | None = None) -> Callable[..., Any]:
+def compiled(program: Program, effort: Effort = Effort.FULL) -> Callable[..., Any]:
     """Turn a program into a jitted `f(mesh, local, held, *shared)`, which reuses the memory of `held`."""
 
     def anywhere(mesh: Mesh | None, local: Local, held: PyTree, *shared: Any) -> Any:
         return traced(program, mesh, local, held, *shared)
 
     anywhere.__name__ = program.__name__
-    wanted = {} if level is None else {"xla_backend_optimization_level": level, **_OLDER_EMITTERS}
-    options = dict(item for item in wanted.items() if knows_compiler_option(*item))
+    options = dict(item for item in _OPTIONS[effort].items() if knows_compiler_option(*item))
     return jax.jit(anywhere, static_argnums=0, donate_argnums=2, compiler_options=options or None)
 
 
 def call_briefly_used(program: Program, mesh: Mesh | None, local: Local, held: PyTree, *shared: Any) -> Any:
-    """Call a program that runs only a few times. For a small problem on a CPU it is not worth optimising."""
-    return compiled(program, level_if_small(local, UNOPTIMISED))(mesh, local, held, *shared)
+    """Call a program that runs only a few times. For a small problem it is not worth optimising."""
+    return compiled(program, effort_for(local, Effort.LEAST))(mesh, local, held, *shared)
 
 
-def level_if_small(local: Local, level: int) -> int | None:
-    """Return a lower level of optimisation for a small problem on a CPU, and otherwise None."""
+def effort_for(local: Local, if_small_on_a_cpu: Effort) -> Effort:
+    """Return the effort that suits a problem's size and its device."""
+    platform = jax.default_backend()
+    if platform == "cpu" and _work(local.problem) < _LITTLE_WORK:
+        effort = if_small_on_a_cpu
+    elif platform == "gpu" and _work(local.problem) < _LITTLE_WORK_ON_A_GPU:
+        effort = Effort.UNTUNED
+    else:
+        return Effort.FULL
     # Compiler options cannot be set under a caller's trace.
-    optimised = has_accelerator() or is_traced(local) or under_trace() or _work(local.problem) >= _LITTLE_WORK
-    return None if optimised else level
+    return Effort.FULL if is_traced(local) or under_trace() else effort
 
 
 def _work(problem: Problem) -> float:

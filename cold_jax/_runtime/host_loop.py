@@ -18,7 +18,7 @@ from cold_jax._monitor.stopping import Ending, Limits, StoppingRule, network_cut
 from cold_jax._problem import oracle
 from cold_jax._runtime import compiled_loop
 from cold_jax._runtime.checkpointing import Checkpointing, RunState
-from cold_jax._runtime.compilation import LIGHTLY_OPTIMISED, call_briefly_used, compiled, level_if_small
+from cold_jax._runtime.compilation import Effort, call_briefly_used, compiled, effort_for
 from cold_jax._runtime.history import History, Metrics
 from cold_jax._runtime.progress import Progress
 from cold_jax._runtime.simulation import Carry, Simulation, Start
@@ -85,8 +85,8 @@ class HostLoop:
         """Go on until the run ends. If the nodes restart first, return None and leave the new stage in `run`."""
         limits, backend, adaptation, rule = self.limits, self.backend, self.adaptation, self._rule(run)
         simulation = self._simulation(run.stage)
-        level = level_if_small(simulation, LIGHTLY_OPTIMISED) if traits(run.stage.method).on_tree else None
-        run_chunk = compiled(compiled_loop.run_chunk, level)
+        effort = effort_for(simulation, Effort.LIGHT if traits(run.stage.method).on_tree else Effort.FULL)
+        run_chunk = compiled(compiled_loop.run_chunk, effort)
         step, stride = run.step, 1
         scan_length = self._scan_length(simulation, run.carry)
         if adaptation and run.adaptation_state is None:

@@ -22,7 +22,7 @@ from cold_jax._monitor.pure_error_estimate import relative_error
 from cold_jax._problem import oracle
 from cold_jax._problem.preconditioner import Preconditioner
 from cold_jax._problem.pytrees import flatten
-from cold_jax._runtime.compilation import LIGHTLY_OPTIMISED, call_briefly_used, compiled, level_if_small
+from cold_jax._runtime.compilation import Effort, call_briefly_used, compiled, effort_for
 from cold_jax._runtime.simulation import Carry, Simulation, Start
 from cold_jax._utils.module import is_traced, with_fields
 from cold_jax._utils.platforms import only_if, tree_where
@@ -88,7 +88,7 @@ def minimise(backend: Backend, method: Method, limits: Limits, *, preconditioned
     # A traced network's gap is not known here, and a path has about the least that any network can.
     window = 100 + 10 * backend.size if is_traced(backend.network) else shortest_window(method, backend)
     simulation = Simulation.on(backend, stage.method, preconditioner=preconditioner)
-    loop = compiled(_loop, level_if_small(simulation, LIGHTLY_OPTIMISED))
+    loop = compiled(_loop, effort_for(simulation, Effort.LIGHT))
     return loop(None, simulation, None, start, limits, np.int32(max(window, 3 * limits.every)), backend.senders)[1]
 
 
