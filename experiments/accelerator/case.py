@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Literal, NotRequired, TypedDict
 
 import jax
+from threadpoolctl import threadpool_limits
 
 import cold_jax as cj
 from cold_jax._utils.jax_versions import enable_x64
@@ -48,7 +49,8 @@ class Case:
         """Run the case in this process."""
         began = time.perf_counter()
         try:
-            with enable_x64(self.x64):
+            # Cases that run side by side would each start a thread of BLAS for every core.
+            with enable_x64(self.x64), threadpool_limits(None if self.alone else 1):
                 record = self._judged(self.measure(quick), quick)
         except Skipped as reason:
             record = Record(status="skipped", message=str(reason))
