@@ -112,7 +112,7 @@ def _are_rows_finite(block: Any) -> np.ndarray:
     return np.isfinite(rows.min(axis=1)) & np.isfinite(rows.max(axis=1))
 
 
-@jax.jit
+@platforms.jit_without_tuning
 def _are_rows_finite_on_device(block: jax.Array) -> jax.Array:
     return jnp.isfinite(block).all(axis=range(1, block.ndim))
 

@@ -199,7 +199,7 @@ def stack_shards(samples: PyTree, shards: list[np.ndarray], dtype: np.dtype, zer
     return jax.tree.map(gather, samples)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3), inline=True)
+@functools.partial(platforms.jit_without_tuning, static_argnames=("dtype", "zero_columns"))
 def _gathered(leaf: jax.Array, rows: jax.Array, dtype: np.dtype, zero_columns: int) -> jax.Array:
     """Gather, cast and pad in one program, so that the result is the only copy."""
     gathered = leaf[rows].astype(dtype) if inputs.is_float(leaf) or zero_columns else leaf[rows]

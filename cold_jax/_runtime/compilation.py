@@ -7,7 +7,7 @@ A *program* is a function `program(local, held, *shared) -> (held, shared)`. It 
 import enum
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,16 +19,16 @@ from cold_jax._comm.nodes import is_shared
 from cold_jax._problem.linear import entries_read_by_kernel
 from cold_jax._problem.problem import Problem
 from cold_jax._runtime.simulation import Carry
-from cold_jax._utils.jax_versions import knows_compiler_option
+from cold_jax._utils.jax_versions import known_options
 from cold_jax._utils.module import PyTree, is_traced, under_trace, with_fields
-from cold_jax._utils.platforms import full_precision
+from cold_jax._utils.platforms import WITHOUT_TUNING, full_precision
 
 AXIS = "cold_jax_nodes"
 Program = Callable[..., tuple[PyTree, PyTree]]
 
 
 class Effort(enum.Enum):
-    """A small problem runs for less time than it compiles, so its programs are compiled with less effort."""
+    """This is how hard the compiler works on a program. A small problem compiles for longer than it runs."""
 
     FULL = enum.auto()
     UNTUNED = enum.auto()
@@ -37,10 +37,9 @@ class Effort(enum.Enum):
 
 
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
-_OPTIONS: dict[Effort, dict[str, bool | int]] = {
+_OPTIONS: dict[Effort, Mapping[str, bool | int]] = {
     Effort.FULL: {},
-    # A GPU otherwise compiles and times dozens of kernels for each matrix product, where cuBLAS has one ready.
-    Effort.UNTUNED: {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False},
+    Effort.UNTUNED: WITHOUT_TUNING,
     # On a CPU, the many small operations of a step on a tree then compile in half the time, and run as fast.
     Effort.LIGHT: {"xla_backend_optimization_level": 1, **_OLDER_EMITTERS},
     # A run's set-up and error estimate then compile 1 to 3 s sooner, which halves a first small solve.
@@ -48,6 +47,7 @@ _OPTIONS: dict[Effort, dict[str, bool | int]] = {
 }
 _LITTLE_WORK = 500_000  # At this many numbers of data, a CPU's unoptimised programs take up to 1 s longer to run.
 _LITTLE_WORK_ON_A_GPU = 2**23  # A GPU reads this many numbers in less time than it takes to launch a step's kernels.
+_MUCH_WORK_ON_A_GPU = 2**28  # From here on, the copies of the data that tuning makes would take gigabytes.
 _ITERATE_WORK, _KERNEL_WORK = 1.5, 1 / 256  # A number of the iterates, or one that a kernel reads, counts for this.
 
 _MAPPINGS, _MAPPINGS_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
@@ -105,8 +105,7 @@ def compiled(program: Program, effort: Effort = Effort.FULL) -> Callable[..., An
         return traced(program, mesh, local, held, *shared)
 
     anywhere.__name__ = program.__name__
-    options = dict(item for item in _OPTIONS[effort].items() if knows_compiler_option(*item))
-    return jax.jit(anywhere, static_argnums=0, donate_argnums=2, compiler_options=options or None)
+    return jax.jit(anywhere, static_argnums=0, donate_argnums=2, compiler_options=known_options(_OPTIONS[effort]))
 
 
 def call_briefly_used(program: Program, mesh: Mesh | None, local: Local, held: PyTree, *shared: Any) -> Any:
@@ -117,9 +116,10 @@ def call_briefly_used(program: Program, mesh: Mesh | None, local: Local, held: P
 def effort_for(local: Local, if_small_on_a_cpu: Effort) -> Effort:
     """Return the effort that suits a problem's size and its device."""
     platform = jax.default_backend()
-    if platform == "cpu" and _work(local.problem) < _LITTLE_WORK:
+    work = _work(local.problem)
+    if platform == "cpu" and work < _LITTLE_WORK:
         effort = if_small_on_a_cpu
-    elif platform == "gpu" and _work(local.problem) < _LITTLE_WORK_ON_A_GPU:
+    elif platform == "gpu" and not _LITTLE_WORK_ON_A_GPU <= work < _MUCH_WORK_ON_A_GPU:
         effort = Effort.UNTUNED
     else:
         return Effort.FULL

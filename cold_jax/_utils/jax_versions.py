@@ -4,7 +4,7 @@ import contextlib
 import functools
 import importlib
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -32,6 +32,11 @@ def knows_compiler_option(name: str, value: Any) -> bool:
     except Exception:  # The kind of error has changed between versions too.
         return False
     return True
+
+
+def known_options(options: Mapping[str, bool | int]) -> dict[str, bool | int] | None:
+    """Return those of the compiler's options that it still has, in the form that `jax.jit` takes."""
+    return dict(item for item in options.items() if knows_compiler_option(*item)) or None
 
 
 def jaxpr_and_constants(part: Any) -> tuple[core.Jaxpr, list[Any] | None]:

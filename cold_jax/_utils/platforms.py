@@ -1,14 +1,22 @@
 """Make the same code run well on a CPU, GPU or TPU, whatever JAX settings the caller has chosen."""
 
 import contextlib
+import functools
 import os
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from cold_jax._utils.jax_versions import has_started_its_threads
+from cold_jax._utils.jax_versions import has_started_its_threads, known_options
+from cold_jax._utils.module import is_traced, under_trace
+
+T = TypeVar("T")
+
+# For a GPU, XLA compiles and times several kernels for each operation, on copies of its operands and its result. With
+# these options it takes its own first choice, and cuBLAS for matrix products.
+WITHOUT_TUNING = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
 _forks: list[bool] = []  # For each fork that led to this process, it says whether JAX was running by then.
 if hasattr(os, "register_at_fork"):
@@ -37,6 +45,22 @@ def is_on_an_accelerator(array: Any) -> bool:
 def accelerator_memory() -> int | None:
     """Return the bytes that JAX may use on one accelerator, or None on a CPU."""
     return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") if has_accelerator() else None
+
+
+def jit_without_tuning(function: Callable[..., T], static_argnames: Sequence[str] = ()) -> Callable[..., T]:
+    """Apply `jax.jit` to a function that goes over all the data once, for which tuning would only take memory."""
+
+    @functools.cache
+    def jitted(is_nested: bool) -> Callable[..., T]:
+        # Compiler options cannot be set under a caller's trace, and asking for them starts a backend.
+        options = None if is_nested else known_options(WITHOUT_TUNING)
+        return jax.jit(function, static_argnames=static_argnames, inline=True, compiler_options=options)
+
+    @functools.wraps(function)
+    def called(*arguments: Any, **keywords: Any) -> T:
+        return jitted(is_traced(arguments) or under_trace())(*arguments, **keywords)
+
+    return called
 
 
 def by_platform(*operands: Any, branching: Callable[..., Any], straight: Callable[..., Any]) -> Any:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import cold_jax as cj
+from cold_jax._utils.platforms import jit_without_tuning
 
 
 class Samples(NamedTuple):
@@ -31,7 +32,7 @@ class Split(NamedTuple):
         return cj.networks.erdos_renyi(self.nodes)
 
 
-@functools.partial(jax.jit, static_argnames=("rows", "columns"))
+@functools.partial(jit_without_tuning, static_argnames=("rows", "columns"))
 def for_regression(key: jax.Array, rows: int, columns: int) -> Samples:
     """Return normal features and noisy targets, sorted by target so that consecutive shards disagree."""
     for_features, for_noise = jax.random.split(key)
@@ -42,7 +43,7 @@ def for_regression(key: jax.Array, rows: int, columns: int) -> Samples:
     return Samples(features[order], targets[order])
 
 
-@functools.partial(jax.jit, static_argnames=("rows", "columns", "classes", "correlation"))
+@functools.partial(jit_without_tuning, static_argnames=("rows", "columns", "classes", "correlation"))
 def for_classification(key: jax.Array, rows: int, columns: int, classes: int, correlation: float = 0.0) -> Samples:
     """Return overlapping normal classes, sorted by label so that consecutive shards disagree.
 

@@ -1,6 +1,7 @@
 """Programs that run only a few times are compiled with options that any version of JAX may have dropped."""
 
 import functools
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,9 @@ from cold_jax._runtime import compilation
 from cold_jax._runtime.compilation import Effort
 from cold_jax._runtime.device import DeviceBackend
 from cold_jax._runtime.simulation import Simulation
+from cold_jax._utils import platforms
 from cold_jax._utils.jax_versions import knows_compiler_option
+from cold_jax._utils.module import with_fields
 from tests.problems import RING, distance
 from tests.programs import as_on_an_accelerator
 
@@ -26,23 +29,27 @@ def test_an_option_that_the_compiler_does_not_know_fails_no_solve(monkeypatch):
     np.testing.assert_allclose(solution.params, centres.mean(axis=0), rtol=1e-5)
 
 
-def simulation_of(d):
-    problem = cj.Problem(distance, jnp.zeros(d), np.zeros((6, d), np.float32))
-    return Simulation.on(DeviceBackend(problem, RING, jax.random.key(0)), cj.NIDS(0.5))
+def simulation_of(numbers):
+    problem = cj.Problem(distance, jnp.zeros(3), np.zeros((6, 3), np.float32))
+    simulation = Simulation.on(DeviceBackend(problem, RING, jax.random.key(0)), cj.NIDS(0.5))
+    return with_fields(
+        simulation, problem=with_fields(problem, data=jax.ShapeDtypeStruct((6, numbers // 6), np.float32))
+    )
 
 
 @pytest.mark.parametrize(
-    ("platform", "d", "effort"),
+    ("platform", "numbers", "effort"),
     [
         ("cpu", 1000, Effort.LEAST),
-        ("cpu", 100_000, Effort.FULL),
-        ("gpu", 100_000, Effort.UNTUNED),
-        ("gpu", 1_000_000, Effort.FULL),
+        ("cpu", 10**6, Effort.FULL),
+        ("gpu", 10**6, Effort.UNTUNED),
+        ("gpu", 10**8, Effort.FULL),
+        ("gpu", 10**9, Effort.UNTUNED),
         ("tpu", 1000, Effort.FULL),
     ],
 )
-def test_only_a_problem_that_is_small_for_its_device_gets_less_effort(platform, d, effort):
-    simulation = simulation_of(d)
+def test_the_effort_follows_the_size_and_the_device(platform, numbers, effort):
+    simulation = simulation_of(numbers)
     with as_on_an_accelerator(platform):
         assert compilation.effort_for(simulation, Effort.LEAST) is effort
 
@@ -53,3 +60,11 @@ def test_a_callers_trace_keeps_its_own_options():
     with as_on_an_accelerator():
         jax.jit(lambda: found.append(compilation.effort_for(simulation, Effort.LEAST)))()
     assert found == [Effort.FULL]
+
+
+def test_a_pass_over_the_data_is_not_tuned_and_still_works_under_a_trace():
+    with mock.patch.object(jax, "jit", wraps=jax.jit) as jit:
+        doubled = platforms.jit_without_tuning(lambda x: 2 * x)
+        assert doubled(jnp.ones(())) == 2
+    assert jit.call_args.kwargs["compiler_options"] == platforms.WITHOUT_TUNING
+    assert jax.jit(lambda: doubled(1.0))() == jax.grad(doubled)(5.0) == 2
