@@ -20,6 +20,10 @@ from cold_jax.compressors import Compressor
 from cold_jax.compressors._packing import entry_bits, pack_payload, unpack_payload
 from cold_jax.networks._internal import edge_weights
 
+# JAX copies a callback's argument once more, and from 100 KiB on it leaves that to another thread. With one core there
+# is no other, so the callback would wait for ever. A longer message therefore reaches the host in pieces.
+_PIECE = 2**16
+
 
 class SiteRoutes(Module):
     """This is a site's place in the spanning tree. It stands in for the `Routes` of a device."""
@@ -71,16 +75,27 @@ class SiteRoutes(Module):
         An exception cannot pass through a compiled program. So the host keeps it, and the program runs out on zeros.
         """
         size, collectives = sum(map(_size, likes)), self.collectives
+        pieces = list[bytes]()
 
-        def callback(packed: Any) -> np.ndarray:
+        def keep(piece: jax.Array) -> None:
+            pieces.append(np.asarray(piece).tobytes())
+
+        def callback(rest: jax.Array) -> np.ndarray:
+            keep(rest)
+            body = b"".join(pieces)
+            pieces.clear()
             try:
                 if collectives.deferred is None:
-                    return np.frombuffer(b"".join(exchange_bytes(np.asarray(packed).tobytes()) or ()), np.uint8)
+                    return np.frombuffer(b"".join(exchange_bytes(body) or ()), np.uint8)
             except BaseException as error:
                 collectives.deferred = error
             return np.zeros(size, np.uint8)
 
-        received = io_callback(callback, jax.ShapeDtypeStruct((size,), np.uint8), _packed(sent), ordered=True)
+        packed = _packed(sent)
+        whole, rest = jnp.split(packed, [len(packed) - len(packed) % _PIECE])
+        if len(whole):
+            lax.map(lambda piece: io_callback(keep, None, piece, ordered=True), whole.reshape(-1, _PIECE))
+        received = io_callback(callback, jax.ShapeDtypeStruct((size,), np.uint8), rest, ordered=True)
         return _unpacked(received, likes)
 
     def _from_children(self, kind: Kind, likes: list[PyTree]) -> list[PyTree]:
@@ -153,8 +168,15 @@ def _size(tree: PyTree) -> int:
 
 def _packed(tree: PyTree) -> jax.Array:
     """Return the leaves' bytes. As numbers they could be narrowed, since a callback's thread may not have x64 on."""
-    parts = [lax.bitcast_convert_type(leaf, np.uint8).ravel() for leaf in jax.tree.leaves(pack_payload(tree))]
+    parts = list(map(_bytes_of, jax.tree.leaves(pack_payload(tree))))
     return jnp.concatenate(parts) if parts else jnp.zeros(0, np.uint8)
+
+
+def _bytes_of(leaf: jax.Array) -> jax.Array:
+    """Shift the bytes out of each word. Given a cast to bytes, JAX 0.10 fuses it with a long sum, and crashes."""
+    unsigned = np.dtype(f"uint{8 * leaf.dtype.itemsize}")
+    words = lax.bitcast_convert_type(leaf, unsigned).reshape(-1, 1)
+    return (words >> np.arange(0, 8 * unsigned.itemsize, 8, unsigned)).astype(np.uint8).ravel()
 
 
 def _unpacked(packed: jax.Array, like: PyTree) -> PyTree:

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import os
 import pickle
 import re
 import signal
@@ -183,3 +184,23 @@ def test_the_guide(page, tmp_path, capfd, monkeypatch):
         )
         programs = [running.python(name, "-c", code, name) for name in ("north", "east", "west")]
         assert [process.wait(120) for process in programs] == [0, 0, 0] and "converged" in running.read("west.out")
+
+
+ON_ONE_CORE = """
+import os, sys
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import jax, numpy as np, cold_jax as cj
+jax.config.update("jax_enable_x64", True)
+name, centre = sys.argv[1], np.arange(14_001.0)
+problem = cj.Problem(lambda x, own: (1 + centre % 7) @ (x - own) ** 2, 0 * centre, len(name) * centre[None])
+with cj.Site("study.toml", name, key=f"{name}.key") as site:
+    solution = site.solve(problem, cj.TreeNewton(), steps=100, tol=0, record_every=1)
+np.testing.assert_allclose(solution.params, 4.5 * centre, atol=1e-6)
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="it holds a process to one core")
+def test_sites_on_one_core_pass_long_messages(tmp_path):
+    with Study(tmp_path, [["north", "east"]]) as study:
+        processes = [study.python(name, "-c", ON_ONE_CORE, name) for name in study.names]
+        assert [process.wait(120) for process in processes] == [0, 0], study.read("north.err")
