@@ -19,7 +19,8 @@ from cold_jax._sites.calls import Call, Calls, Iterate
 from cold_jax._sites.disclosure import MIN_COUNT, MIN_ROWS, Thresholds
 from cold_jax._sites.exchange import check_callbacks_can_run
 from cold_jax._sites.keys import read_key
-from cold_jax._sites.session import Session, SiteLost
+from cold_jax._sites.membership import SiteLost
+from cold_jax._sites.session import Session
 from cold_jax._sites.study import parse_address, read_study
 from cold_jax._solution import Solution
 from cold_jax._utils import checks
@@ -90,7 +91,7 @@ class Site:
     @property
     def lost_sites(self) -> list[str]:
         """These are the names of the sites that have been given up so far."""
-        return self._calls.session.lost_sites if self._calls else []
+        return self._calls.session.members.lost_sites if self._calls else []
 
     @property
     def traffic(self) -> dict[str, dict[str, int]]:

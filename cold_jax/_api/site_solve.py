@@ -25,7 +25,7 @@ from cold_jax._runtime.progress import Progress
 from cold_jax._sites.backend import SiteBackend
 from cold_jax._sites.calls import Call, Iterate
 from cold_jax._sites.loop import SiteLoop
-from cold_jax._sites.session import SiteLost
+from cold_jax._sites.membership import SiteLost
 from cold_jax._solution import Solution, with_traffic
 from cold_jax._utils import checks
 from cold_jax._utils.module import PyTree, is_traced
@@ -65,7 +65,7 @@ class SiteSolve:
         solution = solution_of(backend, method, self.tol, outcome, None)
         if resumed and resumed.is_answer:
             solution = dataclasses.replace(solution, params=as_params(resumed.point, self.problem.params))
-        elif lost := collectives.session.lost_sites:
+        elif lost := collectives.session.members.lost_sites:
             remark = f" The data of {', '.join(lost)} is not in it, since contact was lost."
             solution = dataclasses.replace(solution, message=solution.message + remark)
         return with_traffic(solution, collectives.totals.traffic(collectives.tree))

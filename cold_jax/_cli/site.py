@@ -24,7 +24,8 @@ from cold_jax._cli.summary import Summary, check_size_of_summary
 from cold_jax._sites import keys
 from cold_jax._sites.calls import Call
 from cold_jax._sites.disclosure import Thresholds
-from cold_jax._sites.session import SiteLost, logger
+from cold_jax._sites.membership import SiteLost
+from cold_jax._sites.session import logger
 from cold_jax._sites.study import read_study
 from cold_jax._solution import with_traffic
 from cold_jax._utils import checks
@@ -67,7 +68,7 @@ def site(arguments: argparse.Namespace) -> bool:
         output.print_and_save(text, fit.save)
     elif arguments.json:
         print(output.as_json(report))
-    return report["status"] == "converged"
+    return report["status"] == "converged" and not report["lost_sites"]
 
 
 def _as_text(fitted: Fitted, report: dict[str, Any]) -> str:

@@ -15,7 +15,8 @@ import numpy as np
 
 from cold_jax._comm.cost import Totals
 from cold_jax._sites.collectives import Collectives
-from cold_jax._sites.session import Restart, Session, SiteLost
+from cold_jax._sites.membership import SiteLost
+from cold_jax._sites.session import Restart, Session
 
 _FINISHED = 2**31  # A finished call outranks any step.
 

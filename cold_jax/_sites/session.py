@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING
 import networkx as nx
 
 from cold_jax._sites import messages
+from cold_jax._sites.membership import CAUSES, Loss, Membership, SiteLost
 from cold_jax._sites.messages import Header, Kind, Piece, Refused
 from cold_jax._sites.study import Study, differences
 
@@ -26,12 +27,6 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger("cold_jax.sites")
 
-# A site gives only these causes to the others, since the text of an error may quote its data.
-_CAUSES = {
-    "silence": "did not answer {reporter} for {patience:g} s",
-    "interrupt": "was interrupted",
-    "error": "stopped with an error that only its owner is shown",
-}
 _HELLO = {"version": str, "study": dict}
 _STATUS = {"lost": [{"site": str, "reporter": str, "cause": str}], "finished": bool}
 _MOST_PIECES = 2**16  # A neighbour may be this many pieces ahead, which is 1 GiB.
@@ -40,10 +35,6 @@ _TICK, _FIRST_NOTE, _NEXT_NOTE, _LEAVING = 0.1, 2.0, 60.0, 1.5  # These are seco
 
 class Restart(Exception):
     """A link has broken, and the sites begin a new attempt."""
-
-
-class SiteLost(ConnectionError):
-    """The sites cannot go on."""
 
 
 @dataclasses.dataclass
@@ -66,7 +57,7 @@ class Session:
         self.failure: BaseException | None = None  # Once this is set, every exchange raises it.
         self._neighbours = {link.name: _Neighbour() for link in links}
         self._heard = dict.fromkeys(self._neighbours, time.monotonic())
-        self._given_up: dict[tuple[str, str], str] = {}  # It maps a lost site and its neighbour to the cause.
+        self.members = Membership(study, name)
         self._attempt, self._joined, self._step, self._kind, self._is_in_call = 0, -1, 0, 0, False
         self._notes: dict[str, tuple[str, float]] = {}
         version = importlib.import_module("cold_jax").__version__  # A plain import would point up the layers.
@@ -74,13 +65,6 @@ class Session:
         self._lock, self._closed = threading.Lock(), threading.Event()
         self._thread = threading.Thread(target=self._answer_meanwhile, name=f"cold-jax site {name}", daemon=True)
         self._thread.start()
-
-    @property
-    def lost_sites(self) -> list[str]:
-        """Return the sites that have been lost, without those that are only cut off by that."""
-        named, everyone_stops = {site for site, _ in list(self._given_up)}, self.study.on_lost_site == "stop"
-        reached = {self.name} if everyone_stops else self._network()
-        return [site for site in self.study.keys if site in named and site not in reached]
 
     @contextlib.contextmanager
     def in_call(self) -> Iterator[None]:
@@ -98,10 +82,10 @@ class Session:
             return self.links[name].route is None or self._neighbours[name].attempt != self._attempt
 
         with self._lock:
-            self._wait(lambda: list(filter(is_awaited, self._network()[self.name])), may_restart=False)
+            self._wait(lambda: list(filter(is_awaited, self.members.network()[self.name])), may_restart=False)
             if self._joined != self._attempt:
                 self._joined, self._step, self._kind = self._attempt, 0, 0
-            return self._network()
+            return self.members.network()
 
     def send(self, names: list[str], kind: Kind, body: bytes) -> None:
         with self._lock:
@@ -155,11 +139,11 @@ class Session:
             if error is None:
                 self._update(self._attempt, {}, has_finished=True)
             elif isinstance(error, KeyboardInterrupt):
-                self._update(self._attempt, {(self.name, other): "interrupt" for other in self._neighbours})
+                self._update(self._attempt, {Loss(self.name, other): "interrupt" for other in self._neighbours})
             elif not isinstance(error, SiteLost):  # Of that the neighbours have been told, and will stop alike.
                 # The others may be about to find the same error, which says more than that this site has gone.
                 self._serve_until(lambda: not any(link.route is not None for link in self.links))
-                self._update(self._attempt, {(self.name, other): "error" for other in self._neighbours})
+                self._update(self._attempt, {Loss(self.name, other): "error" for other in self._neighbours})
             self._serve_until(lambda: all(map(is_told, self.links)))
         finally:
             self.links.close()
@@ -169,39 +153,15 @@ class Session:
         while time.monotonic() < until and not is_done():
             self._serve(_TICK / 4)
 
-    def _network(self) -> nx.Graph:
-        """Return the part of the network that this site can still reach."""
-        graph = self.study.links.copy()
-        graph.remove_edges_from(list(self._given_up))
-        graph.remove_nodes_from(set(graph) - nx.node_connected_component(graph, self.name))
-        return graph
-
     def _check(self, may_restart: bool = True) -> None:
-        if self.failure is None and self._given_up and self._joined != self._attempt:
-            self.failure = self._why_it_ends()
+        if self.failure is None and self._joined != self._attempt and not self.members.may_go_on:
+            self.failure = self.members.why_it_ends({link.name: link.reason for link in self.links})
         if self.failure is not None:
             raise self.failure
         if self.has_finished:
             raise SiteLost("The other sites have finished.")
         if may_restart and self._joined != self._attempt:
             raise Restart
-
-    def _why_it_ends(self) -> SiteLost | None:
-        reached, lost = self._network(), self.lost_sites
-        cut_off = [site for site in self.study.keys if site not in reached and site not in lost]
-        if self.study.on_lost_site == "continue" and len(reached) > 1 and not cut_off:
-            return None
-        causes = dict[str, str]()
-        for (site, reporter), cause in self._given_up.items():
-            text = _CAUSES[cause].format(reporter=reporter, patience=self.study.patience)
-            is_own = cause == "silence" and reporter == self.name
-            causes.setdefault(
-                site, f"Lost the site {site}, which {text}" + (f": {self.links[site].reason}." if is_own else ".")
-            )
-        if self.study.on_lost_site == "stop":
-            return SiteLost(" ".join(causes.values()))
-        rest = f"That cuts this site off from {', '.join(cut_off)}." if cut_off else "No other site is left."
-        return SiteLost(" ".join([*causes.values(), rest]))
 
     def _wait(self, awaited: Callable[[], list[str]], may_restart: bool = True) -> None:
         began = time.monotonic()
@@ -210,15 +170,12 @@ class Session:
             self._serve(_TICK)
             now = time.monotonic()
             late = [name for name, heard in self._heard.items() if now - heard > self.study.patience]
-            lost = {(name, self.name): "silence" for name in late if not self._is_given_up(name)}
+            lost = {Loss(name, self.name): "silence" for name in late if not self.members.has_given_up(name)}
             if lost and not self.links.has_news():
                 self._update(self._attempt + 1, lost)
             self._check(may_restart)
             for name in names if now - began > _FIRST_NOTE else ():
                 self._say_why(name, now, now - began)
-
-    def _is_given_up(self, name: str) -> bool:
-        return (name, self.name) in self._given_up or (self.name, name) in self._given_up
 
     def _say_why(self, name: str, now: float, waited: float) -> None:
         link, (said, then) = self.links[name], self._notes.get(name, ("", -_NEXT_NOTE))
@@ -257,7 +214,7 @@ class Session:
                 self.links.send(link, Kind.HEARTBEAT, self._attempt, step, body, "link")
 
     def _greet(self, link: "Link") -> None:
-        was_connected = self._neighbours[link.name].has_greeted and not self._is_given_up(link.name)
+        was_connected = self._neighbours[link.name].has_greeted and not self.members.has_given_up(link.name)
         self._neighbours[link.name] = _Neighbour()
         self.links.send(link, Kind.HELLO, 0, 0, messages.to_json(self._hello), "link")
         self._update(self._attempt + 1, {}) if was_connected else self._send_status(link)
@@ -273,7 +230,7 @@ class Session:
             raise Refused(f"has the wrong type: it is a {header.kind}, where a hello is due")
         elif header.kind is Kind.STATUS:
             self._take_status(link.name, header, messages.from_json(body, _STATUS))
-        elif header.attempt != self._attempt or self._is_given_up(link.name):
+        elif header.attempt != self._attempt or self.members.has_given_up(link.name):
             pass  # It is left over from an attempt that has been dropped.
         elif header.kind is Kind.HEARTBEAT:
             known.position = (header.step, body[0] if body else 0)
@@ -292,18 +249,18 @@ class Session:
             raise ValueError(f"{name} holds another study: {found}. All sites must hold the same.")
 
     def _take_status(self, name: str, header: Header, status: dict) -> None:
-        lost = {(entry["site"], entry["reporter"]): entry["cause"] for entry in status["lost"]}
-        if not all(self.study.links.has_edge(*ends) and cause in _CAUSES for ends, cause in lost.items()):
+        lost = {Loss(entry["site"], entry["reporter"]): entry["cause"] for entry in status["lost"]}
+        if not all(self.study.links.has_edge(*ends) and cause in CAUSES for ends, cause in lost.items()):
             raise Refused("has the wrong type: it names a link or a cause that there is not")
         self._neighbours[name].attempt, self._neighbours[name].has_finished = header.attempt, status["finished"]
-        if not self._is_given_up(name):
+        if not self.members.has_given_up(name):
             self._update(header.attempt, lost, status["finished"])
 
-    def _update(self, attempt: int, lost: dict[tuple[str, str], str], has_finished: bool = False) -> None:
+    def _update(self, attempt: int, lost: dict[Loss, str], has_finished: bool = False) -> None:
         """Take in any news, and pass it on. Another network always makes another attempt."""
-        before, lost_before = (self._attempt, self.has_finished), self.lost_sites
-        is_news = not lost.keys() <= self._given_up.keys()
-        self._given_up = self._given_up | {ends: lost[ends] for ends in lost if ends not in self._given_up}
+        before, lost_before = (self._attempt, self.has_finished), self.members.lost_sites
+        is_news = not lost.keys() <= self.members.causes.keys()
+        self.members.give_up(lost)
         self._attempt, self.has_finished = max(attempt, self._attempt + is_news), self.has_finished or has_finished
         if self._attempt != before[0]:
             for known in self._neighbours.values():
@@ -312,11 +269,11 @@ class Session:
         if (self._attempt, self.has_finished) != before:
             for link in self.links:
                 self._send_status(link)
-        newly = [site for site in self.lost_sites if site not in lost_before]
-        if newly and not self._closed.is_set() and self._why_it_ends() is None:
+        newly = [site for site in self.members.lost_sites if site not in lost_before]
+        if newly and not self._closed.is_set() and self.members.may_go_on:
             logger.warning("Lost %s. The others go on with their own data.", ", ".join(newly))
 
     def _send_status(self, link: "Link") -> None:
-        lost = [{"site": site, "reporter": by, "cause": cause} for (site, by), cause in self._given_up.items()]
+        lost = [{"site": site, "reporter": by, "cause": cause} for (site, by), cause in self.members.causes.items()]
         status = messages.to_json({"lost": lost, "finished": self.has_finished})
         self.links.send(link, Kind.STATUS, self._attempt, 0, status, "link")

@@ -137,7 +137,7 @@ def test_ctrl_c_tells_the_neighbours_who_go_on_to_their_own_minimiser(tmp_path, 
         until(lambda: study.read("west.log").count("compressed sum") > 3)
         west.send_signal(signal.SIGINT)
         expected = pooled(study, capsys, ["north", "east"])
-        assert [process.wait(120) for process in (north, east, west)] == [0, 0, 130]
+        assert [process.wait(120) for process in (north, east, west)] == [1, 1, 130]
     assert all(assert_same_model(study, name, expected)["lost_sites"] == ["west"] for name in ("north", "east"))
     assert "Traceback" not in study.read("west.err") and not study.read("west.json")
 

@@ -19,7 +19,7 @@ from cold_jax._sites.messages import Kind
 from tests.problems import distance
 from tests.sites.harness import Cable, Study, free_port, until
 
-PAIR, VALUES = [["north", "east"]], {"north": 1.0, "east": 2.0, "west": 6.0, "south": 7.0}
+PAIR, VALUES = [["north", "east"]], {"north": 1.0, "east": 2.0, "west": 6.0, "south": 7.0, "far": 9.0}
 RING = [["north", "east"], ["east", "west"], ["west", "south"], ["south", "north"]]
 
 
@@ -168,15 +168,33 @@ def test_a_site_that_computes_is_waited_for_but_not_one_outside_any_call(tmp_pat
 
 
 @pytest.mark.slow
-def test_survivors_continue_only_if_they_are_connected_and_two(tmp_path):
+def test_only_more_than_half_of_the_sites_continue(tmp_path):
     ring = Study(tmp_path, RING, patience=1, on_lost_site="continue")
     found = ring.in_threads(lambda site, name: (mean(site, name), site.lost_sites), south=None)
     assert found == dict.fromkeys(["north", "east", "west"], (3.0, ["south"]))
     ring.path = ring.write("path.toml", links=RING[:3])
     found = ring.in_threads(mean, east=None)
     assert "cuts this site off from north" in str(found["south"]) and "Lost the site east" in str(found["north"])
+    assert "Only 2 of the 4 sites are left" in str(found["west"])
     ring.path = ring.write("star.toml", links=[["north", name] for name in ring.names[1:]])
     assert "No other site is left" in str(ring.in_threads(mean, east=None, west=None, south=None)["north"])
+
+
+@pytest.mark.slow
+def test_a_ring_that_splits_in_halves_ends_with_no_model(tmp_path):
+    ring = Study(tmp_path, RING, patience=1, on_lost_site="continue")
+    west = ring.site("west", ring.write("west.toml", ports={"east": free_port()}))
+    south = ring.site("south", ring.write("south.toml", ports={"north": free_port()}))
+    found = ring.in_threads(mean, west=west, south=south)
+    assert all(isinstance(error, ConnectionError) and "more than half" in str(error) for error in found.values())
+
+
+@pytest.mark.slow
+def test_the_larger_part_goes_on_and_lists_all_that_it_cannot_reach(tmp_path):
+    path = Study(tmp_path, [*RING[:3], ["south", "far"]], patience=1, on_lost_site="continue")
+    found = path.in_threads(lambda site, name: (mean(site, name), site.lost_sites), south=None)
+    assert "No other site is left" in str(found.pop("far"))
+    assert found == dict.fromkeys(["north", "east", "west"], (3.0, ["south", "far"]))
 
 
 @pytest.mark.slow

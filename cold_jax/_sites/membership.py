@@ -1,0 +1,87 @@
+"""Keep the links that have been given up, and tell from them which sites take part and whether they may go on."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import networkx as nx
+
+from cold_jax._sites.study import Study
+
+# A site gives only these causes to the others, since the text of an error may quote its data.
+CAUSES = {
+    "silence": "did not answer {reporter} for {patience:g} s",
+    "interrupt": "was interrupted",
+    "withdrawal": "has withdrawn, for a reason that only its owner is shown",
+    "error": "stopped with an error that only its owner is shown",
+}
+
+
+class Loss(NamedTuple):
+    """The link between these two has been given up because of `site`."""
+
+    site: str
+    reporter: str
+
+
+class SiteLost(ConnectionError):
+    """The sites cannot go on."""
+
+
+class Membership:
+    """This is one site's view of the study's network, from which links only ever disappear."""
+
+    def __init__(self, study: Study, name: str) -> None:
+        self._study = study
+        self._name = name
+        self.causes: dict[Loss, str] = {}
+
+    def give_up(self, causes: Mapping[Loss, str]) -> None:
+        """Add these losses. A link keeps the first cause that was given for it."""
+        # Another thread may be reading the old dictionary.
+        self.causes = self.causes | {loss: cause for loss, cause in causes.items() if loss not in self.causes}
+
+    def has_given_up(self, neighbour: str) -> bool:
+        return Loss(neighbour, self._name) in self.causes or Loss(self._name, neighbour) in self.causes
+
+    def network(self) -> nx.Graph:
+        """Return the part of the network that this site can still reach."""
+        graph = self._study.links.copy()
+        graph.remove_edges_from(list(self.causes))
+        graph.remove_nodes_from(set(graph) - nx.node_connected_component(graph, self._name))
+        return graph
+
+    @property
+    def may_go_on(self) -> bool:
+        """Only one part of a network can hold more than half of the sites, so no study ends with two models."""
+        if self._study.on_lost_site == "stop":
+            return not self.causes
+        return 2 * len(self.network()) > len(self._study.keys)
+
+    @property
+    def lost_sites(self) -> list[str]:
+        """Return the sites that have been given up, and in a study that continues also those that they cut off."""
+        if self._study.on_lost_site == "continue":
+            reached = self.network()
+            return [site for site in self._study.keys if site not in reached]
+        named = {loss.site for loss in self.causes}
+        return [site for site in self._study.keys if site in named and site != self._name]
+
+    def why_it_ends(self, reasons: Mapping[str, str]) -> SiteLost:
+        """Return the error of sites that may not go on. `reasons` say why each of this site's own links is down."""
+        sentences = dict[str, str]()
+        for (site, reporter), cause in self.causes.items():
+            text = CAUSES[cause].format(reporter=reporter, patience=self._study.patience)
+            if cause == "silence" and reporter == self._name:
+                text += f": {reasons[site]}"
+            sentences.setdefault(site, f"Lost the site {site}, which {text}.")
+        message = " ".join(sentences.values())
+        if self._study.on_lost_site == "stop":
+            return SiteLost(message)
+        if cut_off := [site for site in self.lost_sites if site not in sentences]:
+            message += f" That cuts this site off from {', '.join(cut_off)}."
+        left = len(self.network())
+        if left == 1:
+            return SiteLost(f"{message} No other site is left.")
+        return SiteLost(
+            f"{message} Only {left} of the {len(self._study.keys)} sites are left, and more than half must be."
+        )
