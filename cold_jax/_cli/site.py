@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import dataclasses
 import logging
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -54,12 +55,8 @@ def site(arguments: argparse.Namespace) -> bool:
     reading, thresholds = setting.settle_model_flags(options), Thresholds(arguments.min_rows, arguments.min_count)
     fit = _Fit(own, OwnFile(arguments.file, reading, options, thresholds), options, arguments)
     output.note(*fit.file.alone.dataset.notes)
-    logger.addHandler(notes := _Notes())
-    try:
-        with enable_x64(not options.float32), own:
-            fit.take_part()
-    finally:
-        logger.removeHandler(notes)
+    with _log_as_notes(), enable_x64(not options.float32), own:
+        fit.take_part()
     report = fit.report()
     if report["status"] != "converged":
         output.note(report["message"])
@@ -80,6 +77,19 @@ def _as_text(fitted: Fitted, report: dict[str, Any]) -> str:
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         output.note(record.getMessage())
+
+
+@contextlib.contextmanager
+def _log_as_notes() -> Iterator[None]:
+    notes = _Notes()
+    level = logger.level
+    logger.addHandler(notes)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+        logger.removeHandler(notes)
 
 
 def _options_of_fit(arguments: argparse.Namespace) -> argparse.Namespace:

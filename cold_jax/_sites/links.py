@@ -7,13 +7,12 @@ for one connection can reach the next. Frames are numbered, since CURVE would no
 import csv
 import dataclasses
 import datetime
-import socket
 import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from cold_jax._sites import messages
+from cold_jax._sites import addresses, messages
 from cold_jax._sites.keys import KeyPair, import_zmq
 from cold_jax._sites.messages import Kind
 from cold_jax._sites.study import Address, Study
@@ -54,6 +53,10 @@ class Links:
             reason = f"no answer at {study.addresses[other]}" if is_dialled else "no answer, since it has not called"
             self._links[other] = Link(other, is_dialled, reason)
         self._callers = {study.keys[link.name]: link for link in self if not link.is_dialled}
+        # A slow look-up would hold up the heartbeats later on.
+        self._needs_ipv6 = {
+            link.name: addresses.needs_ipv6(study.addresses[link.name]) for link in self if link.is_dialled
+        }
         # A silent connection may be dead at one end only, which nothing but a new one would show.
         self._longest_silence = min(max(study.patience / 2, 5), 30)
         self._log = None if log is None else log.open("a", buffering=1, newline="", encoding="utf-8")
@@ -66,6 +69,8 @@ class Links:
         self._authenticator.bind("inproc://zeromq.zap.01")
         self._router, self._router_monitor = self._secure_socket(zmq.ROUTER)
         self._router.curve_server = self._router.router_mandatory = True
+        self._router.zap_domain = b"cold-jax"  # ZeroMQ may come to ask about no caller of a socket that has none.
+        self.listens_at: str | None = None
         if listen:
             self._listen(listen)
 
@@ -133,22 +138,25 @@ class Links:
         )
 
     def _listen(self, address: Address) -> None:
-        self._router.ipv6 = address.host.startswith("[")
         try:
-            self._router.bind(
-                f"tcp://{address.host if self._router.ipv6 else socket.gethostbyname(address.host)}:{address.port}"
-            )
+            own = addresses.to_listen_at(address)
+            self._router.ipv6 = own.host.startswith(("[", "*"))  # All interfaces include those of IPv4.
+            self._router.bind(f"tcp://{own}")
         except (OSError, zmq.ZMQError) as error:
             self.close()
             raise OSError(
                 f"Cannot listen at {address}: {error.strerror}. If that address leads here through a tunnel or a "
                 "router, give this machine's own with listen=."
             ) from None
+        self.listens_at = f"port {own.port} of every interface" if own.host == "*" else str(own)
+        for link in self._callers.values():
+            link.reason += f" this site at {self.listens_at}"
 
     def _dial(self, link: Link) -> None:
         link.socket, link.monitor = self._secure_socket(zmq.DEALER)
         address = self._study.addresses[link.name]
-        link.socket.curve_serverkey, link.socket.ipv6 = self._study.keys[link.name].encode(), address.host[0] == "["
+        link.socket.curve_serverkey = self._study.keys[link.name].encode()
+        link.socket.ipv6 = self._needs_ipv6[link.name]
         link.socket.reconnect_ivl, link.socket.connect_timeout = int(1000 * _REDIAL), 5000
         link.socket.connect(f"tcp://{address}")
 

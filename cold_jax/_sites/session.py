@@ -65,6 +65,8 @@ class Session:
         self._lock, self._closed = threading.Lock(), threading.Event()
         self._thread = threading.Thread(target=self._answer_meanwhile, name=f"cold-jax site {name}", daemon=True)
         self._thread.start()
+        if links.listens_at:
+            logger.info("Listening at %s.", links.listens_at)
 
     @contextlib.contextmanager
     def in_call(self) -> Iterator[None]:
