@@ -53,7 +53,12 @@ def site(arguments: argparse.Namespace) -> bool:
     own = cj.Site(arguments.study, arguments.name, key=arguments.key, listen=arguments.listen, log=arguments.log)
     options = _options_of_fit(arguments)
     reading, thresholds = setting.settle_model_flags(options), Thresholds(arguments.min_rows, arguments.min_count)
-    fit = _Fit(own, OwnFile(arguments.file, reading, options, thresholds), options, arguments)
+    try:
+        file = OwnFile(arguments.file, reading, options, thresholds)
+    except ValueError as refusal:
+        _withdraw(own, refusal)
+        raise
+    fit = _Fit(own, file, options, arguments)
     output.note(*fit.file.alone.dataset.notes)
     with _log_as_notes(), enable_x64(not options.float32), own:
         fit.take_part()
@@ -66,6 +71,12 @@ def site(arguments: argparse.Namespace) -> bool:
     elif arguments.json:
         print(output.as_json(report))
     return report["status"] == "converged" and not report["lost_sites"]
+
+
+def _withdraw(own: cj.Site, refusal: ValueError) -> None:
+    """Open the links only to leave again, so that the others do not wait. The refusal outranks any error of that."""
+    with _log_as_notes(), contextlib.suppress(ValueError, OSError), own:
+        raise refusal
 
 
 def _as_text(fitted: Fitted, report: dict[str, Any]) -> str:

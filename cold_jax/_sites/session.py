@@ -31,6 +31,7 @@ _HELLO = {"version": str, "study": dict}
 _STATUS = {"lost": [{"site": str, "reporter": str, "cause": str}], "finished": bool}
 _MOST_PIECES = 2**16  # A neighbour may be this many pieces ahead, which is 1 GiB.
 _TICK, _FIRST_NOTE, _NEXT_NOTE, _LEAVING = 0.1, 2.0, 60.0, 1.5  # These are seconds.
+_FOR_LATECOMERS = 15.0  # Sites that are started together are up within this many seconds of each other.
 
 
 class Restart(Exception):
@@ -133,25 +134,49 @@ class Session:
         self._closed.set()
         self._thread.join()
 
+        try:
+            self._leave(error)
+        finally:
+            self.links.close()
+
+    def _leave(self, error: BaseException | None) -> None:
+        if error is None:
+            self._update(self._attempt, {}, has_finished=True)
+        elif isinstance(error, KeyboardInterrupt):
+            self._give_up_own_links("interrupt")
+        else:
+            if not isinstance(error, SiteLost):  # Of that the neighbours have been told, and will stop alike.
+                # The others may be about to find the same error, which says more than that this site has gone.
+                self._serve_until(lambda: not any(link.route is not None for link in self.links), _LEAVING)
+                self._give_up_own_links("withdrawal" if self._joined < 0 else "error")
+            self._wait_for_latecomers(error)
+
         def is_told(link: "Link") -> bool:
             known = self._neighbours[link.name]
             return link.route is None or known.has_finished or bool(error and known.attempt >= self._attempt)
 
-        try:
-            if error is None:
-                self._update(self._attempt, {}, has_finished=True)
-            elif isinstance(error, KeyboardInterrupt):
-                self._update(self._attempt, {Loss(self.name, other): "interrupt" for other in self._neighbours})
-            elif not isinstance(error, SiteLost):  # Of that the neighbours have been told, and will stop alike.
-                # The others may be about to find the same error, which says more than that this site has gone.
-                self._serve_until(lambda: not any(link.route is not None for link in self.links))
-                self._update(self._attempt, {Loss(self.name, other): "error" for other in self._neighbours})
-            self._serve_until(lambda: all(map(is_told, self.links)))
-        finally:
-            self.links.close()
+        self._serve_until(lambda: all(map(is_told, self.links)), _LEAVING)
 
-    def _serve_until(self, is_done: Callable[[], bool]) -> None:
-        until = time.monotonic() + _LEAVING
+    def _give_up_own_links(self, cause: str) -> None:
+        self._update(self._attempt, {Loss(self.name, other): cause for other in self._neighbours})
+
+    def _wait_for_latecomers(self, error: BaseException) -> None:
+        """Stay a while for neighbours that have never been connected, who would otherwise wait out their patience."""
+
+        def awaited() -> list[str]:
+            lost = {loss.site for loss in self.members.causes}
+            return [link.name for link in self.links if not link.last_received and link.name not in lost]
+
+        seconds = min(self.study.patience, _FOR_LATECOMERS)
+        self._serve_until(lambda: not awaited(), _LEAVING)
+        if names := ", ".join(awaited()):
+            logger.warning(
+                "This site stops, and waits up to %g s to tell %s. The cause stays here: %s", seconds, names, error
+            )
+            self._serve_until(lambda: not awaited(), seconds)
+
+    def _serve_until(self, is_done: Callable[[], bool], seconds: float) -> None:
+        until = time.monotonic() + seconds
         while time.monotonic() < until and not is_done():
             self._serve(_TICK / 4)
 

@@ -21,6 +21,7 @@ ROWS = {"north": 24, "east": 60, "west": 36}
 @pytest.fixture(autouse=True)
 def little_waiting(monkeypatch):
     monkeypatch.setattr(session, "_LEAVING", 0.5)
+    monkeypatch.setattr(session, "_FOR_LATECOMERS", 0.1)
 
 
 def table(name, **columns):
@@ -231,7 +232,7 @@ def test_a_site_with_rare_rows_sends_nothing_unless_its_owner_agrees(
     table("north", **columns)[:rows].to_csv("north.csv", index=False)
     command = ["site", "study.toml", "north", "north.csv", "--key", "north.key", "--log", "log", "--out", "out.json"]
     assert main(command) == 2 and message in (said := capsys.readouterr().err) and flag in said
-    assert not (tmp_path / "log").exists()
+    assert len((tmp_path / "log").read_text().splitlines()) == 1
     if rows < 10:
         assert main([*command, flag, "1"]) == 1 and "Lost the site east" in capsys.readouterr().err
         assert not (tmp_path / "out.json").exists()

@@ -204,3 +204,17 @@ def test_sites_on_one_core_pass_long_messages(tmp_path):
     with Study(tmp_path, [["north", "east"]]) as study:
         processes = [study.python(name, "-c", ON_ONE_CORE, name) for name in study.names]
         assert [process.wait(120) for process in processes] == [0, 0], study.read("north.err")
+
+
+def test_a_site_that_refuses_its_file_withdraws_without_the_reason(tmp_path):
+    write_tables(tmp_path)
+    table = pd.read_csv(tmp_path / "north.csv")
+    table.assign(ward=["secret", *table.ward[1:]]).to_csv(tmp_path / "north.csv", index=False)
+    with Study(tmp_path, target="outcome", missing="mean", patience=600) as study:
+        others = [study.start(name) for name in ("east", "west")]
+        until(lambda: "Waiting for north" in study.read("east.err"))
+        assert [process.wait(60) for process in (study.start("north"), *others)] == [2, 1, 1]
+    assert "secret" in study.read("north.err").splitlines()[-1]
+    assert {row["purpose"] for row in csv.DictReader(io.StringIO(study.read("north.log")))} == {"link"}
+    for name in ("east", "west"):
+        assert "north, which has withdrawn" in (said := study.read(f"{name}.err")) and "secret" not in said

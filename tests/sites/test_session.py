@@ -5,6 +5,7 @@ import csv
 import socket
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
 import numpy as np
@@ -228,3 +229,20 @@ def test_a_solve_without_neighbours_returns_its_start_and_warns(tmp_path):
     assert solution.status == "stalled" and site.lost_sites == ["north"] and solution.params.tolist() == [1, 1, 1]
     solution.save(tmp_path / "last.npz")
     assert cj.load_solution(tmp_path / "last.npz").status == "stalled"
+
+
+def test_a_site_that_fails_at_once_still_tells_neighbours_who_come_later(tmp_path, caplog):
+    study = Study(tmp_path, patience=600)
+
+    def later(name, seconds):
+        time.sleep(seconds)
+        with pytest.raises(ConnectionError) as lost, study.site(name) as site:
+            mean(site, name)
+        return str(lost.value)
+
+    with ThreadPoolExecutor() as threads:
+        others = threads.map(later, ["east", "west"], [1, 2.5])
+        with pytest.raises(ValueError, match="a private cell"), study.site("north"):
+            float("a private cell")
+        assert set(others) == {"Lost the site north, which has withdrawn, for a reason that only its owner is shown."}
+    assert "a private cell" in caplog.messages[0] and "to tell east" in caplog.messages[0]
