@@ -41,6 +41,7 @@ class Link:
     redial_at: float = 0.0
     payload_bits: int = 0
     wire_bytes: int = 0
+    replaced: "Link | None" = None  # This is the caller's connection from which the present one took over.
 
 
 class Links:
@@ -91,16 +92,23 @@ class Links:
                 (link.socket or self._router).send_multipart([*link.route, frame], zmq.NOBLOCK)
                 link.wire_bytes += len(frame) + _CURVE_BYTES + (2 if len(frame) + _CURVE_BYTES < 256 else 9)
         except zmq.ZMQError:
-            self._hang_up(link, "no answer since its connection closed")
+            self.hang_up(link, "no answer since its connection closed")
             return
         link.last_sent, link.payload_bits = time.monotonic(), link.payload_bits + 8 * payload
         self._write_log(link, purpose, str(kind), payload, link.wire_bytes - before)
+
+    def send_on_replaced(self, link: Link, kind: Kind, body: bytes) -> None:
+        """Send a last message on a caller's earlier connection, at whose end another process may still be running."""
+        if link.replaced is not None:
+            self.send(link.replaced, kind, 0, 0, body, "link")
+            link.wire_bytes += link.replaced.wire_bytes
+            link.replaced = None
 
     def receive(self, seconds: float) -> Iterator[tuple[Link, list[bytes] | None]]:
         """Wait this long at most. Yield the frames that have come, and None for each new connection."""
         for link in filter(lambda link: link.is_dialled, self):
             if link.route is not None and time.monotonic() - link.last_received > self._longest_silence:
-                self._hang_up(link, "no answer since its connection fell silent")
+                self.hang_up(link, "no answer since its connection fell silent")
             if link.socket is None and time.monotonic() >= link.redial_at:
                 self._dial(link)
         ready = dict(self._poller.poll(1000 * seconds))
@@ -113,6 +121,16 @@ class Links:
         for link in self:
             if link.socket is not None and (link.socket in ready or link.monitor in ready):
                 yield from self._from_dialled(link, link.monitor in ready)
+
+    def hang_up(self, link: Link, reason: str) -> None:
+        """Drop a connection. A link that this site dials is then dialled again."""
+        if link.socket is not None:
+            link.socket.disable_monitor()
+            for opened in (link.socket, link.monitor):
+                self._poller.unregister(opened)
+                opened.close()
+        link.socket = link.monitor = link.route = None
+        link.reason, link.redial_at = reason, time.monotonic() + _REDIAL
 
     def has_news(self) -> bool:
         return bool(self._poller.poll(0))
@@ -160,15 +178,6 @@ class Links:
         link.socket.reconnect_ivl, link.socket.connect_timeout = int(1000 * _REDIAL), 5000
         link.socket.connect(f"tcp://{address}")
 
-    def _hang_up(self, link: Link, reason: str) -> None:
-        if link.socket is not None:
-            link.socket.disable_monitor()
-            for opened in (link.socket, link.monitor):
-                self._poller.unregister(opened)
-                opened.close()
-        link.socket = link.monitor = link.route = None
-        link.reason, link.redial_at = reason, time.monotonic() + _REDIAL
-
     def _authenticate(self) -> None:
         """Admit only the neighbours that should call, and have ZeroMQ mark each of their frames with the key."""
         version, request, _domain, _address, _identity, mechanism, *credentials = self._authenticator.recv_multipart()
@@ -187,6 +196,7 @@ class Links:
         link, route, contents = self._callers[frames[0]["User-Id"]], [identity.bytes], [one.bytes for one in frames]
         # Any frame but a connection's first is left over from one that has been replaced.
         if link.route != route and contents[0].startswith(_numbered(0)):
+            link.replaced = dataclasses.replace(link, wire_bytes=0, replaced=None)
             yield self._connected(link, route, _HANDSHAKE_OF_LISTENER)
         if link.route == route:
             yield from self._in_order(link, contents)
@@ -199,15 +209,15 @@ class Links:
             yield from self._in_order(link, link.socket.recv_multipart())
         address = self._study.addresses[link.name]
         if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
-            self._hang_up(link, "key refused, since its study has another key for this site, or no link to it")
+            self.hang_up(link, "key refused, since its study has another key for this site, or no link to it")
         elif event is not None and event & _FAILED:
-            self._hang_up(link, f"key refused, or what answers at {address} is no site, as at a tunnel to nowhere")
+            self.hang_up(link, f"key refused, or what answers at {address} is no site, as at a tunnel to nowhere")
         elif event == zmq.EVENT_DISCONNECTED:
-            self._hang_up(link, f"no answer at {address} since its connection closed")
+            self.hang_up(link, f"no answer at {address} since its connection closed")
 
     def _in_order(self, link: Link, frames: list[bytes]) -> Iterator[tuple[Link, list[bytes]]]:
         if not frames[0].startswith(number := _numbered(link.frames_received)):
-            self._hang_up(link, "no answer since a message was lost on the way")
+            self.hang_up(link, "no answer since a message was lost on the way")
             return
         link.last_received, link.frames_received = time.monotonic(), link.frames_received + 1
         yield link, [frames[0][len(number) :], *frames[1:]]

@@ -16,17 +16,18 @@ MOST_BYTES = 2**18  # ZeroMQ drops a connection at a longer frame, before it all
 
 
 class Kind(enum.IntEnum):
-    """The first three kinds keep a link going, and are never cut into pieces. The others carry a run."""
+    """The first four kinds keep a link going, and are never cut into pieces. The others carry a run."""
 
-    HELLO = 1  # It has the sender's version and study.
+    HELLO = 1  # It has the sender's version and study, and when it was started.
     STATUS = 2  # It has the links that were given up, and whether all sites have finished.
-    HEARTBEAT = 3  # It has the kind that the sender is at, and no body if the sender is outside any call.
-    BROADCAST = 4
-    SUM = 5
-    COMPRESSED_SUM = 6
-    MAXIMUM = 7
-    DESCRIPTION = 8
-    RESULT = 9
+    REPLACED = 3  # It says when the copy of the receiver was started that has taken over the link.
+    HEARTBEAT = 4  # It has the kind that the sender is at, and no body if the sender is outside any call.
+    BROADCAST = 5
+    SUM = 6
+    COMPRESSED_SUM = 7
+    MAXIMUM = 8
+    DESCRIPTION = 9
+    RESULT = 10
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")

@@ -13,7 +13,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import networkx as nx
 
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger("cold_jax.sites")
 
 _HELLO = {"version": str, "study": dict}
+_STARTED = {"started": int}
 _STATUS = {"lost": [{"site": str, "reporter": str, "cause": str}], "finished": bool}
 _MOST_PIECES = 2**16  # A neighbour may be this many pieces ahead, which is 1 GiB.
 _TICK, _FIRST_NOTE, _NEXT_NOTE, _LEAVING = 0.1, 2.0, 60.0, 1.5  # These are seconds.
@@ -36,6 +37,14 @@ _FOR_LATECOMERS = 15.0  # Sites that are started together are up within this man
 
 class Restart(Exception):
     """A link has broken, and the sites begin a new attempt."""
+
+
+class RunningTwice(ValueError):
+    """Another process is this site too, and was started earlier."""
+
+
+def _start_time() -> int:
+    return time.time_ns()
 
 
 @dataclasses.dataclass
@@ -62,7 +71,8 @@ class Session:
         self._attempt, self._joined, self._step, self._kind, self._is_in_call = 0, -1, 0, 0, False
         self._notes: dict[str, tuple[str, float]] = {}
         version = importlib.import_module("cold_jax").__version__  # A plain import would point up the layers.
-        self._hello = {"version": version, "study": study.terms()}
+        self._hello: dict[str, Any] = {"version": version, "study": study.terms(), "started": _start_time()}
+        self._started = dict[str, int]()  # Each neighbour's latest hello had this start time.
         self._lock, self._closed = threading.Lock(), threading.Event()
         self._thread = threading.Thread(target=self._answer_meanwhile, name=f"cold-jax site {name}", daemon=True)
         self._thread.start()
@@ -158,7 +168,12 @@ class Session:
         self._serve_until(lambda: all(map(is_told, self.links)), _LEAVING)
 
     def _give_up_own_links(self, cause: str) -> None:
-        self._update(self._attempt, {Loss(self.name, other): cause for other in self._neighbours})
+        if not self._is_second_copy:  # The links belong to the first.
+            self._update(self._attempt, {Loss(self.name, other): cause for other in self._neighbours})
+
+    @property
+    def _is_second_copy(self) -> bool:
+        return isinstance(self.failure, RunningTwice)
 
     def _wait_for_latecomers(self, error: BaseException) -> None:
         """Stay a while for neighbours that have never been connected, who would otherwise wait out their patience."""
@@ -169,7 +184,7 @@ class Session:
 
         seconds = min(self.study.patience, _FOR_LATECOMERS)
         self._serve_until(lambda: not awaited(), _LEAVING)
-        if names := ", ".join(awaited()):
+        if (names := ", ".join(awaited())) and not self._is_second_copy:
             logger.warning(
                 "This site stops, and waits up to %g s to tell %s. The cause stays here: %s", seconds, names, error
             )
@@ -177,7 +192,7 @@ class Session:
 
     def _serve_until(self, is_done: Callable[[], bool], seconds: float) -> None:
         until = time.monotonic() + seconds
-        while time.monotonic() < until and not is_done():
+        while time.monotonic() < until and not is_done() and not self._is_second_copy:
             self._serve(_TICK / 4)
 
     def _check(self, may_restart: bool = True) -> None:
@@ -217,7 +232,7 @@ class Session:
             logger.warning("Waiting for %s: %s.", name, reason)
 
     def _answer_meanwhile(self) -> None:
-        while not self._closed.wait(_TICK):
+        while not self._closed.wait(_TICK) and not self._is_second_copy:
             with self._lock:
                 try:
                     self._serve(0)
@@ -252,9 +267,12 @@ class Session:
         (header, body), known = messages.parse_frame(frames[0]), self._neighbours[link.name]
         if header.kind is Kind.HELLO:
             self._check_hello(link.name, messages.from_json(body, _HELLO))
+            self._take_start(link, messages.from_json(body, _STARTED)["started"])
             known.has_greeted = True
         elif not known.has_greeted:
             raise Refused(f"has the wrong type: it is a {header.kind}, where a hello is due")
+        elif header.kind is Kind.REPLACED and link.is_dialled:
+            self._meet_own_copy(link, messages.from_json(body, _STARTED)["started"])
         elif header.kind is Kind.STATUS:
             self._take_status(link.name, header, messages.from_json(body, _STATUS))
         elif header.attempt != self._attempt or self.members.has_given_up(link.name):
@@ -274,6 +292,23 @@ class Session:
             raise ValueError(f"{name} runs another version: {found}. All sites must install the same.")
         if found := differences(self.study.terms(), hello["study"]):
             raise ValueError(f"{name} holds another study: {found}. All sites must hold the same.")
+
+    def _take_start(self, link: "Link", started: int) -> None:
+        """Tell a caller's other process, should it still run, that it has lost the link to this one."""
+        before = self._started.get(link.name, started)
+        self._started[link.name] = started
+        if started != before:
+            self.links.send_on_replaced(link, Kind.REPLACED, messages.to_json({"started": started}))
+
+    def _meet_own_copy(self, link: "Link", started: int) -> None:
+        """Both copies of a site, and all their links, come to the same choice: the one that was started later stops."""
+        if started < self._hello["started"]:
+            raise RunningTwice(
+                f"The site {self.name} is running twice. This copy was started later, so it stops and the other goes "
+                "on. To replace that one, kill it first."
+            )
+        logger.warning("The site %s is running twice. This copy was started first, so the other stops.", self.name)
+        self.links.hang_up(link, "no answer since another copy of this site took the link")
 
     def _take_status(self, name: str, header: Header, status: dict) -> None:
         lost = {Loss(entry["site"], entry["reporter"]): entry["cause"] for entry in status["lost"]}

@@ -107,14 +107,9 @@ class Study(Processes):
 class Cable:
     """It leads to a port, and keeps what has passed each way."""
 
-    def __init__(self, target):
-        self.target, self.port, self.is_cut, self.passed, self._open = (
-            target,
-            free_port(),
-            False,
-            (bytearray(), bytearray()),
-            [],
-        )
+    def __init__(self, target, delay=0):
+        self.target, self.delay, self.port = target, delay, free_port()
+        self.is_cut, self.passed, self._open = False, (bytearray(), bytearray()), []
         self._server = socket.create_server(("127.0.0.1", self.port))
         threading.Thread(target=self._accept, daemon=True).start()
 
@@ -134,6 +129,7 @@ class Cable:
     def _carry(self, source, sink, passed):
         with contextlib.suppress(OSError):
             while data := source.recv(2**16):
+                time.sleep(self.delay)
                 if not self.is_cut:
                     sink.sendall(data)
                     passed += data

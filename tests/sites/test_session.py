@@ -246,3 +246,38 @@ def test_a_site_that_fails_at_once_still_tells_neighbours_who_come_later(tmp_pat
             float("a private cell")
         assert set(others) == {"Lost the site north, which has withdrawn, for a reason that only its owner is shown."}
     assert "a private cell" in caplog.messages[0] and "to tell east" in caplog.messages[0]
+
+
+@pytest.mark.parametrize("first_to_dial", ["earlier", "later"])
+def test_of_two_copies_of_a_site_the_later_stops_and_the_study_goes_on(tmp_path, caplog, first_to_dial):
+    study = Study(tmp_path, [["north", "west"], ["east", "west"], ["north", "east"]], patience=600)
+    study.ports = {"north": study.ports["north"], "east": free_port()}
+    study.write("study.toml")
+    has_begun, one_has_stopped = threading.Event(), threading.Event()
+
+    def work(call):
+        while not call.collectives.maximum(one_has_stopped.is_set()):
+            has_begun.set()
+        return call.collectives.sum(VALUES[call.collectives.session.name])
+
+    def take_part(name, path=None):
+        try:
+            with study.site(name, path) as site:
+                return calls_of(site).make(new_call(site, work))
+        except ValueError as error:
+            return str(error)
+        finally:
+            one_has_stopped.set()
+
+    starts = [1, 2] if first_to_dial == "earlier" else [2, 1]
+    with Cable(study.ports["north"], delay=0.08) as cable, ThreadPoolExecutor(4) as threads:
+        slow = study.write("west.toml", ports={"north": cable.port})
+        others = [threads.submit(take_part, name) for name in ("north", "east")]
+        until(lambda: "Waiting for west" in caplog.text)
+        with mock.patch.object(sessions, "_start_time", side_effect=starts):
+            copies = [threads.submit(take_part, "west", slow)]
+            assert has_begun.wait(60)
+            copies.append(threads.submit(take_part, "west", slow))
+            earlier, later = (copies[starts.index(start)].result(60) for start in (1, 2))
+        assert [earlier, *(other.result(60) for other in others)] == [9, 9, 9]
+    assert "west is running twice" in later
