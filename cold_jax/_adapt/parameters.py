@@ -17,6 +17,7 @@ from cold_jax._problem import oracle
 from cold_jax._problem.preconditioner import Preconditioner
 from cold_jax._problem.pytrees import flatten
 from cold_jax._utils import prng
+from cold_jax._utils.caching import cached_without_lock
 from cold_jax._utils.module import Scalar, is_traced, with_fields
 from cold_jax.compressors import Compressor
 from cold_jax.methods._base import Facts, Method, step_bits, traits, unset_parameters, with_preconditioner
@@ -90,7 +91,7 @@ class MeasuredFacts(Facts):
     def strong_convexity(self) -> Scalar | None:
         return self._stated(self._problem.strong_convexity)
 
-    @functools.cached_property
+    @cached_without_lock
     def smoothness(self) -> Scalar:
         # One minibatch can be much steeper than the one that was measured.
         margin, stated = 1 if oracle.minibatch(self._problem) is None else 2, self._stated(self._problem.smoothness)
@@ -100,7 +101,7 @@ class MeasuredFacts(Facts):
         # Smaller gradient steps damp compression noise less, so a method that can mix more gently does that first.
         return max(found, failed.smoothness * (CUT if not failed.step_scale or failed.back_offs % 3 == 2 else 1))
 
-    @functools.cached_property
+    @cached_without_lock
     def step_scale(self) -> float:
         if self._failed is None:
             return self._first_step_scale
@@ -151,7 +152,7 @@ class MeasuredFacts(Facts):
         method = with_fields(method, **chosen)
         return Stage(method=method, preconditioner=preconditioner, point=self._point, start=start, **fields)
 
-    @functools.cached_property
+    @cached_without_lock
     def _measured(self) -> Scalar:
         rows = probes.everyone_at(self._nodes, self._preconditioner, self._point)
         return self._measure_smoothness(self._nodes, self._preconditioner, rows)

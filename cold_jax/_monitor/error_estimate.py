@@ -14,6 +14,7 @@ from cold_jax._monitor.newton import Newton, max_norm
 from cold_jax._monitor.objective import MeanObjective
 from cold_jax._problem.preconditioner import Preconditioner
 from cold_jax._problem.pytrees import flatten, unflatten
+from cold_jax._utils.caching import cached_without_lock
 
 NOISE_REACH = 10  # Round-off can cause an error of this many times what its samples show.
 _NOISE_SAMPLES = 2
@@ -57,7 +58,7 @@ class ErrorEstimator:
         with np.errstate(all="ignore"):
             return self.preconditioner.to_params(self.backend.own_rows(self.x))
 
-    @functools.cached_property
+    @cached_without_lock
     def estimate(self) -> ErrorEstimate:
         with np.errstate(all="ignore"):
             if self._maximum(not np.isfinite(self.rows).all()) or not np.isfinite(self.answer).all():

@@ -12,6 +12,7 @@ from cold_jax._monitor.conjugate_gradients import ConjugateGradients, Unsolved
 from cold_jax._monitor.objective import MeanObjective
 from cold_jax._problem import oracle
 from cold_jax._problem.preconditioner import DiagonalPreconditioner, Preconditioner
+from cold_jax._utils.caching import cached_without_lock
 from cold_jax._utils.module import with_fields
 
 _EVEN_ROWS = 16  # The noise of random probes can explain this ratio between the norms of the Hessian's rows.
@@ -117,7 +118,7 @@ class Newton:
     def _lengths(self) -> np.ndarray:
         return self._preconditioner.row_norms(self._signs)
 
-    @functools.cached_property
+    @cached_without_lock
     def _inverse_norm(self) -> float:
         """Return about the norm of the inverse Jacobian, which bounds what any residual can still hide."""
         # A gradient hardly shows a flat direction, but a random vector has a share of each. Solving for it finds them.
