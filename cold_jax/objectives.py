@@ -314,7 +314,7 @@ def cox(
     count = len(inputs.as_numbers("times", times, shards))
     indices, weights = weighted_shards(shards, sample_weight, count)
     times = checked_column("times", times, shards, count, non_negative=True)
-    events = _checked_events(checked_column("events", events, shards, count), checked_shards(shards, count))
+    events, codes = _checked_events(checked_column("events", events, shards, count), checked_shards(shards, count))
     if not any((events if weights is None or is_traced(weights) else events * weights)[own].any() for own in indices):
         raise ValueError("There is no event, since every sample that counts is censored; a Cox model needs some.")
     (matrix, dtype), offset = _checked_features(features, count, shards), _checked_offset(offset, shards, count)
@@ -327,11 +327,12 @@ def cox(
             weights_are = "counts" if sum(map(len, indices)) > len(rows) else weights_are
     matrix, risk_sets, weights, indices = sorted_samples(matrix, times, events, offset, weights, indices, efron)
     data = _split(matrix, risk_sets, indices, l2, dtype, weights)
-    loss = CoxLoss(None, _column_names(features), None if weights is None else weights_are)
+    loss = CoxLoss(None, inputs.column_names(features), None if weights is None else weights_are, ties, codes)
     return Problem(loss, np.zeros(matrix.shape[1], dtype), data, **options)
 
 
-def _checked_events(codes: np.ndarray, shards: list[np.ndarray]) -> np.ndarray:
+def _checked_events(codes: np.ndarray, shards: list[np.ndarray]) -> tuple[np.ndarray, tuple[float, ...]]:
+    """Return which samples are events, and the codes that occur."""
     rows = np.concatenate(shards)
     found = set(np.unique(codes[rows]).tolist())
     if not (found <= {0, 1} or found <= {1, 2}):
@@ -339,7 +340,7 @@ def _checked_events(codes: np.ndarray, shards: list[np.ndarray]) -> np.ndarray:
         raise ValueError(
             f"events must be 0 for censored and 1 for an event, or else 1 and 2, but events[{row}] is {codes[row]:g}."
         )
-    return codes == (2 if 2 in found else 1)
+    return codes == (2 if 2 in found else 1), tuple(sorted(found))
 
 
 def _checked_offset(offset: Any, shards: Sequence[Any], count: int) -> Any:
@@ -375,12 +376,8 @@ def _problem(
     if intercept and callable(options.get("prox")):
         options["prox"] = ProxExceptIntercept(options["prox"])
     minibatch = Minibatch.checked(options.pop("batch_size", None), options.pop("variance_reduction", False))
-    loss = LinearLoss(minibatch, score_loss, bool(intercept), _column_names(features))
+    loss = LinearLoss(minibatch, score_loss, bool(intercept), inputs.column_names(features))
     return Problem(loss, np.zeros((matrix.shape[1] + bool(intercept), *outputs), dtype), data, **options)
-
-
-def _column_names(features: Any) -> tuple[str, ...] | None:
-    return tuple(map(str, features.columns)) if hasattr(features, "iloc") else None
 
 
 def _checked_features(features: Any, count: int, shards: Sequence[Any]) -> tuple[Any, np.dtype]:

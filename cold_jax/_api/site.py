@@ -9,12 +9,14 @@ import jax
 import numpy as np
 
 from cold_jax._api import arguments
-from cold_jax._api.site_solve import latest_as_solution, layout_terms, prepared_solve
+from cold_jax._api.site_solve import latest_as_solution, prepared_solve
+from cold_jax._api.site_terms import layout_terms
 from cold_jax._api.solve import DEFAULT_STEPS, failure_of
 from cold_jax._monitor.stopping import Status
 from cold_jax._problem.problem import Problem, averaging_problem
 from cold_jax._problem.pytrees import flatten
 from cold_jax._runtime.history import MetricFunctions
+from cold_jax._sites.agreement import check_same
 from cold_jax._sites.calls import Call, Calls, Iterate
 from cold_jax._sites.disclosure import MIN_COUNT, MIN_ROWS, Thresholds
 from cold_jax._sites.exchange import check_callbacks_can_run
@@ -157,7 +159,7 @@ class Site:
 
         def work(call: Call) -> Solution:
             call.collectives.session.purpose = "average"
-            call.collectives.check_same({"the call": "average", **layout_terms("values", problem)})
+            check_same(call.collectives, {"the call": "average", **layout_terms("values", problem)}, _labels(values))
             size = len(call.collectives.sites)
             call.latest = call.common_iterate(own) or Iterate(1, call.collectives.sum(own / size), is_answer=True)
             return latest_as_solution(call, like, Status.converged, f"This is the mean of {size} sites.", None)
@@ -174,6 +176,12 @@ def new_call(site: Site, work: Callable[[Call], Any]) -> Call:
 
 def calls_of(site: Site) -> Calls:
     return site._calls  # noqa: SLF001
+
+
+def _labels(values: PyTree) -> list[str] | None:
+    """Return the labels of any pandas series or frames, whose entries are averaged by position."""
+    axes = [axis for leaf in jax.tree.leaves(values) if hasattr(leaf, "iloc") for axis in leaf.axes]
+    return [str(label) for axis in axes for label in axis] or None
 
 
 def _with_node_axis(values: PyTree) -> PyTree:

@@ -2,8 +2,6 @@
 
 import dataclasses
 import math
-import re
-import zlib
 from typing import Any
 
 import jax
@@ -13,15 +11,15 @@ from cold_jax._adapt.adaptation import adaptation_for
 from cold_jax._adapt.parameters import first_stage
 from cold_jax._adapt.warm_start import warm_stage
 from cold_jax._api import arguments
+from cold_jax._api.site_terms import method_terms, problem_terms
 from cold_jax._api.solve import solution_of
 from cold_jax._comm.host_nodes import HostNodes
 from cold_jax._monitor.stopping import Limits, Status
-from cold_jax._problem import oracle
 from cold_jax._problem.problem import Problem
-from cold_jax._problem.pytrees import flatten, named_shapes, only_parameters, parameters, replace_leaves, unflatten
-from cold_jax._problem.shards import Shards, is_from_samples
+from cold_jax._problem.pytrees import flatten, parameters, replace_leaves, unflatten
 from cold_jax._runtime.history import Metrics, as_params
 from cold_jax._runtime.progress import Progress
+from cold_jax._sites.agreement import check_same
 from cold_jax._sites.backend import SiteBackend
 from cold_jax._sites.calls import Call, Iterate
 from cold_jax._sites.loop import SiteLoop
@@ -51,7 +49,7 @@ class SiteSolve:
     def run(self, call: Call) -> Solution:
         collectives, method, preconditioned = call.collectives, self.method, self.preconditioned
         collectives.session.purpose = "solve"
-        collectives.check_same(self._terms())
+        check_same(collectives, self._terms(), getattr(self.problem.loss, "columns", None))
         backend, resumed = self.backend(call), call.common_iterate(flatten(self.problem.params))
         limits = Limits(self.steps, self.tol, arguments.record_interval(self.record_every, self.tol, method, backend))
         nodes = HostNodes(backend)
@@ -79,27 +77,8 @@ class SiteSolve:
         return latest_as_solution(call, self.problem.params, Status.stalled, message, self.method)
 
     def _terms(self) -> dict[str, Any]:
-        """Describe all that must be the same at every site, or their answer would be wrong in silence."""
-        problem, start, random = self.problem, flatten(self.problem.params), np.random.default_rng(0)
-        leaves = [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(self.method)]
-        draws = np.concatenate([random.normal(size=9), random.uniform(size=9), random.choice([-1.0, 1.0], 9)])
-        # A prox is told by what it does, since it may be any function.
-        trial = jax.device_put(np.geomspace(1e-3, 1e3, start.size, dtype=start.dtype))
-        moved = problem.prox and oracle.proximal(problem, trial, 1.0)
-        return {
-            "the call": "solve",
-            **layout_terms("params", problem),
-            "the checksum of the starting params": zlib.crc32(start.tobytes()),
-            "the method": re.sub(r" at 0x\w+", "", repr(self.method)),
-            "the checksum of the method": zlib.crc32(b"".join(leaves)),
-            "the kind of loss": _kind_of_loss(problem),
-            "l2": float(problem.data.l2[0]) if isinstance(problem.data, Shards) else None,
-            "the effect of the prox": problem.prox and [f"{f(np.asarray(moved, float)):.6g}" for f in (np.min, np.sum)],
-            "which bounds are stated": [problem.smoothness is not None, problem.strong_convexity is not None],
-            **{name: getattr(self, name) for name in ("steps", "tol", "record_every", "preconditioned")},
-            "the PRNG key": np.asarray(jax.random.key_data(self.key)).tolist(),
-            "the checksum of NumPy's random numbers": zlib.crc32(draws.astype(np.float32).tobytes()),
-        }
+        limits = {name: getattr(self, name) for name in ("steps", "tol", "record_every", "preconditioned")}
+        return {"the call": "solve", **problem_terms(self.problem), **method_terms(self.method, self.key), **limits}
 
 
 @arguments.entry_point
@@ -125,20 +104,6 @@ def prepared_solve(
     every = None if record_every is None else checks.count("record_every", record_every)
     preconditioned = given is None or traits(method).preconditioned
     return SiteSolve(problem, method, preconditioned, *limits, every, progress, Metrics(metrics, problem.params))
-
-
-def layout_terms(name: str, problem: Problem) -> dict[str, Any]:
-    shapes = named_shapes(name, only_parameters(problem.params))
-    return {**{f"the shape of {leaf}": list(shape) for leaf, shape in shapes.items()}, "the dtype": problem.dtype.name}
-
-
-def _kind_of_loss(problem: Problem) -> str:
-    """Name what the choice of a preconditioner and the monitor read of a loss."""
-    parts = [type(problem.loss).__name__ if is_from_samples(problem.data) else "not from samples"]
-    parts += [loss.__name__] if (loss := oracle.score_loss(problem)) else []
-    parts += ["with an intercept"] * getattr(problem.loss, "intercept", False)
-    parts += ["with an entrywise prox"] * (problem.prox is not None and oracle.takes_entry_steps(problem))
-    return ", ".join([*parts, *([repr(batch)] if (batch := oracle.minibatch(problem)) else [])])
 
 
 def latest_as_solution(call: Call, like: PyTree, status: Status, message: str, method: Method | None) -> Solution:

@@ -12,6 +12,7 @@ import numpy as np
 from cold_jax._cli import output
 from cold_jax._cli.classes import MAX_CLASSES
 from cold_jax._sites.collectives import Collectives
+from cold_jax._sites.cox import is_all_censored
 from cold_jax._sites.disclosure import Thresholds
 from cold_jax.data import _libsvm
 from cold_jax.data._columns import SECONDS, Column
@@ -22,7 +23,7 @@ from cold_jax.data._read import parse_file, read_files
 from cold_jax.data._table import Table, find_keys, same_name, select_columns
 
 _COLUMN = {"name": str, "position": int, "role": str, "kind": str, "unit": str, "categorical": bool}
-_FILE = {"format": str, "width": int, "columns": [_COLUMN], "dropped": [str], "event_codes": [float]}
+_FILE = {"format": str, "width": int, "columns": [_COLUMN], "dropped": [str]}
 _VALUES = {"categories": [[str]], "classes": ([(int, float)], type(None))}
 _LEFT_OUT = {"empty", "identifiers"}
 
@@ -75,7 +76,8 @@ class OwnFile:
                 schemas[k] = self._with_common_levels(schema, reference["columns"][k], levels)
         if isinstance(self._file, Table):
             result = self._encoded(list(filter(None, schemas)), reference, sites)
-            result = self._with_common_events(result, {code for file in files.values() for code in file["event_codes"]})
+            if "event" in self._options.roles and is_all_censored(sites, self._event_codes()):
+                result = result._replace(roles={**result.roles, "event": 0 * result.roles["event"]})
         else:
             result = self._widened(sites, max(file["width"] for file in files.values()))
         if result.dataset.classes:
@@ -118,7 +120,6 @@ class OwnFile:
             "width": self.alone.dataset.schema.width if is_table else self._file.features.shape[1],
             "columns": self._described,
             "dropped": list(map(str, self._dropped)),
-            "event_codes": self._event_codes(),
         }
 
     def _event_codes(self) -> list[float]:
@@ -168,16 +169,6 @@ class OwnFile:
             tuple(columns), target, bool(self._file.names), reference["width"], options.missing, options.na_values
         )
         return encode_like(self._file, schema, options, sites.sum)
-
-    def _with_common_events(self, result: ReadResult, codes: set[float]) -> ReadResult:
-        """A site whose code is always 1 cannot tell by itself whether that is an event."""
-        if {0, 2} <= codes:
-            raise ValueError(
-                "Some sites code censored times and events as 0 and 1, and others as 1 and 2; use one way."
-            )
-        if 2 in codes and self._event_codes() == [1]:
-            return result._replace(roles={**result.roles, "event": 0 * result.roles["event"]})
-        return result
 
     def _widened(self, sites: Collectives, width: int) -> ReadResult:
         features, uses_zero = self._file.features.copy(), bool(sites.maximum(self._file.uses_index_zero))

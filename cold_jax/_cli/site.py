@@ -23,6 +23,7 @@ from cold_jax._cli.reconcile import OwnFile
 from cold_jax._cli.result import Fitted, quality_table
 from cold_jax._cli.summary import Summary, check_size_of_summary
 from cold_jax._sites import keys
+from cold_jax._sites.agreement import check_same
 from cold_jax._sites.calls import Call
 from cold_jax._sites.disclosure import Thresholds
 from cold_jax._sites.membership import SiteLost
@@ -177,7 +178,7 @@ class _Fit:
     def _attempt(self, call: Call) -> None:
         sites, options = call.collectives, self.options
         sites.session.purpose = "columns"
-        sites.check_same({"the call": "the command cold-jax site"})
+        check_same(sites, {"the call": "the command cold-jax site"})
         rows, values = self.file.reconciled(sites)
         sites.session.purpose = "standardising"
         loss, note = self._loss(rows, values, sites)

@@ -42,6 +42,9 @@ class CoxLoss(ShardLoss):
     columns: tuple[str, ...] | None = dataclasses.field(default=None, compare=False)  # A data frame names them.
     # It is set if the user said so, or if counts have become repeated rows.
     weights_are: str | None = dataclasses.field(default=None, compare=False)
+    # These two are built into the samples, and are kept so that sites can compare them.
+    ties: str = dataclasses.field(default="efron", compare=False)
+    event_codes: tuple[float, ...] = dataclasses.field(default=(), compare=False)
 
     def __call__(self, params: jax.Array, shard: Shards, key: jax.Array | None = None) -> jax.Array:
         (features, sets), weights = shard.samples, frequencies(shard)

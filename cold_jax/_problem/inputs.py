@@ -194,6 +194,12 @@ def as_array(leaf: Any, where: str = "the table", shards: Any = None) -> Any:
     return np.stack(columns, axis=1) if columns else np.zeros(leaf.shape)
 
 
+def column_names(*leaves: Any) -> tuple[str, ...] | None:
+    """Return the names of the columns of any data frames, one frame after another."""
+    frames = [leaf for leaf in leaves if hasattr(leaf, "iloc") and leaf.ndim == 2]
+    return tuple(str(name) for frame in frames for name in frame.columns) if frames else None
+
+
 def as_numbers(name: str, values: Any, shards: Any) -> Any:
     """Convert an argument that has one number for each sample to floats."""
     values = module_for_data(values).asarray(

@@ -131,12 +131,15 @@ class Problem(Module):
         with jax.transfer_guard("allow"):
             params = inputs.checked_params(params)
             dtype = pytrees.parameters(params)[0].dtype
+            columns = inputs.column_names(*jax.tree.leaves(samples))
             samples = inputs.as_arrays("samples", samples, shards)
             row_size = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(samples))
             row_sizes = np.broadcast_to(row_size, inputs.leading_size("samples", samples, "sample"))
             stack = functools.partial(stack_shards, samples, dtype=dtype)
             data = split_samples(stack, shards, row_sizes, l2, dtype, sample_weight, is_read_whole=batch_size is None)
-        return cls(SampleLoss(Minibatch.checked(batch_size, variance_reduction), loss), params, data, **options)
+        return cls(
+            SampleLoss(Minibatch.checked(batch_size, variance_reduction), loss, columns), params, data, **options
+        )
 
     @property
     def size(self) -> int:

@@ -279,6 +279,7 @@ class SampleLoss(ShardLoss):
     """This sums a user's loss of one sample over a shard."""
 
     loss: Callable[[PyTree, Any], jax.Array]
+    columns: tuple[str, ...] | None = dataclasses.field(default=None, metadata={"static": True})  # Frames name them.
 
     def weighted_sum(self, params: PyTree, samples: PyTree, weights: jax.Array) -> jax.Array:
         return jnp.sum(weights * jax.vmap(lambda sample: self.loss(params, sample))(samples))

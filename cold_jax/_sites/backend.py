@@ -11,11 +11,13 @@ from cold_jax._comm.backend import Backend, Local
 from cold_jax._comm.channel import Channel
 from cold_jax._comm.cost import HostCost, all_reduce_bits
 from cold_jax._comm.exchange import Exchange
+from cold_jax._problem.cox import CoxLoss
 from cold_jax._problem.problem import Problem
 from cold_jax._problem.shards import Shards
 from cold_jax._runtime.compilation import call_briefly_used
 from cold_jax._runtime.mean_rate import start_at_mean_rate
 from cold_jax._sites.collectives import Collectives
+from cold_jax._sites.cox import as_one_stratum
 from cold_jax._sites.exchange import site_exchange
 from cold_jax._utils.module import PyTree, with_fields
 
@@ -27,6 +29,8 @@ class SiteBackend(Backend):
         super().__init__(collectives.network, key, (), False)
         self.collectives, self.nodes, self.set_up_cost = collectives, np.array([collectives.node]), HostCost()
         self.exchange = jax.device_put(site_exchange(collectives, problem.dtype))
+        if isinstance(problem.loss, CoxLoss):
+            problem = as_one_stratum(problem, collectives)
         self.problem = _as_one_of_all(with_fields(problem, data=jax.device_put(problem.data)), collectives)
         # A program without callbacks can be kept in JAX's cache, so those of `call` see this site alone.
         self._alone = Exchange(None, self.nodes.astype(np.int32), 1, 1)  # type: ignore[arg-type]

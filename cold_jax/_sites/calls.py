@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cold_jax._comm.cost import Totals
+from cold_jax._sites.agreement import check_same
 from cold_jax._sites.collectives import Collectives
 from cold_jax._sites.membership import SiteLost
 from cold_jax._sites.session import Restart, Session
@@ -75,7 +76,9 @@ class Calls:
         try:
             if error is None and self.session.failure is None:
                 with contextlib.suppress(SiteLost):
-                    self.make(self.new(lambda call: call.collectives.check_same({"the call": "none, as it has ended"})))
+                    self.make(
+                        self.new(lambda call: check_same(call.collectives, {"the call": "none, as it has ended"}))
+                    )
         except BaseException as late:
             error = late
             raise

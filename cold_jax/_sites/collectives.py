@@ -1,7 +1,6 @@
 """Broadcast bytes to the neighbours, carry them up and down the spanning tree, and count all of it."""
 
 import functools
-import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +11,6 @@ from cold_jax._comm.cost import Totals
 from cold_jax._sites import messages
 from cold_jax._sites.messages import Kind, Refused
 from cold_jax._sites.session import Session
-from cold_jax._sites.study import differences
 from cold_jax.networks import Network
 from cold_jax.networks._internal import spanning_tree
 
@@ -95,16 +93,6 @@ class Collectives:
             if found.keys() != set(self.sites):
                 raise Refused("has the wrong type: it describes other sites than take part")
         return {name: found[name] for name in self.sites}
-
-    def check_same(self, terms: dict[str, Any]) -> None:
-        """Raise at every site unless all have the same `terms`. Only a checksum travels if they do."""
-        checksum = np.int64(zlib.crc32(messages.to_json(terms)))
-        if self.maximum([checksum, -checksum]).sum() == 0:
-            return
-        each = self.gather(terms, dict)
-        for name, theirs in each.items():
-            if found := differences(each[self.session.name], theirs):
-                raise ValueError(f"{name} does not solve the same problem: {found}.")
 
     def _all_reduce(self, kind: Kind, combine: Callable[..., Any], own: np.ndarray) -> np.ndarray:
         parts = self.from_children(kind, [own.nbytes] * len(self.children))

@@ -1,5 +1,6 @@
 """Studies on loopback, their sites as threads or processes, and a cable between two of them that can be cut."""
 
+import collections
 import contextlib
 import json
 import os
@@ -10,9 +11,11 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import cold_jax as cj
 from cold_jax._sites.keys import write_key
+from cold_jax._sites.session import Session
 from tests.problems import ROOT
 
 PATH = [["north", "east"], ["east", "west"]]
@@ -33,6 +36,19 @@ def until(condition, seconds=120):
     while not condition():
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.005)
+
+
+@contextlib.contextmanager
+def all_that_is_sent():
+    """By the name of each site in this process, the bodies of its messages before they are encrypted."""
+    sent, send = collections.defaultdict(bytes), Session.send
+
+    def noted(session, names, kind, body):
+        sent[session.name] += body if names else b""
+        send(session, names, kind, body)
+
+    with mock.patch.object(Session, "send", noted):
+        yield sent
 
 
 class Processes:

@@ -24,10 +24,7 @@ PAIR, VALUES = [["north", "east"]], {"north": 1.0, "east": 2.0, "west": 6.0, "so
 RING = [["north", "east"], ["east", "west"], ["west", "south"], ["south", "north"]]
 
 
-@pytest.fixture(autouse=True)
-def little_waiting(monkeypatch):
-    monkeypatch.setattr(sessions, "_FIRST_NOTE", 0.3)
-    monkeypatch.setattr(sessions, "_LEAVING", 0.5)
+pytestmark = pytest.mark.usefixtures("little_waiting")
 
 
 def mean(site, name):
@@ -96,25 +93,6 @@ def test_another_version_is_an_error_at_both_ends(tmp_path):
             east.average(1.0)
         with pytest.raises(ValueError, match='east runs another version: .* "9.0" there'):
             north.average(1.0)
-
-
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        ({"size": 4}, "the shape of params is [4] here and [3] there"),
-        ({"method": cj.NIDS(0.5)}, "the method is "),
-        ({"prox": cj.prox.l1(0.1)}, "the effect of the prox"),
-        ({"start": 1.0}, "the starting params"),
-    ],
-)
-def test_another_problem_is_an_error_at_every_site(tmp_path, change, message):
-    def solve(site, name, size=3, method=None, prox=None, start=0.0):
-        return site.solve(cj.Problem(distance, np.full(size, start, np.float32), np.ones((1, size)), prox=prox), method)
-
-    found = Study(tmp_path).in_threads(lambda site, name: solve(site, name, **change if name == "west" else {}))
-    assert message in str(found["west"]) and all(
-        "west does not solve" in str(found[name]) for name in ("north", "east")
-    )
 
 
 def frame(kind, step, body, size=None):

@@ -1,0 +1,35 @@
+"""Settle what one site's rows cannot tell about a Cox model: how events are coded, and what the weights mean."""
+
+from collections.abc import Collection
+
+import jax
+import numpy as np
+
+from cold_jax._problem.problem import Problem
+from cold_jax._sites.collectives import Collectives
+from cold_jax._utils.module import with_fields
+
+
+def is_all_censored(sites: Collectives, codes: Collection[float]) -> bool:
+    """Tell whether a site's only code, 1, means a censored time. That is so if another site has a 2."""
+    has_zero, has_two = sites.maximum([0 in codes, 2 in codes])
+    if has_zero and has_two:
+        raise ValueError("Some sites code censored times and events as 0 and 1, and others as 1 and 2; use one way.")
+    return bool(has_two) and set(codes) == {1}
+
+
+def as_one_stratum(problem: Problem, sites: Collectives) -> Problem:
+    """Return a site's Cox problem as it would be among the pooled rows."""
+    loss, data = problem.loss, problem.data
+    has_fractions = data.sample_weight is not None and bool((np.asarray(data.sample_weight) % 1).any())
+    weights_are = loss.weights_are or ("sampling" if has_fractions else None)
+    if loss.ties == "efron" and sites.maximum([weights_are == "counts", weights_are == "sampling"]).all():
+        raise ValueError(
+            "Efron's rule takes some sites' weights as counts, and others' as sampling weights. Give the same "
+            "weights_are= to cj.objectives.cox at every site."
+        )
+    if not is_all_censored(sites, loss.event_codes):
+        return problem
+    features, risk_sets = data.samples
+    no_events = jax.device_put(np.zeros(risk_sets.event.shape, problem.dtype))
+    return with_fields(problem, data=data._replace(samples=(features, risk_sets._replace(event=no_events))))
