@@ -30,7 +30,7 @@ class SiteBackend(Backend):
         self.collectives, self.nodes, self.set_up_cost = collectives, np.array([collectives.node]), HostCost()
         self.exchange = jax.device_put(site_exchange(collectives, problem.dtype))
         if isinstance(problem.loss, CoxLoss):
-            problem = as_one_stratum(problem, collectives)
+            problem = as_one_stratum(problem, problem.loss, collectives)
         self.problem = _as_one_of_all(with_fields(problem, data=jax.device_put(problem.data)), collectives)
         # A program without callbacks can be kept in JAX's cache, so those of `call` see this site alone.
         self._alone = Exchange(None, self.nodes.astype(np.int32), 1, 1)  # type: ignore[arg-type]

@@ -5,6 +5,7 @@ from collections.abc import Collection
 import jax
 import numpy as np
 
+from cold_jax._problem.cox import CoxLoss
 from cold_jax._problem.problem import Problem
 from cold_jax._sites.collectives import Collectives
 from cold_jax._utils.module import with_fields
@@ -18,9 +19,9 @@ def is_all_censored(sites: Collectives, codes: Collection[float]) -> bool:
     return bool(has_two) and set(codes) == {1}
 
 
-def as_one_stratum(problem: Problem, sites: Collectives) -> Problem:
+def as_one_stratum(problem: Problem, loss: CoxLoss, sites: Collectives) -> Problem:
     """Return a site's Cox problem as it would be among the pooled rows."""
-    loss, data = problem.loss, problem.data
+    data = problem.data
     has_fractions = data.sample_weight is not None and bool((np.asarray(data.sample_weight) % 1).any())
     weights_are = loss.weights_are or ("sampling" if has_fractions else None)
     if loss.ties == "efron" and sites.maximum([weights_are == "counts", weights_are == "sampling"]).all():

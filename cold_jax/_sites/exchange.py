@@ -176,7 +176,7 @@ def _bytes_of(leaf: jax.Array) -> jax.Array:
     """Shift the bytes out of each word. Given a cast to bytes, JAX 0.10 fuses it with a long sum, and crashes."""
     unsigned = np.dtype(f"uint{8 * leaf.dtype.itemsize}")
     words = lax.bitcast_convert_type(leaf, unsigned).reshape(-1, 1)
-    return (words >> np.arange(0, 8 * unsigned.itemsize, 8, unsigned)).astype(np.uint8).ravel()
+    return (words >> np.arange(0, 8 * unsigned.itemsize, 8, dtype=unsigned)).astype(np.uint8).ravel()
 
 
 def _unpacked(packed: jax.Array, like: PyTree) -> PyTree:
