@@ -17,7 +17,8 @@ from cold_jax._problem.problem import Problem, averaging_problem
 from cold_jax._problem.pytrees import flatten
 from cold_jax._runtime.history import MetricFunctions
 from cold_jax._sites.agreement import check_same
-from cold_jax._sites.calls import Call, Calls, Iterate
+from cold_jax._sites.calls import Call, Calls
+from cold_jax._sites.data_digest import data_digest
 from cold_jax._sites.disclosure import MIN_COUNT, MIN_ROWS, Thresholds
 from cold_jax._sites.exchange import check_callbacks_can_run
 from cold_jax._sites.keys import read_key
@@ -83,7 +84,7 @@ class Site:
         if self._is_open:
             raise ValueError("This site is open already.")
         links = Links(self._study, self._name, self._key, self._listen, self._log)
-        self._calls, self._is_open = Calls(Session(self._study, self._name, links)), True
+        self._calls, self._is_open = Calls(Session(self._study, self._name, links), self._key), True
         return self
 
     def __exit__(self, _kind: Any, error: BaseException | None, _traceback: Any) -> None:
@@ -133,10 +134,10 @@ class Site:
         """
         solving = prepared_solve(problem, method, steps, tol, key, record_every, progress, metrics)
         self._thresholds.check_problem(solving.problem)
-        call = new_call(self, solving.run)
+        call = new_call(self, solving.run, solving.problem)
         try:
             solution = self._calls.make(call)
-            call.latest = Iterate(solution.steps, flatten(solution.params), is_answer=True)
+            call.keep_answer(solution.steps, flatten(solution.params))
         except SiteLost as error:
             solution = solving.broken_off(call, error)
         arguments.warn(compressor_warning(solving.method), failure_of(solution, solving.tol), stacklevel=2)
@@ -161,17 +162,18 @@ class Site:
             call.collectives.session.purpose = "average"
             check_same(call.collectives, {"the call": "average", **layout_terms("values", problem)}, _labels(values))
             size = len(call.collectives.sites)
-            call.latest = call.common_iterate(own) or Iterate(1, call.collectives.sum(own / size), is_answer=True)
+            if call.common_iterate(own) is None:
+                call.keep_answer(1, call.collectives.sum(own / size))
             return latest_as_solution(call, like, Status.converged, f"This is the mean of {size} sites.", None)
 
-        call = new_call(self, work)
+        call = new_call(self, work, problem)
         return self._calls.make(call)
 
 
-def new_call(site: Site, work: Callable[[Call], Any]) -> Call:
+def new_call(site: Site, work: Callable[[Call], Any], problem: Problem | None = None) -> Call:
     if not site._is_open:  # noqa: SLF001
         raise ValueError("A site talks only within its with block: write `with cj.Site(...) as site:`.")
-    return calls_of(site).new(work)
+    return calls_of(site).new(work, b"" if problem is None else data_digest(problem))
 
 
 def calls_of(site: Site) -> Calls:

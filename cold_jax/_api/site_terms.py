@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from cold_jax._problem import linear, oracle
-from cold_jax._problem.capture.captured import without_originals
+from cold_jax._problem.capture.captured import numbers_in
 from cold_jax._problem.cox import CoxLoss
 from cold_jax._problem.problem import Problem
 from cold_jax._problem.pytrees import flatten, is_key, named_shapes, only_parameters
@@ -41,7 +41,7 @@ def problem_terms(problem: Problem) -> dict[str, Any]:
         terms["ties"] = problem.loss.ties
     if problem.prox is not None:
         terms["the effect of the prox"] = _effect_of_prox(problem)
-        terms["the checksum of the prox's numbers"] = _checksum(without_originals(problem.prox))
+        terms["the checksum of the prox's numbers"] = _checksum(problem.prox)
     return terms
 
 
@@ -57,7 +57,7 @@ def method_terms(method: Method, key: jax.Array) -> dict[str, Any]:
 
 
 def _checksum(tree: PyTree) -> int:
-    leaves = (jax.random.key_data(leaf) if is_key(leaf) else leaf for leaf in jax.tree.leaves(tree))
+    leaves = (jax.random.key_data(leaf) if is_key(leaf) else leaf for leaf in numbers_in(tree))
     return zlib.crc32(b"".join(np.asarray(leaf).tobytes() for leaf in leaves))
 
 

@@ -1,7 +1,8 @@
 """See a call through crashes and broken links, from the last iterate that any site has.
 
 A site that is started again runs its program from the top, while the others may be at a later call. They then go back,
-and make the earlier calls with it once more. Those are quick, since each goes on from its own answer.
+and make the earlier calls with it once more. Those are quick, since each goes on from its own answer, which holds only
+for as long as every site has the data that it had.
 """
 
 import contextlib
@@ -16,6 +17,7 @@ import numpy as np
 from cold_jax._comm.cost import Totals
 from cold_jax._sites.agreement import check_same
 from cold_jax._sites.collectives import Collectives
+from cold_jax._sites.keys import KeyPair
 from cold_jax._sites.membership import SiteLost
 from cold_jax._sites.session import Restart, Session
 
@@ -25,13 +27,20 @@ _FINISHED = 2**31  # A finished call outranks any step.
 class Iterate(NamedTuple):
     step: int
     point: np.ndarray
-    is_answer: bool = False  # If true, the call has returned it at some site, and must do so at all.
+    # If the call has returned it at some site, and so must at all, these are the digests of the data that it was for.
+    answer_to: np.ndarray | None = None
+
+    @property
+    def is_answer(self) -> bool:
+        return self.answer_to is not None
 
 
 @dataclasses.dataclass
 class Call:
     work: Callable[["Call"], Any]
     collectives: Collectives
+    own_digest: int  # It stands for this site's data in this call.
+    digests: np.ndarray | None = None  # Each site of the study has one here, or zero if it is lost.
     latest: Iterate | None = None
     totals: Totals = Totals()
 
@@ -39,20 +48,45 @@ class Call:
         """Give all sites the latest iterate of the shape of `like` that one of them has kept."""
         own, size, node = self.latest, len(self.collectives.sites), self.collectives.node
         rank = own.step + _FINISHED * own.is_answer if own and own.point.shape == like.shape else -1
-        rank, holder = divmod(int(self.collectives.maximum(np.int64(rank * size + node))), size)
+        session = self.collectives.session
+        digests = [self.own_digest if name == session.name else 0 for name in session.study.keys]
+        highest = self.collectives.maximum(np.array([rank * size + node, *digests], np.int64))
+        rank, holder = divmod(int(highest[0]), size)
+        self.digests = highest[1:]
         if rank < 0:
             return None
-        point = self.collectives.from_site(holder == node, own.point if own and holder == node else like)
-        self.latest = Iterate(rank % _FINISHED, point, rank >= _FINISHED)
+        held = own if own and holder == node else Iterate(0, like, self.digests)
+        point = self.collectives.from_site(holder == node, held.point)
+        answer_to = None
+        if rank >= _FINISHED:
+            answer_to = self.collectives.from_site(holder == node, np.asarray(held.answer_to))
+            _check_same_data(list(session.study.keys), answer_to, self.digests)
+        self.latest = Iterate(rank % _FINISHED, point, answer_to)
         return self.latest
+
+    def keep_answer(self, step: int, point: np.ndarray) -> None:
+        if not (self.latest and self.latest.is_answer):
+            self.latest = Iterate(step, point, self.digests)
+
+
+def _check_same_data(names: list[str], answered: np.ndarray, present: np.ndarray) -> None:
+    if changed := [name for name, then, now in zip(names, answered, present, strict=True) if now not in (0, then)]:
+        raise ValueError(
+            f"{changed[0]} has other data than when this call was first answered, and the other sites may have used "
+            "that answer. Start every site again, so that all begin from the new data."
+        )
 
 
 class Calls:
-    def __init__(self, session: Session) -> None:
-        self.session, self._collectives, self._made = session, Collectives(session), list[Call]()
+    def __init__(self, session: Session, key: KeyPair) -> None:
+        self.session = session
+        self._key = key
+        self._collectives = Collectives(session)
+        self._made = list[Call]()
 
-    def new(self, work: Callable[[Call], Any]) -> Call:
-        return Call(work, self._collectives)
+    def new(self, work: Callable[[Call], Any], data: bytes = b"") -> Call:
+        """The call's number goes into its digest, so that the others cannot tell which calls have the same data."""
+        return Call(work, self._collectives, self._key.digest(b"call", len(self._made).to_bytes(8) + data))
 
     def make(self, call: Call) -> Any:
         """Return the result of the call's work, which is begun again after each break until the sites give up."""

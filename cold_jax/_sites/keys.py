@@ -1,5 +1,6 @@
 """Make and read a site's key file. ZeroMQ does all the cryptography."""
 
+import hashlib
 import os
 import tomllib
 import warnings
@@ -18,6 +19,10 @@ class KeyPair(NamedTuple):
 
     def __repr__(self) -> str:
         return f"KeyPair(public={self.public!r})"
+
+    def digest(self, purpose: bytes, content: bytes) -> int:
+        """Return a positive int64 that stands for `content`. Without the secret key, no guess can be checked by it."""
+        return 1 + int.from_bytes(hashlib.blake2b(content, digest_size=7, key=self.secret, person=purpose).digest())
 
 
 def import_zmq() -> Any:

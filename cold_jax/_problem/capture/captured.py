@@ -1,7 +1,7 @@
 """Freeze a user's function as a pytree, whose leaves are the arrays that the function closes over."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import jax
@@ -89,6 +89,16 @@ def without_originals(tree: PyTree) -> PyTree:
         return with_fields(node, **{**inner, "original": None})
 
     return jax.tree.map(bare, tree, is_leaf=lambda node: isinstance(node, Captured))
+
+
+def numbers_in(tree: PyTree) -> Iterator[Any]:
+    """Yield the tree's leaves, and for a `Captured` all the arrays and scalars that its function closes over."""
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Captured)):
+        if isinstance(node, Captured):
+            yield from node.constants
+            yield from program.literals(node.operations.value.value)
+        else:
+            yield node
 
 
 def _signature(tree: PyTree) -> tuple[Any, list[Any]]:

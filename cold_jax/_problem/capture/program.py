@@ -68,6 +68,14 @@ def primitives(jaxpr: core.Jaxpr) -> Iterator[str]:
         yield from primitives(inner)
 
 
+def literals(jaxpr: core.Jaxpr) -> Iterator[Any]:
+    """Yield the numbers that are written into a jaxpr, as Python's floats are."""
+    for equation in jaxpr.eqns:
+        yield from (atom.val for atom in equation.invars if isinstance(atom, core.Literal))
+    for inner in subjaxprs(jaxpr):
+        yield from literals(inner)
+
+
 def _has_rules(jaxpr: core.Jaxpr, kinds: tuple[str, ...] = ("custom_jvp", "custom_vjp")) -> bool:
     return any(name.startswith(kinds) for name in primitives(jaxpr))
 
