@@ -14,6 +14,7 @@ import hypothesis  # noqa: E402
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
+from cold_jax._sites import session
 from cold_jax._utils.jax_versions import enable_x64
 
 jax.config.update("jax_num_cpu_devices", 4)
@@ -33,6 +34,13 @@ def room_to_compile():
 def x64():
     with enable_x64():
         yield
+
+
+@pytest.fixture
+def little_waiting(monkeypatch):
+    """For sites in this process."""
+    monkeypatch.setattr(session, "_FIRST_NOTE", 0.3)
+    monkeypatch.setattr(session, "_LEAVING", 0.5)
 
 
 @pytest.fixture

@@ -73,7 +73,7 @@ class Preconditioning:
     def hessian_bits(self) -> float:
         """Return what sharing the Hessian costs, or infinity where it cannot be used."""
         d, most = self._problem.dimension, _MOST_WITH_LINE_SEARCH if self._line_search else _MOST_FOR_HESSIAN
-        possible = self._problem.prox is None and 1 < d <= most
+        possible = self._nodes.may_share_hessian and self._problem.prox is None and 1 < d <= most
         return all_reduce_bits(d * (d + 1) // 2, self._hessian_dtype) if possible else np.inf
 
     @property

@@ -16,6 +16,7 @@ from cold_jax._monitor.stopping import Status
 from cold_jax._problem.problem import Problem, averaging_problem
 from cold_jax._problem.pytrees import flatten
 from cold_jax._runtime.history import MetricFunctions
+from cold_jax._sites import samples
 from cold_jax._sites.agreement import check_same
 from cold_jax._sites.calls import Call, Calls
 from cold_jax._sites.data_digest import data_digest
@@ -45,7 +46,8 @@ class Site:
         listen: The "host:port" to listen at, if a tunnel or a router makes it another than the study's address.
         log: A CSV file, to which a row is added for each message that leaves the site.
         min_rows: A problem made from samples is refused if it has fewer than this.
-        min_count: A built-in objective is refused if a class occurs, but in fewer samples than this.
+        min_count: Such a problem is also refused if fewer samples than this could be singled out, by a rare class or
+            by a column in which only they differ. Images and text need 1, which turns that off.
 
     Examples:
         >>> import cold_jax as cj
@@ -132,8 +134,8 @@ class Site:
             A `Solution`, whose costs include the monitor's, and whose `node_params` has this site's row alone. If a
             lost site ends the run, it has the last iterate and the status "stalled".
         """
-        solving = prepared_solve(problem, method, steps, tol, key, record_every, progress, metrics)
-        self._thresholds.check_problem(solving.problem)
+        solving = prepared_solve(problem, method, self._thresholds, steps, tol, key, record_every, progress, metrics)
+        samples.check_limits(solving.problem, self._thresholds)
         call = new_call(self, solving.run, solving.problem)
         try:
             solution = self._calls.make(call)

@@ -12,7 +12,7 @@ from cold_jax._adapt.parameters import first_stage
 from cold_jax._adapt.warm_start import warm_stage
 from cold_jax._api import arguments
 from cold_jax._api.site_terms import method_terms, problem_terms
-from cold_jax._api.solve import solution_of
+from cold_jax._api.solve import failure_of, solution_of
 from cold_jax._comm.host_nodes import HostNodes
 from cold_jax._monitor.stopping import Limits, Status
 from cold_jax._problem.problem import Problem
@@ -22,6 +22,7 @@ from cold_jax._runtime.progress import Progress
 from cold_jax._sites.agreement import check_same
 from cold_jax._sites.backend import SiteBackend
 from cold_jax._sites.calls import Call, Iterate
+from cold_jax._sites.disclosure import Thresholds
 from cold_jax._sites.loop import SiteLoop
 from cold_jax._sites.membership import SiteLost
 from cold_jax._solution import Solution, with_traffic
@@ -37,6 +38,7 @@ class SiteSolve:
 
     problem: Problem
     method: Method
+    thresholds: Thresholds
     preconditioned: bool
     steps: int
     tol: float
@@ -66,10 +68,13 @@ class SiteSolve:
         elif lost := collectives.session.members.lost_sites:
             remark = f" The data of {', '.join(lost)} is not in it, since contact was lost."
             solution = dataclasses.replace(solution, message=solution.message + remark)
+        if failure_of(solution, self.tol) and preconditioned and not backend.may_share_hessian:
+            remark = " A site has too few rows to share its Hessian, which might have helped; see min_count=."
+            solution = dataclasses.replace(solution, message=solution.message + remark)
         return with_traffic(solution, collectives.totals.traffic(collectives.tree))
 
     def backend(self, call: Call) -> SiteBackend:
-        return SiteBackend(self.problem, call.collectives, self.key)
+        return SiteBackend(self.problem, call.collectives, self.key, self.thresholds)
 
     def broken_off(self, call: Call, error: SiteLost) -> Solution:
         kept = f"this site's iterate of step {call.latest.step:,}" if call.latest else "the starting point"
@@ -85,6 +90,7 @@ class SiteSolve:
 def prepared_solve(
     problem: Problem,
     given: Method | None,
+    thresholds: Thresholds,
     steps: Any,
     tol: Any,
     key: Any,
@@ -103,7 +109,9 @@ def prepared_solve(
     limits = arguments.checked_steps(steps), arguments.checked_tol(tol), checks.random_key(key)
     every = None if record_every is None else checks.count("record_every", record_every)
     preconditioned = given is None or traits(method).preconditioned
-    return SiteSolve(problem, method, preconditioned, *limits, every, progress, Metrics(metrics, problem.params))
+    return SiteSolve(
+        problem, method, thresholds, preconditioned, *limits, every, progress, Metrics(metrics, problem.params)
+    )
 
 
 def latest_as_solution(call: Call, like: PyTree, status: Status, message: str, method: Method | None) -> Solution:

@@ -16,7 +16,7 @@ from cold_jax._cli.model import LOSSES
 from cold_jax._cli.network import GRAPHS
 from cold_jax._cli.nodes import SPLITS
 from cold_jax._cli.setting import COMPRESSOR_HELP, METHODS, USUAL_L2, canonical
-from cold_jax._sites.disclosure import MIN_COUNT, MIN_ROWS
+from cold_jax._sites.disclosure import MAX_LEVELS, MIN_COUNT, MIN_ROWS
 from cold_jax._utils.checks import KINDS_OF_WEIGHTS
 
 _OUT_OF_MEMORY = "The memory ran out; use fewer --nodes or --columns, or --float32."
@@ -140,10 +140,12 @@ def _add_site_commands(subcommands: Any, defaults_of_fit: argparse.Namespace) ->
     add("--json", action="store_true", help="print the report as JSON")
     add("--log", type=_output_path, metavar="FILE", help="add a row to this CSV file for each message that is sent")
     add("--listen", metavar="HOST:PORT", help="where to listen (default: this site's address in the study)")
-    meaning = "refuse to take part with fewer rows (default: %(default)s)"
+    meaning = "refuse with fewer rows, or with fewer for each of many levels (default: %(default)s)"
     add("--min-rows", type=int, default=MIN_ROWS, metavar="N", help=meaning)
-    meaning = "refuse if a category or class occurs, but in fewer rows (default: %(default)s)"
+    meaning = "refuse if fewer rows could be singled out; 1 turns that off (default: %(default)s)"
     add("--min-count", type=int, default=MIN_COUNT, metavar="N", help=meaning)
+    meaning = "refuse a column with more categories or classes (default: %(default)s)"
+    add("--max-levels", type=int, default=MAX_LEVELS, metavar="N", help=meaning)
     _add_format_flags(add)
     command.set_defaults(action=functools.partial(_site_command, "site"), defaults_of_fit=defaults_of_fit)
 

@@ -17,6 +17,7 @@ _FLAGS = {
     r"missing='drop' or 'mean'": "--missing drop|mean",
     r"(decimal|drop|missing|target|listen|categorical)=(?=[.;,]?( |$))": r"--\1",
     r"min_(rows|count)=(?=\.)": r"--min-\1",
+    r"max_levels=(?=\.)": "--max-levels",
     r"na_values=(?=[.;,]?( |$))": "--na-values",
     r"(decimal|drop|missing|categorical)=(?=['\d])": r"--\1 ",
 }

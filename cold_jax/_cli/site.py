@@ -17,9 +17,10 @@ from cold_jax._api.site_solve import SiteSolve, prepared_solve
 from cold_jax._cli import output, preprocessing, setting
 from cold_jax._cli.classes import labels_with_weight
 from cold_jax._cli.model import LOSSES
+from cold_jax._cli.own_file import OwnFile
 from cold_jax._cli.pool import Pool
 from cold_jax._cli.preprocessing import TrainingData
-from cold_jax._cli.reconcile import OwnFile
+from cold_jax._cli.reconcile import reconciled
 from cold_jax._cli.result import Fitted, quality_table
 from cold_jax._cli.summary import Summary, check_size_of_summary
 from cold_jax._sites import keys
@@ -53,7 +54,8 @@ def site(arguments: argparse.Namespace) -> bool:
     output.check_no_overwrite([arguments.study, arguments.file, arguments.key], [arguments.out, arguments.log])
     own = cj.Site(arguments.study, arguments.name, key=arguments.key, listen=arguments.listen, log=arguments.log)
     options = _options_of_fit(arguments)
-    reading, thresholds = setting.settle_model_flags(options), Thresholds(arguments.min_rows, arguments.min_count)
+    reading = setting.settle_model_flags(options)
+    thresholds = Thresholds(arguments.min_rows, arguments.min_count, arguments.max_levels)
     try:
         file = OwnFile(arguments.file, reading, options, thresholds)
     except ValueError as refusal:
@@ -179,7 +181,7 @@ class _Fit:
         sites, options = call.collectives, self.options
         sites.session.purpose = "columns"
         check_same(sites, {"the call": "the command cold-jax site"})
-        rows, values = self.file.reconciled(sites)
+        rows, values = reconciled(self.file, sites)
         sites.session.purpose = "standardising"
         loss, note = self._loss(rows, values, sites)
         training = preprocessing.prepare(rows, values, loss, options, sites)
@@ -189,8 +191,10 @@ class _Fit:
         problem = training.problem([np.arange(len(training.targets))], options, l2=options.l2, prox=prox)
         if options.summary:
             check_size_of_summary(training.schema, problem.dimension)
+            self.file.check_summary(problem.dimension)
         method, key = _method(options, problem.dimension), jax.random.key(options.seed)
-        solving, before = prepared_solve(problem, method, options.steps, options.tol, key), call.latest
+        solving = prepared_solve(problem, method, self.file.thresholds, options.steps, options.tol, key)
+        before = call.latest
         if self._unfinished is None:
             output.note(*filter(None, [note, f"Connected. Fitting with {', '.join(sites.sites)}."]))
         try:

@@ -40,6 +40,7 @@ class Backend:
     set_up_cost: HostCost  # This is what it costs the nodes to learn the sizes of each other's shards.
     mesh: jax.sharding.Mesh | None = None
     spans_processes = False
+    may_share_hessian = True  # A site with few rows keeps its own to itself.
 
     def __init__(self, network: Network, key: jax.Array, faults: Sequence[Fault], retransmits: bool) -> None:
         self.network, self.key, self.size, self.faults = network, key, network.size, faults

@@ -33,6 +33,7 @@ class HostNodes:
         # Every node knows the graph and the rates of its faults from the start.
         self.network, self.statistics = backend.network, backend.statistics
         self.own_rows, self.set_up_cost = backend.own_rows, backend.set_up_cost
+        self.may_share_hessian = backend.may_share_hessian
         self._all_reduces: list[AllReduce] = []
         self._gradients, self._no_flag_raised = 0, False
 

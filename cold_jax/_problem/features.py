@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import lax
 
 from cold_jax._problem import inputs
@@ -168,6 +169,13 @@ def merge_groups(data: Shards | Groups, rows: int, width: int, pieces: int) -> S
         samples = (cut, samples)
     count, weight, l2 = jax.tree.map(joined, *((group.count, group.weight, group.l2) for group in groups))
     return Shards(samples, count, weight, l2, jax.tree.map(joined_rows, *(group.sample_weight for group in groups)))
+
+
+def as_csr(rows: SparseRows, width: int) -> "scipy.sparse.csr_array":
+    """Return the features of a problem's only node, on the host."""
+    node = SparseRows(*(np.asarray(part)[0] for part in rows))
+    columns, values = _entries(node)
+    return scipy.sparse.csr_array((values, columns, np.append(0, np.cumsum(node.lengths))), (len(node.lengths), width))
 
 
 def _sparse_features(groups: Sequence[Shards]) -> list[SparseRows]:

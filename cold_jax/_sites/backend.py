@@ -16,8 +16,10 @@ from cold_jax._problem.problem import Problem
 from cold_jax._problem.shards import Shards
 from cold_jax._runtime.compilation import call_briefly_used
 from cold_jax._runtime.mean_rate import start_at_mean_rate
+from cold_jax._sites import samples
 from cold_jax._sites.collectives import Collectives
 from cold_jax._sites.cox import as_one_stratum
+from cold_jax._sites.disclosure import Thresholds
 from cold_jax._sites.exchange import site_exchange
 from cold_jax._utils.module import PyTree, with_fields
 
@@ -25,13 +27,16 @@ _LEAST_STEP_BITS = 1000  # Headers and waiting make any step cost about this muc
 
 
 class SiteBackend(Backend):
-    def __init__(self, problem: Problem, collectives: Collectives, key: jax.Array) -> None:
+    def __init__(self, problem: Problem, collectives: Collectives, key: jax.Array, thresholds: Thresholds) -> None:
         super().__init__(collectives.network, key, (), False)
         self.collectives, self.nodes, self.set_up_cost = collectives, np.array([collectives.node]), HostCost()
         self.exchange = jax.device_put(site_exchange(collectives, problem.dtype))
         if isinstance(problem.loss, CoxLoss):
             problem = as_one_stratum(problem, problem.loss, collectives)
         self.problem = _as_one_of_all(with_fields(problem, data=jax.device_put(problem.data)), collectives)
+        if isinstance(problem.data, Shards):
+            is_refused = not thresholds.allows_hessian(problem.dimension, samples.count(problem))
+            self.may_share_hessian = not collectives.maximum(is_refused)
         # A program without callbacks can be kept in JAX's cache, so those of `call` see this site alone.
         self._alone = Exchange(None, self.nodes.astype(np.int32), 1, 1)  # type: ignore[arg-type]
         start_at_mean_rate(self)

@@ -1,27 +1,33 @@
 """Keep a site out of a study if what it would send could single out a few of its rows."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from cold_jax._inference.validity import FOR_CLASSES
-from cold_jax._problem import oracle
-from cold_jax._problem.problem import Problem
-from cold_jax._problem.shards import Shards
 from cold_jax._utils import checks
 
-MIN_ROWS, MIN_COUNT = 10, 3
+MIN_ROWS = 10
+MIN_COUNT = 3
+MAX_LEVELS = 40
+_FEW_LEVELS = 5  # So few levels are no list of names, however small they are.
+
+
+class Columns(NamedTuple):
+    """These are some of the columns that a site sums over, in a dense or a sparse matrix."""
+
+    matrix: Any
+    titles: Sequence[str]
 
 
 @dataclasses.dataclass(frozen=True)
 class Thresholds:
     """A site's owner sets these, and the study cannot."""
 
-    min_rows: int
-    min_count: int
+    min_rows: int = MIN_ROWS
+    min_count: int = MIN_COUNT
+    max_levels: int = MAX_LEVELS
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -42,13 +48,66 @@ class Thresholds:
                 f"singled out. {advice}. This site's owner can also lower the limit with min_count=."
             )
 
-    def check_problem(self, problem: Problem) -> None:
-        """Check what can be seen of a problem: its samples if it has any, and the classes of a built-in loss."""
-        if not isinstance(data := problem.data, Shards):
+    def check_levels(self, counts: Mapping[Any, int], title: str, advice: str) -> None:
+        """Refuse many small levels, which may be people's names. Each would be sent, and would get a coefficient."""
+        levels = sum(count > 0 for count in counts.values())
+        rows = sum(counts.values())
+        found = f"{title} has {levels:,} levels in {rows:,} of this site's rows, so it may name people"
+        if levels > self.max_levels:
+            raise ValueError(
+                f"{found}, and at most {self.max_levels} may leave the site. {advice}. This site's owner can also "
+                "allow more with max_levels=."
+            )
+        if levels > _FEW_LEVELS and rows < self.min_rows * levels:
+            raise ValueError(
+                f"{found}, and a level must have {self.min_rows} rows on average. {advice}. This site's owner can also "
+                "lower the limit with min_rows=."
+            )
+
+    def check_columns(self, blocks: Sequence[Columns], advice: str) -> None:
+        """Refuse a column that is constant but for a few rows. Its products with the others add up those rows alone."""
+        if self.min_count <= 1:
             return
-        rows = np.asarray(data.count).item()
-        self.check_rows(rows)
-        if oracle.score_loss(problem) in FOR_CLASSES:
-            padded = np.asarray(jax.tree.leaves(data.samples[1])[0]).ravel()
-            labels = padded[:rows].astype(int).clip(min=0)  # A sign of −1 is class 0.
-            self.check_counts(dict(enumerate(np.bincount(labels).tolist())), "a class", "Merge rare classes")
+        rare = []
+        for matrix, titles in blocks:
+            odd = _odd_rows(matrix, self.min_count)
+            rare += [(titles[k], odd[k]) for k in np.flatnonzero((odd > 0) & (odd < self.min_count))]
+        if not rare:
+            return
+        title, count = rare[0]
+        more = f" So it is with {len(rare):,} columns in all." if len(rare) > 1 else ""
+        raise ValueError(
+            f"All but {count} of this site's rows are alike in {title}, or have no value there, and fewer than "
+            f"{self.min_count} could be singled out.{more} {advice}. Images and text nearly always have such columns, "
+            "and this site's owner can lower the limit with min_count=."
+        )
+
+    def allows_hessian(self, parameters: int, rows: int) -> bool:
+        """With nearly as many parameters as rows, a Hessian has enough numbers to work out the rows."""
+        return self.min_count <= 1 or self.min_count * parameters <= rows
+
+    def check_hessian(self, parameters: int, rows: int, advice: str) -> None:
+        if not self.allows_hessian(parameters, rows):
+            raise ValueError(
+                f"A summary sends this site's Hessian, which for {parameters:,} parameters would show too much of its "
+                f"{rows:,} rows: it needs {self.min_count} rows for each parameter. {advice}. This site's owner can "
+                "also lower the limit with min_count=."
+            )
+
+
+def _odd_rows(matrix: Any, limit: int) -> np.ndarray:
+    """Count each column's rows that differ from its commonest value. Counts of `limit` or more may be too high.
+
+    If there are fewer, one of the first `limit` rows has that value.
+    """
+    return np.min([_rows_unlike(matrix, row) for row in range(min(limit, matrix.shape[0]))], axis=0)
+
+
+def _rows_unlike(matrix: Any, row: int) -> np.ndarray:
+    if not hasattr(matrix, "tocsr"):
+        return np.asarray((matrix != matrix[row]).sum(axis=0))
+    rows, width = matrix.shape
+    values = matrix[[row]].toarray()[0]
+    entries = matrix.tocoo()
+    zeros = rows - np.bincount(entries.col, minlength=width)
+    return np.bincount(entries.col[entries.data != values[entries.col]], minlength=width) + zeros * (values != 0)

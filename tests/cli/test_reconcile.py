@@ -1,67 +1,18 @@
-"""Sites must encode and standardise their files as `fit` does all of them, and keep rare values to themselves."""
+"""Sites must encode and standardise their files as `fit` does all of them."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import sparse
 
-from cold_jax._api.site import calls_of, new_call
-from cold_jax._cli import preprocessing, setting
-from cold_jax._cli.main import _parser, main
-from cold_jax._cli.pool import OneProcess
-from cold_jax._cli.reconcile import OwnFile
-from cold_jax._sites import session
-from cold_jax._sites.disclosure import Thresholds
-from cold_jax.data._read import read_files
-from tests.sites.harness import Study
+from tests.cli.tables import ROWS, Y, prepared, table
 
-ROWS = {"north": 24, "east": 60, "west": 36}
-
-
-@pytest.fixture(autouse=True)
-def little_waiting(monkeypatch):
-    monkeypatch.setattr(session, "_LEAVING", 0.5)
-    monkeypatch.setattr(session, "_FOR_LATECOMERS", 0.1)
-
-
-def table(name, **columns):
-    random, rows = np.random.default_rng(ROWS[name]), ROWS[name]
-    usual = {"age": random.normal(60, 9, rows).round(1), "y": random.gamma(2, 9, rows)}
-    return pd.DataFrame({key: np.resize(np.array(value, object), rows) for key, value in (usual | columns).items()})
-
-
-def prepared(folder, tables, *flags):
-    """What each site makes of its table, and what `fit` makes of all."""
-    study, files = Study(folder), [folder / f"{name}.csv" for name in ROWS]
-    for file, content in zip(files, tables, strict=True):
-        file.write_text(content if isinstance(content, str) else content.to_csv(index=False))
-    options = _parser().parse_args(["fit", "file", *flags])
-    reading = setting.settle_model_flags(options)
-
-    def finished(rows, values, pool, count):
-        loss = options.loss or (
-            "least_squares" if values is None else preprocessing.infer_loss(rows.dataset, values, count)[0]
-        )
-        return preprocessing.prepare(rows, values, loss, options, pool)
-
-    def at_site(site, name):
-        own = OwnFile(folder / f"{name}.csv", reading, options, Thresholds(10, 3))
-        return calls_of(site).make(
-            new_call(site, lambda call: finished(*own.reconciled(call.collectives), call.collectives, 120))
-        )
-
-    def pooled():
-        rows = read_files(files, reading, options.columns, options.drop)
-        return finished(rows, np.unique(rows.dataset.labels), OneProcess(), 120)
-
-    return list(study.in_threads(at_site).values()), pooled
+pytestmark = pytest.mark.usefixtures("little_waiting")
 
 
 def libsvm(rows, first, last):
     return "".join(f"{k % 2} {first}:{k + 1} {last}:{rows - k}\n" for k in range(rows))
 
 
-Y = ["--target", "y"]
 CASES = {
     "categories": (
         [table("north", ward=list("ab")), table("east", Ward=list("cb")).iloc[:, ::-1], table("west", ward=["d"])],
@@ -212,27 +163,3 @@ def test_a_site_does_not_name_its_numbers_because_another_has_categories(tmp_pat
         tmp_path, [table("north"), table("east", age=["old"]), table("west", age=["young"])], *Y
     )
     assert "Another site reads that column as categories" in str(north) and "Lost the site north" in str(east)
-
-
-@pytest.mark.parametrize(
-    ("rows", "columns", "message", "flag"),
-    [
-        (9, {}, "has 9 rows that count", "--min-rows"),
-        (24, {"a": ["x"] * 22 + ["y"] * 2}, "'y', a category of 'a', occurs in 2 of", "--min-count"),
-        (24, {"a": [False] * 23 + [True]}, "'True', a category of 'a', occurs in 1 of", "--min-count"),
-        (24, {"y": ["well"] * 23 + ["ill"]}, "'ill', a class of 'y'", "--min-count"),
-        (24, {"y": [0] * 23 + [1]}, "1, a class of the target", "--min-count"),
-    ],
-)
-def test_a_site_with_rare_rows_sends_nothing_unless_its_owner_agrees(
-    tmp_path, capsys, monkeypatch, rows, columns, message, flag
-):
-    monkeypatch.chdir(tmp_path)
-    Study(tmp_path, target="y", patience=1)
-    table("north", **columns)[:rows].to_csv("north.csv", index=False)
-    command = ["site", "study.toml", "north", "north.csv", "--key", "north.key", "--log", "log", "--out", "out.json"]
-    assert main(command) == 2 and message in (said := capsys.readouterr().err) and flag in said
-    assert len((tmp_path / "log").read_text().splitlines()) == 1
-    if rows < 10:
-        assert main([*command, flag, "1"]) == 1 and "Lost the site east" in capsys.readouterr().err
-        assert not (tmp_path / "out.json").exists()

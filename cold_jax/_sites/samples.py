@@ -1,0 +1,64 @@
+"""Show what a site can see of its problem's samples: their columns, and bytes that tell their rows apart."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from cold_jax._inference.validity import FOR_CLASSES
+from cold_jax._problem import inputs, oracle
+from cold_jax._problem.cox import CoxLoss
+from cold_jax._problem.features import SparseRows, as_csr
+from cold_jax._problem.problem import Problem
+from cold_jax._problem.shards import Shards
+from cold_jax._sites.disclosure import Columns, Thresholds
+
+
+def count(problem: Problem) -> int:
+    """Return the samples of a problem with one shard."""
+    return np.asarray(problem.data.count).item()
+
+
+def columns(problem: Problem) -> list[Columns]:
+    """Return all that varies from sample to sample, without the padding."""
+    rows, samples = count(problem), problem.data.samples
+    if not oracle.is_built_in(problem):
+        leaves = jax.tree.leaves_with_path(samples)
+        blocks = [_numbered(f"samples{jax.tree_util.keystr(path)}", _matrix(leaf, rows)) for path, leaf in leaves]
+    else:
+        features, targets = samples
+        width = len(problem.loss.penalised(problem.params))
+        matrix = as_csr(features, width)[:rows] if isinstance(features, SparseRows) else _matrix(features, rows)
+        names = problem.loss.columns
+        blocks = [Columns(matrix, list(map(repr, names))) if names else _numbered("the features", matrix)]
+        if isinstance(problem.loss, CoxLoss):
+            others = {"the events": targets.event, "the offset": targets.offset}
+        else:
+            others = dict(zip(("the targets", "the offset"), jax.tree.leaves(targets), strict=False))
+        blocks += [Columns(_matrix(leaf, rows), [title]) for title, leaf in others.items()]
+    if problem.data.sample_weight is not None:
+        blocks.append(Columns(_matrix(problem.data.sample_weight, rows), ["sample_weight"]))
+    return blocks
+
+
+def _matrix(leaf: Any, rows: int) -> Any:
+    """Return one node's samples with a row for each, where they lie."""
+    return inputs.module_for_data(leaf).asarray(leaf)[0, :rows].reshape(rows, -1)
+
+
+def _numbered(title: str, matrix: Any) -> Columns:
+    width = matrix.shape[1]
+    return Columns(matrix, [title] if width == 1 else [f"column {k} of {title}" for k in range(width)])
+
+
+def check_limits(problem: Problem, thresholds: Thresholds) -> None:
+    """Check what can be seen of a problem: its samples if it has any, and the classes of a built-in loss."""
+    if not isinstance(problem.data, Shards):
+        return
+    rows = count(problem)
+    thresholds.check_rows(rows)
+    if oracle.score_loss(problem) in FOR_CLASSES:
+        padded = np.asarray(jax.tree.leaves(problem.data.samples[1])[0]).ravel()
+        labels = padded[:rows].astype(int).clip(min=0)  # A sign of −1 is class 0.
+        thresholds.check_counts(dict(enumerate(np.bincount(labels).tolist())), "a class", "Merge rare classes")
+    thresholds.check_columns(columns(problem), "Leave such columns out at every site")
