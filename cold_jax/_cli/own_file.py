@@ -71,6 +71,16 @@ class OwnFile:
         if arguments.summary:
             self.check_summary(self._fewest_parameters())
 
+    @property
+    def has_header(self) -> bool:
+        return isinstance(self.file, Table) and bool(self.file.names)
+
+    @property
+    def format(self) -> str:
+        if isinstance(self.file, Table):
+            return f"a table {'with' if self.has_header else 'without'} a header"
+        return "LIBSVM"
+
     def categories(self, column: OwnColumn) -> list[str]:
         """Return a column's categories in the rows that are kept, after checking that they may leave the site."""
         schema, cells = column.schema, column.cells

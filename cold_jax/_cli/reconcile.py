@@ -1,6 +1,6 @@
 """Let sites agree on their columns, categories and classes, so that each encodes its file as `fit` would encode all.
 
-The sites tell each other the names and kinds of their columns, and then their categories. Neither names a rare value.
+Once they know that they have the same columns, they tell each other their kinds, and then their categories.
 """
 
 import dataclasses
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cold_jax._cli import output
+from cold_jax._cli.headers import check_same_columns
 from cold_jax._cli.own_file import OwnFile
 from cold_jax._sites.collectives import Collectives
 from cold_jax._sites.cox import is_all_censored
@@ -20,20 +21,16 @@ from cold_jax.data._levels import BOOLEANS, Counts, case_notes, check_coded_alik
 from cold_jax.data._table import Table, same_name
 
 _COLUMN = {"name": str, "position": int, "role": str, "kind": str, "unit": str, "categorical": bool}
-_FILE = {"format": str, "width": int, "columns": [_COLUMN], "dropped": [str]}
+_FILE = {"width": int, "columns": [_COLUMN], "dropped": [str]}
 _VALUES = {"categories": [[str]], "classes": ([(int, float)], type(None))}
 _LEFT_OUT = {"empty", "identifiers"}
 
 
 def reconciled(own: OwnFile, sites: Collectives) -> tuple[ReadResult, np.ndarray | None]:
     """Return the rows as all sites encode them, and the distinct labels of all, unless they are no classes."""
+    check_same_columns(own, sites)
     files = sites.gather(_description(own), _FILE)
     (first, reference), *_ = files.items()
-    for name, file in files.items():
-        if file["format"] != reference["format"]:
-            raise ValueError(
-                f"The file of {name} is {file['format']!r}, but that of {first} is {reference['format']!r}."
-            )
     for key in own.arguments.drop or ():
         if not any(str(key) in file["dropped"] for file in files.values()):
             raise ValueError(f"drop names {key!r}, which is a column at no site.")
@@ -69,13 +66,8 @@ def _description(own: OwnFile) -> dict[str, Any]:
         }
         for column in own.columns
     ]
-    if isinstance(own.file, Table):
-        layout = f"a table {'with' if own.file.names else 'without'} a header"
-        width = own.alone.dataset.schema.width
-    else:
-        layout = "LIBSVM"
-        width = own.file.features.shape[1]
-    return {"format": layout, "width": width, "columns": columns, "dropped": list(map(str, own.dropped))}
+    width = own.alone.dataset.schema.width if isinstance(own.file, Table) else own.file.features.shape[1]
+    return {"width": width, "columns": columns, "dropped": list(map(str, own.dropped))}
 
 
 def _with_common_levels(
@@ -120,17 +112,12 @@ def _matched(columns: list[dict[str, Any]], name: str, reference: list[dict[str,
         found = [k for k in left if left[k]["name"] == wanted["name"]]
         found = found or [k for k in left if same_name(left[k]["name"], wanted["name"])]
         if not found:
-            raise ValueError(
-                f"{first} has the column {wanted['name']!r}, which {name} lacks; rename it, or drop it in the study."
-            )
+            raise ValueError(f"{name} describes other columns than its digest stood for.")
         if left.pop(found[0])["role"] != wanted["role"]:
             raise ValueError(
                 f"{first} and {name} use {wanted['name']!r} in different ways; name the target in the study."
             )
         places.append(found[0])
-    if left:
-        extra = left[min(left)]["name"]
-        raise ValueError(f"{name} has the column {extra!r}, which {first} lacks; rename it, or drop it in the study.")
     return places
 
 

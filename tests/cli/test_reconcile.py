@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from cold_jax._sites.agreement import digest
+from cold_jax.data._text import caseless
 from tests.cli.tables import ROWS, Y, prepared, table
+from tests.sites.harness import all_that_is_sent
 
 pytestmark = pytest.mark.usefixtures("little_waiting")
 
@@ -135,8 +138,7 @@ def test_sites_prepare_their_rows_as_fit_does(tmp_path, case):
 @pytest.mark.parametrize(
     ("columns", "flags", "message"),
     [
-        ([{}, {"x\x1b": [1]}, {}], [], "east has the column 'x\\x1b', which north lacks"),
-        ([{"x": [1]}, {"x": [1]}, {}], [], "north has the column 'x', which west lacks"),
+        ([{}, {"x": [1]}, {}], [], "east has"),
         (
             [{"x": ["5 kg", "6 kg", "7 kg"]}, {"x": ["5 lb", "6 lb", "7 lb"]}, {"x": [1]}],
             [],
@@ -163,3 +165,30 @@ def test_a_site_does_not_name_its_numbers_because_another_has_categories(tmp_pat
         tmp_path, [table("north"), table("east", age=["old"]), table("west", age=["young"])], *Y
     )
     assert "Another site reads that column as categories" in str(north) and "Lost the site north" in str(east)
+
+
+def test_each_site_names_a_mismatch_from_its_own_columns_and_sends_none(tmp_path):
+    tables = [table("north", kg=[1]), table("east", kg=[1], **{"hiv\x1b": [1]}), table("west", kilos=[1])]
+    with all_that_is_sent() as sent:
+        north, east, west = map(str, prepared(tmp_path, tables, *Y)[0])
+    assert "north has the column 'kg', which west lacks" in north
+    assert "east has the column 'hiv\\x1b', which north lacks" in east
+    assert "west has the column 'kilos', which north lacks" in west
+    assert not any(name in b"".join(sent.values()) for name in (b"hiv", b"kilos", b"age"))
+
+
+@pytest.mark.parametrize("y", [[1.5, 2.5], ["well", "relapse"]])
+def test_a_row_that_is_taken_for_the_header_stays_at_its_site(tmp_path, y):
+    tables = [
+        table(name, who=[f"Jo Bloggs{k}x" for k in range(60)], ward=["burns", "psychiatry"], y=y) for name in ROWS
+    ]
+    tables = [
+        one[["who", "ward", "y"]].to_csv(index=False, header=name != "east")
+        for name, one in zip(ROWS, tables, strict=True)
+    ]
+    with all_that_is_sent() as sent:
+        north, east, west = map(str, prepared(tmp_path, tables, "--header")[0])
+    assert "its header looks like a row of data" in east and "'Jo Bloggs0x', 'burns'" in east
+    assert all("The header of east looks like a row" in said and "Bloggs" not in said for said in (north, west))
+    for cell in ("Jo Bloggs0x", "burns"):
+        assert cell.encode() not in sent["east"] and str(digest(caseless(cell))).encode() not in sent["east"]
