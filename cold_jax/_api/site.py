@@ -1,5 +1,6 @@
 """`Site` takes part in a study from this process, with this process's data alone."""
 
+import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -15,6 +16,7 @@ from cold_jax._api.solve import DEFAULT_STEPS, failure_of
 from cold_jax._monitor.stopping import Status
 from cold_jax._problem.problem import Problem, averaging_problem
 from cold_jax._problem.pytrees import flatten
+from cold_jax._problem.shards import Shards
 from cold_jax._runtime.history import MetricFunctions
 from cold_jax._sites import samples
 from cold_jax._sites.agreement import check_same
@@ -24,6 +26,7 @@ from cold_jax._sites.disclosure import MIN_COUNT, MIN_ROWS, Thresholds
 from cold_jax._sites.exchange import check_callbacks_can_run
 from cold_jax._sites.keys import read_key
 from cold_jax._sites.membership import SiteLost
+from cold_jax._sites.row_sets import RowSets
 from cold_jax._sites.session import Session
 from cold_jax._sites.study import parse_address, read_study
 from cold_jax._solution import Solution
@@ -42,12 +45,14 @@ class Site:
     Args:
         study: The study file, which all sites hold. Its options for `fit` serve only the command.
         name: This site's name in the study.
-        key: The file with this site's secret key, from `cold-jax keygen`.
+        key: The file with this site's secret key, from `cold-jax keygen`. Digests of the samples that were used are
+            kept in a folder beside it.
         listen: The "host:port" to listen at, if a tunnel or a router makes it another than the study's address.
         log: A CSV file, to which a row is added for each message that leaves the site.
         min_rows: A problem made from samples is refused if it has fewer than this.
-        min_count: Such a problem is also refused if fewer samples than this could be singled out, by a rare class or
-            by a column in which only they differ. Images and text need 1, which turns that off.
+        min_count: Such a problem is also refused if fewer samples than this could be singled out: by a rare class, by a
+            column in which only they differ, or by an earlier problem that has all the others. Images and text need
+            1, which turns that off.
 
     Examples:
         >>> import cold_jax as cj
@@ -75,6 +80,7 @@ class Site:
             raise ValueError(
                 f"The key in {key} is not the one that {study} lists for {name}; its public key is {public}"
             )
+        self._used = RowSets(Path(key).expanduser().absolute(), self._key, min_count)
         self._listen = self._study.addresses.get(name) if listen is None else parse_address(listen)
         self._log = None if log is None else Path(log).expanduser()
         self._calls: Any = None
@@ -136,7 +142,9 @@ class Site:
         """
         solving = prepared_solve(problem, method, self._thresholds, steps, tol, key, record_every, progress, metrics)
         samples.check_limits(solving.problem, self._thresholds)
-        call = new_call(self, solving.run, solving.problem)
+        rows = samples.row_set(solving.problem, self._used) if isinstance(solving.problem.data, Shards) else None
+        admit = None if rows is None else functools.partial(self._used.admit, rows)
+        call = new_call(self, functools.partial(solving.run, admit=admit), solving.problem)
         try:
             solution = self._calls.make(call)
             call.keep_answer(solution.steps, flatten(solution.params))
@@ -176,6 +184,10 @@ def new_call(site: Site, work: Callable[[Call], Any], problem: Problem | None = 
     if not site._is_open:  # noqa: SLF001
         raise ValueError("A site talks only within its with block: write `with cj.Site(...) as site:`.")
     return calls_of(site).new(work, b"" if problem is None else data_digest(problem))
+
+
+def row_sets_of(site: Site) -> RowSets:
+    return site._used  # noqa: SLF001
 
 
 def calls_of(site: Site) -> Calls:

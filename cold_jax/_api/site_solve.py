@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -48,11 +49,15 @@ class SiteSolve:
     metrics: Metrics
 
     @arguments.entry_point
-    def run(self, call: Call) -> Solution:
+    def run(self, call: Call, admit: Callable[[], None] | None = None) -> Solution:
+        """Solve with the other sites. `admit` is called once they agree on the call, and before any sum is sent."""
         collectives, method, preconditioned = call.collectives, self.method, self.preconditioned
         collectives.session.purpose = "solve"
         check_same(collectives, self._terms(), getattr(self.problem.loss, "columns", None))
-        backend, resumed = self.backend(call), call.common_iterate(flatten(self.problem.params))
+        resumed = call.common_iterate(flatten(self.problem.params))
+        if admit is not None:
+            admit()
+        backend = self.backend(call)
         limits = Limits(self.steps, self.tol, arguments.record_interval(self.record_every, self.tol, method, backend))
         nodes = HostNodes(backend)
         with Progress(self.progress, self.steps if self.tol == 0 else None, type(method).__name__) as bar:

@@ -3,15 +3,18 @@
 import argparse
 import collections
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+from pyarrow import compute
 from scipy import sparse
 
 from cold_jax._cli.classes import MAX_CLASSES
 from cold_jax._sites.disclosure import Columns, Thresholds
+from cold_jax._sites.row_sets import RowSet, RowSets, sparse_rows
 from cold_jax.data._columns import Column
 from cold_jax.data._dataset import ColumnSchema, ReadOptions, ReadResult, Schema, TableSchema
 from cold_jax.data._encoding import columns_at, encode_like
@@ -44,10 +47,13 @@ class OwnFile:
         classes: The distinct labels if they are numbers that may be classes, and otherwise None.
     """
 
-    def __init__(self, path: Path, options: ReadOptions, arguments: argparse.Namespace, thresholds: Thresholds) -> None:
+    def __init__(
+        self, path: Path, options: ReadOptions, arguments: argparse.Namespace, thresholds: Thresholds, used: RowSets
+    ) -> None:
         self.options = options
         self.arguments = arguments
         self.thresholds = thresholds
+        self._used = used
         known = [options.target] if isinstance(options.target, str) else []
         self.file = parse_file(path, dataclasses.replace(options, known_names=known))
         if isinstance(self.file, Table):
@@ -67,7 +73,8 @@ class OwnFile:
             if column.kind in ("categories", "booleans"):
                 self.categories(column)
         self.classes = self._numeric_classes()
-        self.check_design(self.alone.dataset.schema)
+        self._digests = used.digests(self._row_contents())
+        used.check(self._row_set(self._checked_design(self.alone.dataset.schema)))
         if arguments.summary:
             self.check_summary(self._fewest_parameters())
 
@@ -99,7 +106,15 @@ class OwnFile:
             self.thresholds.check_counts(counts, what, advice)
         return sorted(counts)
 
-    def check_design(self, schema: Schema) -> None:
+    def admit(self, schema: Schema) -> None:
+        """Check the rows as the sites' common schema encodes them, and note that they are about to be used."""
+        self._used.admit(self._row_set(self._checked_design(schema)))
+
+    def check_summary(self, parameters: int) -> None:
+        rows = int(_has_weight(self.alone).sum())
+        self.thresholds.check_hessian(parameters, rows, "Drop columns in the study, or ask for no summary")
+
+    def _checked_design(self, schema: Schema) -> ReadResult:
         """Check the columns that are really summed. Another site's category may add one that sets a few rows apart."""
         design = self._with_gaps_marked(schema) if isinstance(schema, TableSchema) else self.alone
         features = design.dataset.features
@@ -107,13 +122,19 @@ class OwnFile:
         others = {titles.get("target", "the labels"): design.dataset.labels}
         others |= {titles.get(role) or titles["censored"]: values for role, values in design.roles.items()}
         for rows in (rows[design.kept] for rows in _summed_rows(design)):
-            blocks = [Columns(features[rows], list(map(repr, schema.features)))]
+            blocks = [Columns(features[rows], list(map(repr, design.dataset.schema.features)))]
             blocks += [Columns(values[rows, None], [title]) for title, values in others.items()]
             self.thresholds.check_columns(blocks, "Drop such columns in the study, or leave those rows out")
+        return design
 
-    def check_summary(self, parameters: int) -> None:
-        rows = int(_has_weight(self.alone).sum())
-        self.thresholds.check_hessian(parameters, rows, "Drop columns in the study, or ask for no summary")
+    def _row_set(self, rows: ReadResult) -> RowSet:
+        return RowSet(np.sort(self._digests[_has_weight(rows)]), np.sort(self._digests[rows.kept]))
+
+    def _row_contents(self) -> Iterable[bytes]:
+        """A row is known by all its cells, whichever of them a study uses."""
+        if isinstance(self.file, Table):
+            return _joined_cells(self.file)
+        return map(bytes.__add__, sparse_rows(self.file.features), map(np.float64.tobytes, self.file.labels))
 
     def _with_gaps_marked(self, schema: TableSchema) -> ReadResult:
         """Encode the table with infinity for a missing value, since the mean that will fill it is like no other."""
@@ -162,6 +183,19 @@ class OwnFile:
             self.thresholds.check_levels(counts, "The target", advice)
             self.thresholds.check_counts(counts, "a class of the target", advice)
         return values.tolist()
+
+
+def _joined_cells(table: Table) -> list[bytes]:
+    """Join each row's cells in the order of the columns' names. An index is left out, since each export has its own."""
+    positions = sorted(
+        range(table.index_columns, len(table.cells)), key=(table.names or range(len(table.cells))).__getitem__
+    )
+    texts = (compute.cast(table.cells[position], pa.large_string()).fill_null("") for position in positions)
+    return (
+        compute.binary_join_element_wise(*texts, pa.scalar("\x1f", pa.large_string()))
+        .cast(pa.large_binary())
+        .to_pylist()
+    )
 
 
 def _among(keys: ColumnKeys, indices: set[str]) -> list[str]:

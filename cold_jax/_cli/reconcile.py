@@ -86,7 +86,7 @@ def _encoded(own: OwnFile, table: Table, schemas: list[ColumnSchema], width: int
     *columns, target = schemas
     options = own.options
     schema = TableSchema(tuple(columns), target, bool(table.names), width, options.missing, options.na_values)
-    own.check_design(schema)
+    own.admit(schema)
     result = encode_like(table, schema, options, sites.sum)
     if "event" in options.roles and is_all_censored(sites, _event_codes(own)):
         return result._replace(roles={**result.roles, "event": 0 * result.roles["event"]})
@@ -99,6 +99,7 @@ def _event_codes(own: OwnFile) -> list[float]:
 
 
 def _widened(own: OwnFile, file: _libsvm.SparseFile, width: int, sites: Collectives) -> ReadResult:
+    own.admit(own.alone.dataset.schema)  # The other sites add only columns of zeros.
     features = file.features.copy()
     features.resize(file.rows, min(width, _libsvm.INDEX_LIMIT + 1))
     file = dataclasses.replace(file, features=features, uses_index_zero=bool(sites.maximum(file.uses_index_zero)))

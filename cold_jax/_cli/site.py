@@ -12,7 +12,7 @@ import numpy as np
 
 import cold_jax as cj
 from cold_jax._api.inference import inference_on
-from cold_jax._api.site import calls_of, new_call
+from cold_jax._api.site import calls_of, new_call, row_sets_of
 from cold_jax._api.site_solve import SiteSolve, prepared_solve
 from cold_jax._cli import output, preprocessing, setting
 from cold_jax._cli.classes import labels_with_weight
@@ -52,12 +52,19 @@ def keygen(arguments: argparse.Namespace) -> bool:
 
 def site(arguments: argparse.Namespace) -> bool:
     output.check_no_overwrite([arguments.study, arguments.file, arguments.key], [arguments.out, arguments.log])
-    own = cj.Site(arguments.study, arguments.name, key=arguments.key, listen=arguments.listen, log=arguments.log)
+    own = cj.Site(
+        arguments.study,
+        arguments.name,
+        key=arguments.key,
+        listen=arguments.listen,
+        log=arguments.log,
+        min_count=arguments.min_count,
+    )
     options = _options_of_fit(arguments)
     reading = setting.settle_model_flags(options)
     thresholds = Thresholds(arguments.min_rows, arguments.min_count, arguments.max_levels)
     try:
-        file = OwnFile(arguments.file, reading, options, thresholds)
+        file = OwnFile(arguments.file, reading, options, thresholds, row_sets_of(own))
     except ValueError as refusal:
         _withdraw(own, refusal)
         raise

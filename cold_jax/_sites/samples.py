@@ -1,8 +1,10 @@
 """Show what a site can see of its problem's samples: their columns, and bytes that tell their rows apart."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from cold_jax._inference.validity import FOR_CLASSES
@@ -12,6 +14,10 @@ from cold_jax._problem.features import SparseRows, as_csr
 from cold_jax._problem.problem import Problem
 from cold_jax._problem.shards import Shards
 from cold_jax._sites.disclosure import Columns, Thresholds
+from cold_jax._sites.row_sets import RowSet, RowSets, sparse_rows
+from cold_jax._utils import platforms, prng
+
+_WEIGHTS = ["sample_weight"]
 
 
 def count(problem: Problem) -> int:
@@ -37,7 +43,7 @@ def columns(problem: Problem) -> list[Columns]:
             others = dict(zip(("the targets", "the offset"), jax.tree.leaves(targets), strict=False))
         blocks += [Columns(_matrix(leaf, rows), [title]) for title, leaf in others.items()]
     if problem.data.sample_weight is not None:
-        blocks.append(Columns(_matrix(problem.data.sample_weight, rows), ["sample_weight"]))
+        blocks.append(Columns(_matrix(problem.data.sample_weight, rows), _WEIGHTS))
     return blocks
 
 
@@ -62,3 +68,23 @@ def check_limits(problem: Problem, thresholds: Thresholds) -> None:
         labels = padded[:rows].astype(int).clip(min=0)  # A sign of −1 is class 0.
         thresholds.check_counts(dict(enumerate(np.bincount(labels).tolist())), "a class", "Merge rare classes")
     thresholds.check_columns(columns(problem), "Leave such columns out at every site")
+
+
+def row_set(problem: Problem, used: RowSets) -> RowSet:
+    """A problem holds no sample without weight. Its other weights are left out, since they may be rescaled."""
+    digests = np.sort(used.digests(_row_contents([block for block in columns(problem) if block.titles != _WEIGHTS])))
+    return RowSet(digests, digests)
+
+
+def _row_contents(blocks: list[Columns]) -> Iterator[bytes]:
+    """Yield bytes for each row, which are the same wherever the row stands."""
+    parts = (
+        sparse_rows(matrix) if hasattr(matrix, "tocsr") else map(np.ndarray.tobytes, np.asarray(_row_checksums(matrix)))
+        for matrix, _ in blocks
+    )
+    return map(b"".join, zip(*parts, strict=True))
+
+
+@platforms.jit_without_tuning
+def _row_checksums(matrix: jax.Array) -> jax.Array:
+    return jax.vmap(lambda row: jnp.stack([prng.checksum(row, salt) for salt in range(2)]))(matrix)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from cold_jax._api.site import calls_of, new_call
+from cold_jax._api.site import calls_of, new_call, row_sets_of
 from cold_jax._cli import preprocessing, setting
 from cold_jax._cli.main import _parser
 from cold_jax._cli.own_file import OwnFile
@@ -38,7 +38,7 @@ def prepared(folder, tables, *flags):
         return preprocessing.prepare(rows, values, loss, options, pool)
 
     def at_site(site, name):
-        own = OwnFile(folder / f"{name}.csv", reading, options, Thresholds(min_rows=3))
+        own = OwnFile(folder / f"{name}.csv", reading, options, Thresholds(min_rows=3), row_sets_of(site))
         return calls_of(site).make(
             new_call(site, lambda call: finished(*reconciled(own, call.collectives), call.collectives, 120))
         )

@@ -14,7 +14,7 @@ from pathlib import Path
 from unittest import mock
 
 import cold_jax as cj
-from cold_jax._sites.keys import write_key
+from cold_jax._sites.keys import read_key, write_key
 from cold_jax._sites.session import Session
 from tests.problems import ROOT
 
@@ -84,7 +84,10 @@ class Study(Processes):
         super().__init__(folder)
         self.links, self.options = links, {"patience": 20, **options}
         self.names = list(dict.fromkeys(name for link in links for name in link))
-        self.keys = {name: write_key(self.folder / f"{name}.key") for name in self.names}
+        files = {name: self.folder / f"{name}.key" for name in self.names}
+        self.keys = {
+            name: read_key(file).public.decode() if file.exists() else write_key(file) for name, file in files.items()
+        }
         self.ports = {name: free_port() for name in self.names[:-1]}
         self.path = self.write("study.toml")
 
