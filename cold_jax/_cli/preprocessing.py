@@ -14,6 +14,7 @@ from scipy import special
 import cold_jax as cj
 from cold_jax._cli import output
 from cold_jax._cli.classes import MAX_CLASSES, numbered_classes
+from cold_jax._cli.counts import RowCounts, count_rows
 from cold_jax._cli.model import LinearModel
 from cold_jax._cli.pool import Pool, average
 from cold_jax._cli.redundant import reference_levels, without_features
@@ -72,6 +73,7 @@ class TrainingData:
     weights_are: str | None
     classes: list[Any] | None
     scaling: Scaling
+    counts: RowCounts
     rows: ReadResult  # These are in the file's units.
     all_reduces: list[int]  # To impute and standardise, the nodes need one all-reduce of each of these lengths.
 
@@ -147,7 +149,8 @@ def prepare(result: ReadResult, values: Any, loss: str, arguments: argparse.Name
     if weights is not None and weights_are is None:
         weights_are = "sampling" if pool.maximum((weights % 1).any()) else "counts"
         all_reduces.append(1)
-    return TrainingData(loss, features, targets, roles, weights_are, classes, scaling, result, all_reduces)
+    counts = count_rows(result, targets, classes, pool)
+    return TrainingData(loss, features, targets, roles, weights_are, classes, scaling, counts, result, all_reduces)
 
 
 def _independent_features(rows: ReadResult, arguments: argparse.Namespace, pool: Pool) -> tuple[ReadResult, Statistics]:

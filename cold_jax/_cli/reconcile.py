@@ -4,13 +4,14 @@ Once they know that they have the same columns, they tell each other their kinds
 """
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from cold_jax._cli import output
 from cold_jax._cli.headers import check_same_columns
-from cold_jax._cli.own_file import OwnFile
+from cold_jax._cli.own_file import OwnColumn, OwnFile
 from cold_jax._sites.collectives import Collectives
 from cold_jax._sites.cox import is_all_censored
 from cold_jax.data import _libsvm
@@ -46,6 +47,7 @@ def reconciled(own: OwnFile, sites: Collectives) -> tuple[ReadResult, np.ndarray
             schemas[k] = _with_common_levels(own, schema, reference["columns"][k], dict(zip(files, lists, strict=True)))
     if isinstance(own.file, Table):
         result = _encoded(own, own.file, list(filter(None, schemas)), reference["width"], sites)
+        _note_what_became_of_columns(own, zip(schemas, columns, strict=True), result)
     else:
         result = _widened(own, own.file, max(file["width"] for file in files.values()), sites)
     if result.dataset.classes:
@@ -91,6 +93,17 @@ def _encoded(own: OwnFile, table: Table, schemas: list[ColumnSchema], width: int
     if "event" in options.roles and is_all_censored(sites, _event_codes(own)):
         return result._replace(roles={**result.roles, "event": 0 * result.roles["event"]})
     return result
+
+
+def _note_what_became_of_columns(
+    own: OwnFile, pairs: Iterable[tuple[ColumnSchema | None, OwnColumn]], result: ReadResult
+) -> None:
+    for schema, column in pairs:
+        if schema is None:
+            output.note(*own.notes_on_leaving_out(column))
+        elif column.kind == "empty":
+            output.note(f"{column.title} has no value at this site, so each of its cells is the other sites' mean.")
+    output.note(*(note for note in result.dataset.notes if note not in own.settled_notes))
 
 
 def _event_codes(own: OwnFile) -> list[float]:

@@ -54,6 +54,7 @@ class Fitted:
             "method": repr(self.solution.method),
             "objective": float(self.solution.history["loss"][-1]),
             "nodes": self.nodes,
+            **self.training.counts._asdict(),
             "weights_are": self.training.weights_are,
             **more,
             **self.model.to_json(),
@@ -80,6 +81,7 @@ class Fitted:
         title = "" if training.positive is None else f"log-odds of {training.positive!r}"
         lines = [str(self.solution), "", self.summary.format(title) if self.summary else self._coefficients(title)]
         lines += [] if self.summary else reference_remarks(training)
+        lines.append(training.counts.describe(training.classes))
         if training.loss == "logistic" and training.classes:
             lines.append(f"The score is the log-odds of {training.classes[1]!r} against {training.classes[0]!r}.")
         if training.weights_are and not self.summary:

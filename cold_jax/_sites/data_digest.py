@@ -17,7 +17,8 @@ def data_digest(problem: Problem) -> bytes:
     arrays = [jax.random.key_data(leaf) if pytrees.is_key(leaf) else leaf for leaf in leaves]
     hasher = hashlib.sha256()
     for array in arrays:
-        hasher.update(np.ascontiguousarray(_checksum(array) if inputs.stays_on_its_device(array) else array).view("u1"))
+        on_host = np.ascontiguousarray(_checksum(array) if inputs.stays_on_its_device(array) else array)
+        hasher.update(on_host.reshape(-1).view(np.uint8).data)
     return hasher.digest()
 
 

@@ -71,7 +71,7 @@ class Thresholds:
         rare = []
         for matrix, titles in blocks:
             odd = _odd_rows(matrix, self.min_count)
-            rare += [(titles[k], odd[k]) for k in np.flatnonzero((odd > 0) & (odd < self.min_count))]
+            rare += [(titles[k], odd[k]) for k in np.flatnonzero((odd > 0) & (odd < self.min_count)).tolist()]
         if not rare:
             return
         title, count = rare[0]

@@ -11,6 +11,7 @@ from cold_jax._inference.validity import FOR_CLASSES
 from cold_jax._problem import inputs, oracle
 from cold_jax._problem.cox import CoxLoss
 from cold_jax._problem.features import SparseRows, as_csr
+from cold_jax._problem.linear import LinearLoss
 from cold_jax._problem.problem import Problem
 from cold_jax._problem.shards import Shards
 from cold_jax._sites.disclosure import Columns, Thresholds
@@ -28,7 +29,7 @@ def count(problem: Problem) -> int:
 def columns(problem: Problem) -> list[Columns]:
     """Return all that varies from sample to sample, without the padding."""
     rows, samples = count(problem), problem.data.samples
-    if not oracle.is_built_in(problem):
+    if not isinstance(problem.loss, LinearLoss | CoxLoss):
         leaves = jax.tree.leaves_with_path(samples)
         blocks = [_numbered(f"samples{jax.tree_util.keystr(path)}", _matrix(leaf, rows)) for path, leaf in leaves]
     else:

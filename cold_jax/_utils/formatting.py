@@ -20,6 +20,10 @@ def format_bits(bits: float) -> str:
     return f"{bits:.0f} bit"
 
 
+def format_count(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def format_names(names: Sequence[Any], most: int = 30) -> str:
     return ", ".join(map(repr, names[:most])) + f" and {len(names) - most:,} more" * (len(names) > most)
 

@@ -84,6 +84,7 @@ class ReadResult(NamedTuple):
     imputed: int  # This many features had a missing value replaced by their mean.
     roles: Mapping[str, np.ndarray]  # These are the values of the columns that have a role.
     site_names: list[str] | None = None  # These are the values of the site column, if there is one.
+    filled: int = 0  # This many cells had their missing value replaced.
 
 
 def read_result(

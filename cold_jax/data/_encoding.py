@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cold_jax._utils.formatting import format_names
+from cold_jax._utils.formatting import format_count, format_names
 from cold_jax.data._columns import (
     UNSEEN,
     Column,
@@ -23,6 +23,7 @@ from cold_jax.data._series import Series
 from cold_jax.data._table import ColumnKeys, Table, find_keys, match_columns, select_columns
 from cold_jax.data._text import errors_naming
 
+_FILLED = "Filled"
 Total = Callable[[np.ndarray], np.ndarray]
 
 
@@ -43,11 +44,11 @@ def encode(tables: Sequence[Table], options: ReadOptions, columns: ColumnKeys | 
         column, counts = infer_type(untyped, parts, categorical=is_categorical)
         is_asked_for = columns is not None or is_categorical
         if not is_asked_for and holds_dates(counts, parts):
-            notes.append(f"Left out {title}, which holds dates; categorical= would keep it.")
+            notes.append(f"{_left_out(title)} holds dates; categorical= would keep it.")
         elif not is_asked_for and is_text_id(counts, parts):
-            notes.append(f"Left out {title}, which has {len(counts):,} different values in {counts.total():,} cells.")
+            notes.append(f"{_left_out(title)} has {len(counts):,} different values in {counts.total():,} cells.")
         elif np.isnan((series := Series.of(column, parts)).values).all():
-            notes.append(f"Left out {title}, which is empty.")
+            notes.append(f"{_left_out(title)} is empty.")
         else:
             features.append(series)
     if not features:
@@ -68,7 +69,8 @@ def encode(tables: Sequence[Table], options: ReadOptions, columns: ColumnKeys | 
         schema, columns=fitted, target=target.schema, missing=options.missing, na_values=options.na_values
     )
     notes += [*_encoding_notes(features, target), *missing_notes, *role_notes, *_id_warnings(features, schema.by_name)]
-    return read_result(tables, _dataset(schema, features, target.values, notes, options), kept, imputed, **roles)
+    dataset = _dataset(schema, features, target.values, notes, options)
+    return read_result(tables, dataset, kept, imputed, **roles)._replace(filled=_count_missing(features))
 
 
 def encode_like(table: Table, schema: TableSchema, options: ReadOptions, total: Total | None = None) -> ReadResult:
@@ -104,7 +106,19 @@ def encode_like(table: Table, schema: TableSchema, options: ReadOptions, total: 
         raise ValueError("The model is from release 0.1, which kept no means; give missing='drop', or fit it again.")
     labels = target.values[kept] if target else np.zeros(kept.sum())
     dataset = _dataset(schema, features, labels, [*notes, *missing_notes, *role_notes], options)
-    return read_result([table], dataset, kept, 0, **roles)
+    return read_result([table], dataset, kept, 0, **roles)._replace(filled=_count_missing(features))
+
+
+def _left_out(title: str) -> str:
+    return f"Left out {title}, which"
+
+
+def is_note_on_leaving_out(note: str, title: str) -> bool:
+    return note.startswith(_left_out(title))
+
+
+def is_note_on_filling(note: str) -> bool:
+    return note.startswith(_FILLED)
 
 
 def columns_at(table: Table, positions: list[int]) -> list[Column]:
@@ -113,13 +127,13 @@ def columns_at(table: Table, positions: list[int]) -> list[Column]:
     return [Column(table, position, number_format) for position in positions]
 
 
+def _count_missing(features: list[Series]) -> int:
+    return sum(int(np.isnan(series.values).sum()) for series in features)
+
+
 def _check_sign(target: Series | None, kept: np.ndarray, options: ReadOptions) -> None:
     if target and options.non_negative:
         target.refuse(kept & (target.values < 0), f"a {options.non_negative} cannot be negative")
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _rows_to_keep(features: list[Series], required: list[Series], missing: str | None) -> tuple[np.ndarray, list[str]]:
@@ -135,7 +149,7 @@ def _rows_to_keep(features: list[Series], required: list[Series], missing: str |
         part, row = next(series for series, mask in masks if mask[first]).locate(first)
         raise part.error(
             row,
-            f"is empty or missing ({part.cell(row)!r}). Of {_counted(rows, 'row')}, {count:,} "
+            f"is empty or missing ({part.cell(row)!r}). Of {format_count(rows, 'row')}, {count:,} "
             f"{'has' if count == 1 else 'have'} missing values, in {where}. Give missing='drop' or 'mean', to "
             "leave those rows out or fill the values in, or leave columns out with drop="
             + f". If {part.cell(row)!r} is a value, list those that are missing with na_values="
@@ -148,10 +162,12 @@ def _rows_to_keep(features: list[Series], required: list[Series], missing: str |
     parts = " and ".join(f"the {series.schema.role or 'target'}" for series, _ in lacking)
     notes, cause = [], where if missing == "drop" else parts
     if not kept.all():
-        notes.append(f"Left out {rows - kept.sum():,} of {_counted(rows, 'row')}, for missing values in {cause}.")
+        notes.append(f"Left out {rows - kept.sum():,} of {format_count(rows, 'row')}, for missing values in {cause}.")
     if filled := [(series.title, count) for series, mask in masks if (count := int(mask[kept].sum()))]:
         each = ", ".join(f"{title} ({count:,})" for title, count in filled)
-        notes.append(f"Filled {_counted(sum(count for _, count in filled), 'cell')} with the column's mean: {each}.")
+        notes.append(
+            f"{_FILLED} {format_count(sum(count for _, count in filled), 'cell')} with the column's mean: {each}."
+        )
     return kept, notes
 
 

@@ -192,3 +192,22 @@ def test_a_row_that_is_taken_for_the_header_stays_at_its_site(tmp_path, y):
     assert all("The header of east looks like a row" in said and "Bloggs" not in said for said in (north, west))
     for cell in ("Jo Bloggs0x", "burns"):
         assert cell.encode() not in sent["east"] and str(digest(caseless(cell))).encode() not in sent["east"]
+
+
+def test_the_rows_of_all_sites_are_counted(tmp_path):
+    tables = [table(name, kg=["", 1, 2], e=[1, 0], y=[*range(1, 12), ""], w=[1, 1, 0, 1]) for name in ROWS]
+    flags = [*Y, "--missing", "mean", "--event", "e", "--weights", "w"]
+    sites, pooled = prepared(tmp_path, tables, *flags)
+    assert [own.counts for own in (*sites, pooled())] == [(80, 30, None, 10, 40)] * 4
+    described = "The fit used 80 rows, with 30 events. For missing values, it dropped 10 rows and filled 40 cells."
+    assert sites[0].counts.describe(None) == described
+    sites, _ = prepared(tmp_path, [table(name, y=["b", "a", "b"]) for name in ROWS], *Y, "--positive", "a")
+    assert sites[0].counts.describe(sites[0].classes) == "The fit used 120 rows: 80 in class 'b', 40 in class 'a'."
+
+
+def test_a_site_is_told_what_became_of_a_column_that_it_lacks(tmp_path, capsys):
+    tables = [table(name, kg=[""] if name == "north" else [5, 6, 7], none=[""]) for name in ROWS]
+    prepared(tmp_path, tables, *Y, "--missing", "mean")
+    said = capsys.readouterr().err
+    assert "'kg' has no value at this site" in said and "Filled 24 cells with the column's mean: 'kg' (24)" in said
+    assert said.count("Left out 'none', which is empty") == 3 and "Left out 'kg'" not in said

@@ -1,0 +1,44 @@
+"""Count the rows of a fit over all its nodes. Two models can be compared only if these are the same."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cold_jax._cli.pool import Pool
+from cold_jax._utils.formatting import format_count, printable
+from cold_jax.data._dataset import ReadResult
+
+_CLASSES_SHOWN = 10
+
+
+class RowCounts(NamedTuple):
+    """These fields are those of the report. A row without weight is in none of them."""
+
+    rows: int
+    events: int | None
+    class_counts: list[int] | None
+    rows_dropped: int
+    cells_filled: int
+
+    def describe(self, classes: list[Any] | None) -> str:
+        text = f"The fit used {format_count(self.rows, 'row')}"
+        if self.events is not None:
+            text += f", with {format_count(self.events, 'event')}"
+        if classes and self.class_counts:
+            each = [f"{count:,} in class {name!r}" for name, count in zip(classes, self.class_counts, strict=True)]
+            more = ", …" if len(each) > _CLASSES_SHOWN else ""
+            text += f": {printable(', '.join(each[:_CLASSES_SHOWN]))}{more}"
+        if not (self.rows_dropped or self.cells_filled):
+            return f"{text}."
+        dropped, filled = format_count(self.rows_dropped, "row"), format_count(self.cells_filled, "cell")
+        return f"{text}. For missing values, it dropped {dropped} and filled {filled}."
+
+
+def count_rows(rows: ReadResult, targets: np.ndarray, classes: list[Any] | None, pool: Pool) -> RowCounts:
+    """Where there are `classes`, the `targets` are positions among them."""
+    has_weight = np.broadcast_to(rows.roles.get("weights", 1) > 0, targets.shape)
+    events = np.count_nonzero(has_weight * rows.roles.get("event", 0))
+    by_class = np.bincount(targets[has_weight], minlength=len(classes)) if classes else np.zeros(0, int)
+    own = [has_weight.sum(), events, np.count_nonzero(~rows.kept), rows.filled, *by_class]
+    used, events, dropped, filled, *class_counts = pool.sum(np.array(own, np.int64)).tolist()
+    return RowCounts(used, events if "event" in rows.roles else None, class_counts or None, dropped, filled)
