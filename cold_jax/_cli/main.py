@@ -139,6 +139,7 @@ def _add_site_commands(subcommands: Any, defaults_of_fit: argparse.Namespace) ->
     add("--out", type=_output_path, help="save the model (.json), its coefficients (.csv) or else the solution")
     add("--json", action="store_true", help="print the report as JSON")
     add("--log", type=_output_path, metavar="FILE", help="add a row to this CSV file for each message that is sent")
+    add("--check", action="store_true", help="connect to nobody; apply the limits, and print what would be sent")
     add("--listen", metavar="HOST:PORT", help="where to listen (default: this site's address in the study)")
     meaning = "refuse with fewer rows, or with fewer for each of many levels (default: %(default)s)"
     add("--min-rows", type=int, default=MIN_ROWS, metavar="N", help=meaning)

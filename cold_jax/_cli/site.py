@@ -14,7 +14,7 @@ import cold_jax as cj
 from cold_jax._api.inference import inference_on
 from cold_jax._api.site import calls_of, new_call, row_sets_of
 from cold_jax._api.site_solve import SiteSolve, prepared_solve
-from cold_jax._cli import output, preprocessing, setting
+from cold_jax._cli import output, preprocessing, setting, site_check
 from cold_jax._cli.classes import labels_with_weight
 from cold_jax._cli.model import LOSSES
 from cold_jax._cli.own_file import OwnFile
@@ -66,10 +66,18 @@ def site(arguments: argparse.Namespace) -> bool:
     try:
         file = OwnFile(arguments.file, reading, options, thresholds, row_sets_of(own))
     except ValueError as refusal:
-        _withdraw(own, refusal)
+        if not arguments.check:
+            _withdraw(own, refusal)
         raise
+    if arguments.check:
+        output.note(*file.alone.dataset.notes)
+        disclosure = site_check.disclosure_of(file)
+        print(output.as_json(disclosure) if arguments.json else site_check.as_text(disclosure))
+        return True
     fit = _Fit(own, file, options, arguments)
-    output.note(*fit.file.alone.dataset.notes)
+    output.note(*file.settled_notes)
+    if fit.has_older_output:
+        output.note(f"{arguments.out} exists. If that is because this study has ended, no other site will answer.")
     with _log_as_notes(), enable_x64(not options.float32), own:
         fit.take_part()
     report = fit.report()
@@ -152,12 +160,19 @@ class _Fit:
     failure: str = ""
     _unfinished: tuple[SiteSolve, TrainingData, list[str]] | None = None  # The last iterate is of these.
 
+    @property
+    def has_older_output(self) -> bool:
+        return self.arguments.out is not None and self.arguments.out.exists() and not is_stream(self.arguments.out)
+
     def take_part(self) -> None:
         call = new_call(self.site, self._attempt)
         try:
             calls_of(self.site).make(call)
         except SiteLost as error:
-            self.failure = f"{error} The run had not begun, so there is no model."
+            outcome = (
+                f"{self.arguments.out} is as an earlier run left it" if self.has_older_output else "there is no model"
+            )
+            self.failure = f"{error} This run had not begun, so {outcome}."
             if self._unfinished:
                 solving, training, sites = self._unfinished
                 fitted = Fitted(training, solving.broken_off(call, error), None, len(sites))

@@ -1,14 +1,16 @@
 """A site keeps to its owner's limits, whatever way a column is written."""
 
+import json
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from cold_jax._cli.main import main
-from cold_jax._sites import session
+from cold_jax._sites import messages, session
 from tests.cli.tables import ROWS, Y, prepared, table
-from tests.sites.harness import Study
+from tests.sites.harness import Study, all_that_is_sent
 
 pytestmark = pytest.mark.usefixtures("little_waiting")
 COMMAND = ["site", "study.toml", "east", "east.csv", "--key", "east.key", "--log", "log", "--out", "out.json"]
@@ -135,3 +137,43 @@ def test_another_sites_category_may_not_set_apart_the_one_row_that_lacks_any(tmp
     levels = {"north": list("abc"), "east": ["", *"ab" * 30][:60], "west": list("ab")}
     (north, east, _), _ = prepared(tmp_path, [table(name, a=levels[name]) for name in ROWS], *Y, "--missing", "mean")
     assert "All but 1 of this site's rows are alike in 'a=c'" in str(east) and "Lost the site east" in str(north)
+
+
+@pytest.mark.parametrize("case", REFUSED)
+def test_a_check_applies_every_limit(east, case):
+    content, options, message, way_out = REFUSED[case]
+    status, said = east(content, options, "--check")
+    assert status == 2 and message in said.err
+    assert east(content, options, "--check", *way_out.split())[0] == 0
+
+
+def test_a_check_opens_nothing_and_prints_all_the_text_that_a_run_then_sends(east, tmp_path):
+    columns = {"ward": ["burns", "\x1b[2J"], "kg": ["5 kg", "6 kg", "7 kg"], "who": [f"Jo {k}x" for k in range(60)]}
+    files = [table(name, **columns, stage=[1, "3+"] if name == "north" else [1, 2], y=["well", "ill"]) for name in ROWS]
+    with mock.patch("cold_jax._sites.links.Links", side_effect=AssertionError):
+        status, said = east(files[1], {"summary": True}, "--check")
+        described = json.loads(east(files[1], {}, "--check", "--json")[1].out)
+    assert status == 0 and not any(Path(name).exists() for name in ("log", "out.json", "east.key.rows"))
+    assert "'ward': categories '\\x1b[2J', 'burns'" in said.out and "'kg': numbers in 'kg'" in said.out
+    assert "The whole Hessian and" in said.out and "Jo " not in said.out and "\x1b" not in said.out
+    with all_that_is_sent() as sent:
+        prepared(tmp_path, files, *Y)
+    each = {column["name"]: column["categories"] for column in described["columns"]}
+    assert each["stage"] == ["1", "2"] and each["who"] == each["age"] == []
+    categories = [[], each["ward"], [], [], each["stage"], each["y"]]
+    assert messages.to_json({"site": "east", "says": {"categories": categories, "classes": None}}) in sent["east"]
+
+
+def test_a_check_compares_the_rows_with_those_of_earlier_fits(east, tmp_path):
+    assert east(table("east"), {}, "--check")[0] == 0
+    prepared(tmp_path, list(map(table, ROWS)), *Y)
+    status, said = east(table("east")[1:], {}, "--check")
+    assert status == 2 and "differ in just 1" in said.err
+
+
+def test_a_site_whose_study_has_ended_does_not_deny_the_model_on_its_disk(east):
+    assert "there is no model" in east(table("east"), {})[1].err
+    Path("out.json").write_text("{}")
+    status, said = east(table("east"), {})
+    assert status == 1 and "no model" not in said.err and "out.json is as an earlier run left it" in said.err
+    assert Path("out.json").read_text() == "{}"

@@ -73,6 +73,9 @@ def test_sites_reach_the_model_of_fit_through_a_crash_and_a_cut_link(tmp_path, c
         assert [process.wait(120) for process in (north, east, west)] == [0, 0, 0]
     reports = [assert_same_model(study, name, expected, "standard_errors") for name in study.names]
     assert all(report["lost_sites"] == [] and report["rounds"] > report["steps"] for report in reports)
+    counts = ("rows", "class_counts", "rows_dropped", "cells_filled")
+    assert expected["rows"] == 350 and all(report[name] == expected[name] for report in reports for name in counts)
+    assert f"Listening at 127.0.0.1:{study.ports['north']}" in study.read("north.err")
     log = list(csv.DictReader(io.StringIO(study.read("north.log"))))
     assert {row["to"] for row in log} == {"east"} and b"ward" not in cable.passed[0] + cable.passed[1]
     assert 8 * sum(int(row["payload_bytes"]) for row in log) == reports[0]["bits"]
@@ -167,7 +170,7 @@ def test_methods_take_the_steps_of_a_simulation_and_a_restarted_program_catches_
 @pytest.mark.parametrize("page", list(filter(pages.is_between_sites, pages.to_run())), ids=pages.label)
 def test_the_guide(page, tmp_path, capfd, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    demo, keygen, text, sites, code = (block.code for block in pages.blocks(page))
+    demo, keygen, text, check, sites, code = (block.code for block in pages.blocks(page))
     assert main(demo.splitlines()[1].split()[1:]) == 0
     rows = [line.split() for line in capfd.readouterr().out.splitlines() if " converged " in line]
     assert len(rows) == 3 and all(float(row[-1]) < 1e-6 for row in rows)
@@ -176,6 +179,7 @@ def test_the_guide(page, tmp_path, capfd, monkeypatch):
         text = re.sub("<.*'s public key>", lambda _: capfd.readouterr().out.strip(), text, count=1)
     Path("study.toml").write_text(re.sub(r":710\d", lambda _: f":{free_port()}", text))
     write_tables(tmp_path)
+    assert main(check.split()[1:]) == 0 and "'ward': categories 'a', 'b'" in capfd.readouterr().out
     with Processes(tmp_path) as running:
         commands = [running.python(line.split()[3], "-m", "cold_jax", *line.split()[1:]) for line in sites.splitlines()]
         assert [process.wait(120) for process in commands] == [0, 0, 0]
