@@ -50,8 +50,8 @@ class RowSets:
                 day = datetime.date.fromtimestamp(file.stat().st_mtime)
                 raise ValueError(
                     f"This site's rows differ in just {few[0]} from those that it used on {day}, as {file} shows, so "
-                    "the two sets of sums would give the difference away. Use the same rows: if missing values left "
-                    "some out, take those out of both fits. This site's owner can also lower the limit with min_count=."
+                    "the two sets of sums would give the difference away. Use the same rows as then: leave out the "
+                    "same ones, or fill missing values in. This site's owner can also lower the limit with min_count=."
                 )
 
     def admit(self, rows: RowSet) -> None:
