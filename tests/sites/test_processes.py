@@ -170,7 +170,7 @@ def test_methods_take_the_steps_of_a_simulation_and_a_restarted_program_catches_
 @pytest.mark.parametrize("page", list(filter(pages.is_between_sites, pages.to_run())), ids=pages.label)
 def test_the_guide(page, tmp_path, capfd, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    demo, keygen, text, check, sites, code = (block.code for block in pages.blocks(page))
+    demo, keygen, text, *checks, sites, code = (block.code for block in pages.blocks(page))
     assert main(demo.splitlines()[1].split()[1:]) == 0
     rows = [line.split() for line in capfd.readouterr().out.splitlines() if " converged " in line]
     assert len(rows) == 3 and all(float(row[-1]) < 1e-6 for row in rows)
@@ -179,7 +179,8 @@ def test_the_guide(page, tmp_path, capfd, monkeypatch):
         text = re.sub("<.*'s public key>", lambda _: capfd.readouterr().out.strip(), text, count=1)
     Path("study.toml").write_text(re.sub(r":710\d", lambda _: f":{free_port()}", text))
     write_tables(tmp_path)
-    assert main(check.split()[1:]) == 0 and "'ward': categories 'a', 'b'" in capfd.readouterr().out
+    for check in checks:  # The guide of release 0.3 has none.
+        assert main(check.split()[1:]) == 0 and "'ward': categories 'a', 'b'" in capfd.readouterr().out
     with Processes(tmp_path) as running:
         commands = [running.python(line.split()[3], "-m", "cold_jax", *line.split()[1:]) for line in sites.splitlines()]
         assert [process.wait(120) for process in commands] == [0, 0, 0]
