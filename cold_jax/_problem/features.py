@@ -12,7 +12,6 @@ from jax import lax
 from cold_jax._problem import inputs
 from cold_jax._problem.shards import Groups, Shards, each_group, longest_shard, stack_shards
 from cold_jax._utils.module import PyTree
-from cold_jax._utils.platforms import has_accelerator
 
 PIECE_WIDTHS = (1, 2, 4, 8, 16)
 _PIECE_OVERHEAD = 4  # XLA takes about as long to add a piece to its row as to multiply this many entries.
@@ -87,7 +86,7 @@ def product(features: Any, coefficients: jax.Array) -> jax.Array:
         pieces = jnp.sum((picked.T * features.values.T).T, axis=1)
         return jax.ops.segment_sum(pieces, features.rows, len(features.lengths), indices_are_sorted=True).T
     padded = jnp.pad(coefficients, [(0, features.shape[1] - len(coefficients))] + [(0, 0)] * (coefficients.ndim - 1))
-    return (features @ padded).T if padded.ndim == 1 or has_accelerator() else _class_scores(features, padded)
+    return features @ padded if padded.ndim == 1 else _class_scores(features, padded)
 
 
 @jax.custom_vjp
