@@ -21,7 +21,7 @@ from cold_jax._problem.problem import Problem
 from cold_jax._runtime.simulation import Carry
 from cold_jax._utils.jax_versions import known_options
 from cold_jax._utils.module import PyTree, is_traced, under_trace, with_fields
-from cold_jax._utils.platforms import WITHOUT_TUNING, full_precision
+from cold_jax._utils.platforms import WITHOUT_TUNING, accelerator_memory, full_precision
 
 AXIS = "cold_jax_nodes"
 Program = Callable[..., tuple[PyTree, PyTree]]
@@ -47,7 +47,7 @@ _OPTIONS: dict[Effort, Mapping[str, bool | int]] = {
 }
 _LITTLE_WORK = 500_000  # At this many numbers of data, a CPU's unoptimised programs take up to 1 s longer to run.
 _LITTLE_WORK_ON_A_GPU = 2**23  # A GPU reads this many numbers in less time than it takes to launch a step's kernels.
-_MUCH_WORK_ON_A_GPU = 2**28  # From here on, the copies of the data that tuning makes would take gigabytes.
+_COPIES_WHILE_TUNING = 4  # Tuning copies the data, of which the caller and the problem may hold one each.
 _ITERATE_WORK, _KERNEL_WORK = 1.5, 1 / 256  # A number of the iterates, or one that a kernel reads, counts for this.
 
 _MAPPINGS, _MAPPINGS_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
@@ -110,21 +110,27 @@ def compiled(program: Program, effort: Effort = Effort.FULL) -> Callable[..., An
 
 def call_briefly_used(program: Program, mesh: Mesh | None, local: Local, held: PyTree, *shared: Any) -> Any:
     """Call a program that runs only a few times. For a small problem it is not worth optimising."""
-    return compiled(program, effort_for(local, Effort.LEAST))(mesh, local, held, *shared)
+    return compiled(program, effort_for(local, mesh, Effort.LEAST))(mesh, local, held, *shared)
 
 
-def effort_for(local: Local, if_small_on_a_cpu: Effort) -> Effort:
+def effort_for(local: Local, mesh: Mesh | None, if_small_on_a_cpu: Effort) -> Effort:
     """Return the effort that suits a problem's size and its device."""
     platform = jax.default_backend()
     work = _work(local.problem)
     if platform == "cpu" and work < _LITTLE_WORK:
         effort = if_small_on_a_cpu
-    elif platform == "gpu" and not _LITTLE_WORK_ON_A_GPU <= work < _MUCH_WORK_ON_A_GPU:
+    elif platform == "gpu" and (work < _LITTLE_WORK_ON_A_GPU or not _has_room_to_tune(work, local.problem, mesh)):
         effort = Effort.UNTUNED
     else:
         return Effort.FULL
     # Compiler options cannot be set under a caller's trace.
     return Effort.FULL if is_traced(local) or under_trace() else effort
+
+
+def _has_room_to_tune(work: float, problem: Problem, mesh: Mesh | None) -> bool:
+    memory = accelerator_memory()
+    devices = 1 if mesh is None else mesh.size
+    return memory is None or _COPIES_WHILE_TUNING * work * problem.dtype.itemsize <= devices * memory
 
 
 def _work(problem: Problem) -> float:

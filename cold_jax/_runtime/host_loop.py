@@ -85,7 +85,7 @@ class HostLoop:
         """Go on until the run ends. If the nodes restart first, return None and leave the new stage in `run`."""
         limits, backend, adaptation, rule = self.limits, self.backend, self.adaptation, self._rule(run)
         simulation = self._simulation(run.stage)
-        effort = effort_for(simulation, Effort.LIGHT if traits(run.stage.method).on_tree else Effort.FULL)
+        effort = effort_for(simulation, backend.mesh, Effort.LIGHT if traits(run.stage.method).on_tree else Effort.FULL)
         run_chunk = compiled(compiled_loop.run_chunk, effort)
         step, stride = run.step, 1
         scan_length = self._scan_length(simulation, run.carry)

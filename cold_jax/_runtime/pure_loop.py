@@ -88,7 +88,7 @@ def minimise(backend: Backend, method: Method, limits: Limits, *, preconditioned
     # A traced network's gap is not known here, and a path has about the least that any network can.
     window = 100 + 10 * backend.size if is_traced(backend.network) else shortest_window(method, backend)
     simulation = Simulation.on(backend, stage.method, preconditioner=preconditioner)
-    loop = compiled(_loop, effort_for(simulation, Effort.LIGHT))
+    loop = compiled(_loop, effort_for(simulation, None, Effort.LIGHT))
     return loop(None, simulation, None, start, limits, np.int32(max(window, 3 * limits.every)), backend.senders)[1]
 
 

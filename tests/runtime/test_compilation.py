@@ -17,7 +17,7 @@ from cold_jax._utils import platforms
 from cold_jax._utils.jax_versions import knows_compiler_option
 from cold_jax._utils.module import with_fields
 from tests.problems import RING, distance
-from tests.programs import as_on_an_accelerator
+from tests.programs import MESH, as_on_an_accelerator
 
 
 def test_an_option_that_the_compiler_does_not_know_fails_no_solve(monkeypatch):
@@ -50,15 +50,21 @@ def simulation_of(numbers):
 )
 def test_the_effort_follows_the_size_and_the_device(platform, numbers, effort):
     simulation = simulation_of(numbers)
-    with as_on_an_accelerator(platform):
-        assert compilation.effort_for(simulation, Effort.LEAST) is effort
+    with as_on_an_accelerator(platform), mock.patch.object(compilation, "accelerator_memory", return_value=12e9):
+        assert compilation.effort_for(simulation, None, Effort.LEAST) is effort
+
+
+def test_a_mesh_has_the_room_of_all_its_devices():
+    simulation = simulation_of(10**9)
+    with as_on_an_accelerator(), mock.patch.object(compilation, "accelerator_memory", return_value=12e9):
+        assert compilation.effort_for(simulation, MESH, Effort.LEAST) is Effort.FULL
 
 
 def test_a_callers_trace_keeps_its_own_options():
     simulation = simulation_of(10)
     found = []
     with as_on_an_accelerator():
-        jax.jit(lambda: found.append(compilation.effort_for(simulation, Effort.LEAST)))()
+        jax.jit(lambda: found.append(compilation.effort_for(simulation, None, Effort.LEAST)))()
     assert found == [Effort.FULL]
 
 
