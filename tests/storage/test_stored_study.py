@@ -1,4 +1,4 @@
-"""The keys and the study that release 0.3 wrote still open, and mean the same."""
+"""Stored keys, studies and sets of rows still open, and mean the same."""
 
 import shutil
 from concurrent.futures import ThreadPoolExecutor
@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import cold_jax as cj
+from cold_jax._cli.main import main
 from cold_jax._sites.keys import read_key
 from cold_jax._sites.study import Address, read_study
 from tests.problems import ROOT
@@ -52,3 +53,13 @@ def test_sites_connect_with_the_stored_keys_and_study(folder):
 
     with ThreadPoolExecutor(2) as threads:
         assert list(threads.map(mean, ["north", "east"], [1.0, 2.0])) == [1.5, 1.5]
+
+
+def test_a_stored_set_of_rows_still_knows_its_rows(folder, monkeypatch, capsys):
+    """It was noted under north's key, for the table beside it."""
+    monkeypatch.chdir(shutil.copytree(ROOT / "tests" / "stored" / "row-set-1", folder, dirs_exist_ok=True))
+    command = ["site", "study.toml", "north", "north.csv", "--key", "north.key", "--check"]
+    assert main(command) == 0
+    table = folder / "north.csv"
+    table.write_text("".join(table.read_text().splitlines(keepends=True)[:-1]))
+    assert main(command) == 2 and "differ in just 1" in capsys.readouterr().err
