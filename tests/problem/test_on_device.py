@@ -10,10 +10,15 @@ import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 
 import cold_jax as cj
+from cold_jax._api.site import row_sets_of
 from cold_jax._problem.shards import Groups
+from cold_jax._sites import samples
+from cold_jax._sites.data_digest import data_digest
+from cold_jax._sites.disclosure import Thresholds
 from cold_jax._utils import platforms
 from tests.problems import distance
 from tests.programs import MESH
+from tests.sites.harness import Study
 
 ROWS = 600
 _random = np.random.default_rng(0)
@@ -137,3 +142,19 @@ def test_a_mesh_takes_its_blocks_from_the_device(is_grouped, monkeypatch):
         found = solved(jnp.asarray)
     assert max(read) < 40 * FEATURES.shape[1]
     np.testing.assert_array_equal(found, solved(np.asarray))
+
+
+def test_a_site_applies_its_limits_to_samples_where_they_lie(tmp_path):
+    used = row_sets_of(Study(tmp_path).site("north"))
+    features = FEATURES.copy()
+    problem = cj.objectives.least_squares(features, NUMBERS, [np.arange(ROWS)])
+    on_host = samples.row_set(problem, used)
+    features[1:, 5] = 0
+    rare = cj.objectives.least_squares(features, NUMBERS, [np.arange(ROWS)])
+    with on_an_accelerator() as read:
+        samples.check_limits(problem, Thresholds())
+        np.testing.assert_array_equal(samples.row_set(problem, used), on_host)
+        assert data_digest(problem) != data_digest(rare)
+        with pytest.raises(ValueError, match="column 5 of the features"):
+            samples.check_limits(rare, Thresholds())
+    assert max(read) <= 2 * ROWS
