@@ -237,7 +237,7 @@ class Minibatch:
 class ShardLoss:
     """This is a node's loss on its shard. It compares by value, so that equal losses share compiled code."""
 
-    minibatch: Minibatch | None = dataclasses.field(metadata={"static": True})
+    minibatch: Minibatch | None
 
     def __call__(self, params: PyTree, shard: Shards, key: jax.Array | None = None) -> jax.Array:
         """Return the node's loss or, given a key, an unbiased estimate of it from a minibatch."""
@@ -273,16 +273,25 @@ class ShardLoss:
         return jax.tree.map(lambda leaf: leaf[drawn], samples), jnp.full(drawn.shape, weight)
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True)
 class SampleLoss(ShardLoss):
     """This sums a user's loss of one sample over a shard."""
 
     loss: Callable[[PyTree, Any], jax.Array]
-    columns: tuple[str, ...] | None = dataclasses.field(default=None, metadata={"static": True})  # Frames name them.
+    columns: tuple[str, ...] | None = dataclasses.field(default=None, compare=False)  # Data frames name them.
 
     def weighted_sum(self, params: PyTree, samples: PyTree, weights: jax.Array) -> jax.Array:
         return jnp.sum(weights * jax.vmap(lambda sample: self.loss(params, sample))(samples))
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[jax.tree_util.GetAttrKey, PyTree]], "SampleLoss"]:
+        """The static part is this object without its function, so that other names need no other program."""
+        static = dataclasses.replace(self, loss=None)  # type: ignore[arg-type]
+        return [(jax.tree_util.GetAttrKey("loss"), self.loss)], static
+
+    @classmethod
+    def tree_unflatten(cls, static: "SampleLoss", children: Sequence[PyTree]) -> "SampleLoss":
+        return dataclasses.replace(static, loss=children[0])
 
 
 class GroupedLoss(Module):

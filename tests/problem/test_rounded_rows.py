@@ -9,6 +9,7 @@ import cold_jax as cj
 from cold_jax._problem import oracle
 from cold_jax._problem.shards import longest_shard
 from cold_jax._sites.disclosure import Thresholds
+from cold_jax._sites.samples import check_limits
 from tests.problems import after, distance
 from tests.programs import MESH, as_on_an_accelerator
 
@@ -73,4 +74,4 @@ def test_padding_does_not_make_a_rare_class_seem_common():
     labels = np.arange(513) == 512
     problem = for_an_accelerator(lambda: cj.objectives.logistic(FEATURES[:513], labels, [np.arange(513)]))
     with pytest.raises(ValueError, match="occurs in 1 of this site's rows"):
-        Thresholds(min_rows=10, min_count=5).check_problem(problem)
+        check_limits(problem, Thresholds(min_rows=10, min_count=5))
