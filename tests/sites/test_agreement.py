@@ -50,6 +50,13 @@ DIFFERENCES = {
     "Here they are 'dose', 'age'": (lambda t: cj.objectives.least_squares(t, Y, SHARD), TABLE, TABLE.iloc[:, ::-1]),
     "they are 'dose', 'age'": (own_loss, TABLE, TABLE.iloc[:, ::-1]),
 }
+# An all-reduce finds these differences, so the other sites learn what differs, but not at which site.
+FOUND_TOGETHER = {
+    "the same weights_are=": "the same weights_are=",
+    "others as 1 and 2": "others as 1 and 2",
+    "Here they are 'dose', 'age'": "Here they are 'age', 'dose'",
+    "they are 'dose', 'age'": "Here they are 'age', 'dose'",
+}
 
 
 @pytest.mark.parametrize("message", DIFFERENCES)
@@ -58,6 +65,8 @@ def test_another_problem_is_an_error_at_every_site(tmp_path, message):
     found = Study(tmp_path).in_threads(lambda site, name: site.solve(make(other if name == "west" else usual)))
     assert all(isinstance(error, ValueError) for error in found.values()), found
     assert message in str(found["west"])
+    at_the_others = FOUND_TOGETHER.get(message, "west does not solve the same problem")
+    assert all(at_the_others in str(found[name]) for name in ("north", "east")), found
 
 
 def test_another_method_is_blamed_on_its_site(tmp_path):
