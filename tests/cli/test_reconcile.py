@@ -138,7 +138,6 @@ def test_sites_prepare_their_rows_as_fit_does(tmp_path, case):
 @pytest.mark.parametrize(
     ("columns", "flags", "message"),
     [
-        ([{}, {"x": [1]}, {}], [], "east has"),
         (
             [{"x": ["5 kg", "6 kg", "7 kg"]}, {"x": ["5 lb", "6 lb", "7 lb"]}, {"x": [1]}],
             [],
@@ -158,6 +157,33 @@ def test_sites_prepare_their_rows_as_fit_does(tmp_path, case):
 def test_files_that_do_not_fit_are_an_error_at_every_site(tmp_path, columns, flags, message):
     sites, _ = prepared(tmp_path, [table(name, **own) for name, own in zip(ROWS, columns, strict=True)], *Y, *flags)
     assert all(isinstance(error, ValueError) and message in str(error) for error in sites)
+
+
+@pytest.mark.parametrize(
+    ("columns", "messages"),
+    [
+        (
+            [{}, {"x\x1b": [1]}, {}],
+            [
+                "east has a column that north lacks",
+                "east has the column 'x\\x1b', which north lacks",
+                "east has a column that west lacks",
+            ],
+        ),
+        (
+            [{"x": [1]}, {"x": [1]}, {}],
+            [
+                "north has the column 'x', which west lacks",
+                "east has the column 'x', which west lacks",
+                "north has a column that west lacks",
+            ],
+        ),
+    ],
+)
+def test_a_column_that_some_files_lack_is_an_error_at_every_site(tmp_path, columns, messages):
+    sites, _ = prepared(tmp_path, [table(name, **own) for name, own in zip(ROWS, columns, strict=True)], *Y)
+    for error, message in zip(sites, messages, strict=True):
+        assert isinstance(error, ValueError) and message in str(error)
 
 
 def test_a_site_does_not_name_its_numbers_because_another_has_categories(tmp_path):
