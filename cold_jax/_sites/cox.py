@@ -12,11 +12,20 @@ from cold_jax._utils.module import with_fields
 
 
 def is_all_censored(sites: Collectives, codes: Collection[float]) -> bool:
-    """Tell whether a site's only code, 1, means a censored time. That is so if another site has a 2."""
+    """Tell whether this site's only code, 1, means a censored time. That is so if another site has a 2."""
     has_zero, has_two = sites.maximum([0 in codes, 2 in codes])
     if has_zero and has_two:
         raise ValueError("Some sites code censored times and events as 0 and 1, and others as 1 and 2; use one way.")
-    return bool(has_two) and set(codes) == {1}
+    if has_zero or set(codes) != {1}:
+        return False
+    lost = [name for name in sites.session.study.keys if name not in sites.sites]
+    if lost and not has_two:
+        raise ValueError(
+            f"Every time at this site has the code 1, and without {', '.join(lost)} no site shows whether that means "
+            "censored, as beside a 2, or an event, as beside a 0. Start all sites again, or if every time at every "
+            "site is an event, code them all as 2."
+        )
+    return bool(has_two)
 
 
 def as_one_stratum(problem: Problem, loss: CoxLoss, sites: Collectives) -> Problem:

@@ -1,11 +1,14 @@
 """Sites that do not mean the same model get an error, and those that do get that of the pooled rows."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import cold_jax as cj
 from cold_jax._sites import agreement
+from cold_jax._sites.cox import is_all_censored
 from tests.problems import distance
 from tests.sites.harness import Study, all_that_is_sent
 
@@ -100,3 +103,32 @@ def test_a_site_whose_only_code_is_1_is_censored_beside_one_that_has_a_2(tmp_pat
     pooled = cox(np.concatenate(list(codes.values())), np.arange(2 * ROWS).reshape(2, -1), copies=2)
     expected = cj.solve(pooled, cj.networks.path(2), cj.TreeNewton()).params
     np.testing.assert_allclose([solution.params for solution in found.values()], [expected] * 2, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_lost_site_does_not_turn_censored_times_into_events(tmp_path):
+    """West, which never connects, may be the only site with a 2."""
+    study = Study(tmp_path, patience=2, on_lost_site="continue")
+    problem = cox(np.ones(ROWS))
+    found = study.in_threads(lambda site, name: site.solve(problem, cj.TreeNewton()), west=None)
+    assert all(isinstance(error, ValueError) and "without west" in str(error) for error in found.values()), found
+
+
+@pytest.mark.parametrize(
+    ("own", "others", "present", "censored"),
+    [
+        ({1}, {1}, "abc", False),
+        ({1}, {0, 1}, "ab", False),
+        ({1}, {1, 2}, "ab", True),
+        ({2}, {2}, "ab", False),
+        ({1}, {1}, "ab", None),
+    ],
+)
+def test_the_code_1_is_refused_only_where_a_lost_site_could_change_its_meaning(own, others, present, censored):
+    sites = mock.Mock(sites=list(present), maximum=lambda has: np.maximum(has, [0 in others, 2 in others]))
+    sites.session.study.keys = dict.fromkeys("abc")
+    if censored is None:
+        with pytest.raises(ValueError, match="without c no site shows"):
+            is_all_censored(sites, own)
+    else:
+        assert is_all_censored(sites, own) is censored
