@@ -1,19 +1,17 @@
 """Describe all that defines a site's model, which must be the same at every site or the answer would be wrong."""
 
 import re
-import zlib
 from typing import Any
 
 import jax
 import numpy as np
 
 from cold_jax._problem import linear, oracle
-from cold_jax._problem.capture.captured import numbers_in
 from cold_jax._problem.cox import CoxLoss
 from cold_jax._problem.problem import Problem
-from cold_jax._problem.pytrees import flatten, is_key, named_shapes, only_parameters
+from cold_jax._problem.pytrees import flatten, named_shapes, only_parameters
 from cold_jax._problem.shards import Shards, is_from_samples
-from cold_jax._utils.module import PyTree
+from cold_jax._sites.data_digest import checksum
 from cold_jax.methods._base import Method
 
 _TRIAL_SIZES = np.outer([-1, 1], np.geomspace(1e-6, 1e6, 5)).ravel()
@@ -28,7 +26,7 @@ def problem_terms(problem: Problem) -> dict[str, Any]:
     """A user's own loss is not among these, since each site may have another."""
     terms = {
         **layout_terms("params", problem),
-        "the checksum of the starting params": _checksum(flatten(problem.params)),
+        "the checksum of the starting params": checksum(flatten(problem.params)),
         "the kind of loss": _kind_of_loss(problem),
         "which bounds are stated": [problem.smoothness is not None, problem.strong_convexity is not None],
     }
@@ -41,7 +39,7 @@ def problem_terms(problem: Problem) -> dict[str, Any]:
         terms["ties"] = problem.loss.ties
     if problem.prox is not None:
         terms["the effect of the prox"] = _effect_of_prox(problem)
-        terms["the checksum of the prox's numbers"] = _checksum(problem.prox)
+        terms["the checksum of the prox's numbers"] = checksum(problem.prox)
     return terms
 
 
@@ -50,15 +48,10 @@ def method_terms(method: Method, key: jax.Array) -> dict[str, Any]:
     draws = np.concatenate([random.normal(size=9), random.uniform(size=9), random.choice([-1.0, 1.0], 9)])
     return {
         "the method": re.sub(r" at 0x\w+", "", repr(method)),
-        "the checksum of the method": _checksum(method),
+        "the checksum of the method": checksum(method),
         "the PRNG key": np.asarray(jax.random.key_data(key)).tolist(),
-        "the checksum of NumPy's random numbers": _checksum(draws.astype(np.float32)),
+        "the checksum of NumPy's random numbers": checksum(draws.astype(np.float32)),
     }
-
-
-def _checksum(tree: PyTree) -> int:
-    leaves = (jax.random.key_data(leaf) if is_key(leaf) else leaf for leaf in numbers_in(tree))
-    return zlib.crc32(b"".join(np.asarray(leaf).tobytes() for leaf in leaves))
 
 
 def _effect_of_prox(problem: Problem) -> list[str]:
