@@ -19,8 +19,9 @@ from cold_jax.data._columns import Column
 from cold_jax.data._dataset import ColumnSchema, ReadOptions, ReadResult, Schema, TableSchema
 from cold_jax.data._encoding import columns_at, encode_like, is_note_on_filling, is_note_on_leaving_out
 from cold_jax.data._levels import BOOLEANS, Counts, finder, merged
+from cold_jax.data._libsvm import split_keys
 from cold_jax.data._read import parse_file, read_files
-from cold_jax.data._table import ColumnKeys, Table, find_keys, select_columns
+from cold_jax.data._table import Table, find_keys, select_columns
 
 
 class OwnColumn(NamedTuple):
@@ -65,8 +66,9 @@ class OwnFile:
             self.dropped = arguments.drop or []
             # An index that the study names may occur only at other sites.
             indices = set(read_files([path], options).dataset.schema.features)
-            chosen = arguments.columns and _among(arguments.columns, indices)
-            self.alone = read_files([path], options, chosen, _among(self.dropped, indices))
+            chosen = arguments.columns and [key for key in split_keys(arguments.columns) if key in indices]
+            unwanted = [key for key in split_keys(self.dropped) if key in indices]
+            self.alone = read_files([path], options, chosen, unwanted)
             self.columns = []
         thresholds.check_rows(int(_has_weight(self.alone).sum()))
         for column in self.columns:
@@ -205,11 +207,6 @@ def _joined_cells(table: Table) -> list[bytes]:
         .cast(pa.large_binary())
         .to_pylist()
     )
-
-
-def _among(keys: ColumnKeys, indices: set[str]) -> list[str]:
-    parts = (part.strip() for key in keys for part in str(key).split(","))
-    return [part for part in parts if part in indices]
 
 
 def _has_weight(rows: ReadResult) -> np.ndarray:

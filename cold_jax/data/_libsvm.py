@@ -82,8 +82,14 @@ def encode_for_release_0_1(file: SparseFile, width: int) -> ReadResult:
     return encode_like(dataclasses.replace(file, notes=[*file.notes, note]), SparseSchema(first, width))
 
 
+def split_keys(keys: ColumnKeys) -> list[str]:
+    """Return the indices that the user wrote, one by one. A key may list several between commas."""
+    return [part.strip() for key in keys for part in str(key).split(",")]
+
+
 def _indices(option: str, keys: ColumnKeys, schema: SparseSchema) -> list[int]:
-    parts, last = [part.strip() for key in keys for part in str(key).split(",")], schema.first + schema.width - 1
+    parts = split_keys(keys)
+    last = schema.first + schema.width - 1
     if invalid := [part for part in parts if not (part.isdecimal() and schema.first <= int(part) <= last)]:
         raise ValueError(f"{option} {invalid[0]!r} is not a column: the indices run from {schema.first} to {last:,}.")
     return list(dict.fromkeys(map(int, parts)))
