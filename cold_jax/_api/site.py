@@ -186,6 +186,10 @@ def new_call(site: Site, work: Callable[[Call], Any], problem: Problem | None = 
     return calls_of(site).new(work, b"" if problem is None else data_digest(problem))
 
 
+def thresholds_of(site: Site) -> Thresholds:
+    return site._thresholds  # noqa: SLF001
+
+
 def row_sets_of(site: Site) -> RowSets:
     return site._used  # noqa: SLF001
 

@@ -12,7 +12,7 @@ import numpy as np
 
 import cold_jax as cj
 from cold_jax._api.inference import inference_on
-from cold_jax._api.site import calls_of, new_call, row_sets_of
+from cold_jax._api.site import calls_of, new_call, row_sets_of, thresholds_of
 from cold_jax._api.site_solve import SiteSolve, prepared_solve
 from cold_jax._cli import output, preprocessing, setting, site_check
 from cold_jax._cli.classes import labels_with_weight
@@ -26,7 +26,6 @@ from cold_jax._cli.summary import Summary, check_size_of_summary
 from cold_jax._sites import keys
 from cold_jax._sites.agreement import check_same
 from cold_jax._sites.calls import Call
-from cold_jax._sites.disclosure import Thresholds
 from cold_jax._sites.membership import SiteLost
 from cold_jax._sites.session import logger
 from cold_jax._sites.study import read_study
@@ -58,11 +57,13 @@ def site(arguments: argparse.Namespace) -> bool:
         key=arguments.key,
         listen=arguments.listen,
         log=arguments.log,
+        min_rows=arguments.min_rows,
         min_count=arguments.min_count,
     )
     options = _options_of_fit(arguments)
     reading = setting.settle_model_flags(options)
-    thresholds = Thresholds(arguments.min_rows, arguments.min_count, arguments.max_levels)
+    # Only the command sees categories, so `cj.Site` takes no limit on them.
+    thresholds = dataclasses.replace(thresholds_of(own), max_levels=arguments.max_levels)
     try:
         file = OwnFile(arguments.file, reading, options, thresholds, row_sets_of(own))
     except ValueError as refusal:
