@@ -16,7 +16,6 @@ from cold_jax._api.solve import DEFAULT_STEPS, failure_of
 from cold_jax._monitor.stopping import Status
 from cold_jax._problem.problem import Problem, averaging_problem
 from cold_jax._problem.pytrees import flatten
-from cold_jax._problem.shards import Shards
 from cold_jax._runtime.history import MetricFunctions
 from cold_jax._sites import samples
 from cold_jax._sites.agreement import check_same
@@ -141,9 +140,10 @@ class Site:
             lost site ends the run, it has the last iterate and the status "stalled".
         """
         solving = prepared_solve(problem, method, self._thresholds, steps, tol, key, record_every, progress, metrics)
-        samples.check_limits(solving.problem, self._thresholds)
-        rows = samples.row_set(solving.problem, self._used) if isinstance(solving.problem.data, Shards) else None
-        admit = None if rows is None else functools.partial(self._used.admit, rows)
+        columns = samples.check_limits(solving.problem, self._thresholds)
+        admit = None
+        if columns:
+            admit = functools.partial(self._used.admit, samples.row_set(columns, self._used))
         call = new_call(self, functools.partial(solving.run, admit=admit), solving.problem)
         try:
             solution = self._calls.make(call)

@@ -26,7 +26,7 @@ def count(problem: Problem) -> int:
     return np.asarray(problem.data.count).item()
 
 
-def columns(problem: Problem) -> list[Columns]:
+def _columns(problem: Problem) -> list[Columns]:
     """Return all that varies from sample to sample, without the padding."""
     rows, samples = count(problem), problem.data.samples
     if not isinstance(problem.loss, LinearLoss | CoxLoss):
@@ -58,22 +58,26 @@ def _numbered(title: str, matrix: Any) -> Columns:
     return Columns(matrix, [title] if width == 1 else [f"column {k} of {title}" for k in range(width)])
 
 
-def check_limits(problem: Problem, thresholds: Thresholds) -> None:
-    """Check what can be seen of a problem: its samples if it has any, and the classes of a built-in loss."""
+def check_limits(problem: Problem, thresholds: Thresholds) -> list[Columns]:
+    """Check a problem's samples and the classes of a built-in loss. Return its columns, or none without samples."""
     if not isinstance(problem.data, Shards):
-        return
+        return []
     rows = count(problem)
     thresholds.check_rows(rows)
     if oracle.score_loss(problem) in FOR_CLASSES:
         padded = np.asarray(jax.tree.leaves(problem.data.samples[1])[0]).ravel()
         labels = padded[:rows].astype(int).clip(min=0)  # A sign of −1 is class 0.
         thresholds.check_counts(dict(enumerate(np.bincount(labels).tolist())), "a class", "Merge rare classes")
-    thresholds.check_columns(columns(problem), "Leave such columns out at every site")
+    blocks = _columns(problem)
+    thresholds.check_columns(blocks, "Leave such columns out at every site")
+    return blocks
 
 
-def row_set(problem: Problem, used: RowSets) -> RowSet:
-    """A problem holds no sample without weight. Its other weights are left out, since they may be rescaled."""
-    digests = np.sort(used.digests(_row_contents([block for block in columns(problem) if block.titles != _WEIGHTS])))
+def row_set(blocks: list[Columns], used: RowSets) -> RowSet:
+    """Return the digests of a problem's samples, all of which have some weight."""
+    # The weights are left out, since the same rows may come again with them rescaled.
+    without_weights = [block for block in blocks if block.titles != _WEIGHTS]
+    digests = np.sort(used.digests(_row_contents(without_weights)))
     return RowSet(digests, digests)
 
 

@@ -148,12 +148,12 @@ def test_a_site_applies_its_limits_to_samples_where_they_lie(tmp_path):
     used = row_sets_of(Study(tmp_path).site("north"))
     features = FEATURES.copy()
     problem = cj.objectives.least_squares(features, NUMBERS, [np.arange(ROWS)])
-    on_host = samples.row_set(problem, used)
+    on_host = samples.row_set(samples.check_limits(problem, Thresholds()), used)
     features[1:, 5] = 0
     rare = cj.objectives.least_squares(features, NUMBERS, [np.arange(ROWS)])
     with on_an_accelerator() as read:
-        samples.check_limits(problem, Thresholds())
-        np.testing.assert_array_equal(samples.row_set(problem, used), on_host)
+        columns = samples.check_limits(problem, Thresholds())
+        np.testing.assert_array_equal(samples.row_set(columns, used), on_host)
         assert data_digest(problem) != data_digest(rare)
         with pytest.raises(ValueError, match="column 5 of the features"):
             samples.check_limits(rare, Thresholds())
