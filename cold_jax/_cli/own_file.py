@@ -17,7 +17,7 @@ from cold_jax._sites.disclosure import Columns, Thresholds
 from cold_jax._sites.row_sets import RowSet, RowSets, sparse_rows
 from cold_jax.data._columns import Column
 from cold_jax.data._dataset import ColumnSchema, ReadOptions, ReadResult, Schema, TableSchema
-from cold_jax.data._encoding import columns_at, encode_like, is_note_on_filling, is_note_on_leaving_out
+from cold_jax.data._encoding import columns_at, encode_like
 from cold_jax.data._levels import BOOLEANS, Counts, finder, merged
 from cold_jax.data._libsvm import split_keys
 from cold_jax.data._read import parse_file, read_files
@@ -93,11 +93,8 @@ class OwnFile:
     @property
     def settled_notes(self) -> list[str]:
         """Return the reader's notes, less those on columns and cells whose fate depends on the other sites."""
-        pending = [note for column in self.columns for note in self.notes_on_leaving_out(column)]
-        return [note for note in self.alone.dataset.notes if note not in pending and not is_note_on_filling(note)]
-
-    def notes_on_leaving_out(self, column: OwnColumn) -> list[str]:
-        return [note for note in self.alone.dataset.notes if is_note_on_leaving_out(note, column.title)]
+        pending = {self.alone.note_on_filling, *self.alone.notes_on_leaving_out.values()}
+        return [note for note in self.alone.dataset.notes if note not in pending]
 
     def categories(self, column: OwnColumn) -> list[str]:
         """Return a column's categories in the rows that are kept, after checking that they may leave the site."""

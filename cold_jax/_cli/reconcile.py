@@ -100,7 +100,7 @@ def _note_what_became_of_columns(
 ) -> None:
     for schema, column in pairs:
         if schema is None:
-            output.note(*own.notes_on_leaving_out(column))
+            output.note(own.alone.notes_on_leaving_out[column.schema.position])
         elif column.kind == "empty":
             output.note(f"{column.title} has no value at this site, so each of its cells is the other sites' mean.")
     output.note(*(note for note in result.dataset.notes if note not in own.settled_notes))

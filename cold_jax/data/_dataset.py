@@ -85,6 +85,9 @@ class ReadResult(NamedTuple):
     roles: Mapping[str, np.ndarray]  # These are the values of the columns that have a role.
     site_names: list[str] | None = None  # These are the values of the site column, if there is one.
     filled: int = 0  # This many cells had their missing value replaced.
+    # The next two repeat those of the data set's notes that other files could make untrue.
+    note_on_filling: str | None = None
+    notes_on_leaving_out: Mapping[int, str] = {}  # Each column that became no feature has a note, by its position.
 
 
 def read_result(

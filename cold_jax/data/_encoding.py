@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +24,6 @@ from cold_jax.data._series import Series
 from cold_jax.data._table import ColumnKeys, Table, find_keys, match_columns, select_columns
 from cold_jax.data._text import errors_naming
 
-_FILLED = "Filled"
 Total = Callable[[np.ndarray], np.ndarray]
 
 
@@ -33,7 +33,8 @@ def encode(tables: Sequence[Table], options: ReadOptions, columns: ColumnKeys | 
     *feature_parts, target_parts = zip(*map(columns_at, tables, positions), strict=True)
     with errors_naming(tables[0].path):
         categorical = find_keys(tables, "categorical", options.categorical)[0]
-    notes, features, others = [], [], []
+    features, others = [], []
+    left_out: dict[int, str] = {}
     for untyped, parts in zip(schema.columns, feature_parts, strict=True):
         title, is_categorical = tables[0].title(untyped.position), untyped.position in categorical
         if untyped.role and is_categorical:
@@ -44,13 +45,15 @@ def encode(tables: Sequence[Table], options: ReadOptions, columns: ColumnKeys | 
         column, counts = infer_type(untyped, parts, categorical=is_categorical)
         is_asked_for = columns is not None or is_categorical
         if not is_asked_for and holds_dates(counts, parts):
-            notes.append(f"{_left_out(title)} holds dates; categorical= would keep it.")
+            left_out[untyped.position] = f"Left out {title}, which holds dates; categorical= would keep it."
         elif not is_asked_for and is_text_id(counts, parts):
-            notes.append(f"{_left_out(title)} has {len(counts):,} different values in {counts.total():,} cells.")
+            variety = f"{len(counts):,} different values in {counts.total():,} cells"
+            left_out[untyped.position] = f"Left out {title}, which has {variety}."
         elif np.isnan((series := Series.of(column, parts)).values).all():
-            notes.append(f"{_left_out(title)} is empty.")
+            left_out[untyped.position] = f"Left out {title}, which is empty."
         else:
             features.append(series)
+    notes = list(left_out.values())
     if not features:
         raise ValueError(" ".join([f"Cannot read {tables[0].path}: no column is left for the features.", *notes]))
     typed = infer_type(schema.target, target_parts, is_target=True, categorical=schema.target.position in categorical)
@@ -68,9 +71,14 @@ def encode(tables: Sequence[Table], options: ReadOptions, columns: ColumnKeys | 
     schema = dataclasses.replace(
         schema, columns=fitted, target=target.schema, missing=options.missing, na_values=options.na_values
     )
-    notes += [*_encoding_notes(features, target), *missing_notes, *role_notes, *_id_warnings(features, schema.by_name)]
+    filling = _filling(features)
+    notes += [*_encoding_notes(features, target), *missing_notes]
+    if filling.note:
+        notes.append(filling.note)
+    notes += [*role_notes, *_id_warnings(features, schema.by_name)]
     dataset = _dataset(schema, features, target.values, notes, options)
-    return read_result(tables, dataset, kept, imputed, **roles)._replace(filled=_count_missing(features))
+    result = read_result(tables, dataset, kept, imputed, **roles)
+    return result._replace(filled=filling.cells, note_on_filling=filling.note, notes_on_leaving_out=left_out)
 
 
 def encode_like(table: Table, schema: TableSchema, options: ReadOptions, total: Total | None = None) -> ReadResult:
@@ -105,20 +113,12 @@ def encode_like(table: Table, schema: TableSchema, options: ReadOptions, total: 
     if any(series.schema.means is None and np.isnan(series.values).any() for series in features):
         raise ValueError("The model is from release 0.1, which kept no means; give missing='drop', or fit it again.")
     labels = target.values[kept] if target else np.zeros(kept.sum())
-    dataset = _dataset(schema, features, labels, [*notes, *missing_notes, *role_notes], options)
-    return read_result([table], dataset, kept, 0, **roles)._replace(filled=_count_missing(features))
-
-
-def _left_out(title: str) -> str:
-    return f"Left out {title}, which"
-
-
-def is_note_on_leaving_out(note: str, title: str) -> bool:
-    return note.startswith(_left_out(title))
-
-
-def is_note_on_filling(note: str) -> bool:
-    return note.startswith(_FILLED)
+    filling = _filling(features)
+    notes += missing_notes
+    if filling.note:
+        notes.append(filling.note)
+    dataset = _dataset(schema, features, labels, [*notes, *role_notes], options)
+    return read_result([table], dataset, kept, 0, **roles)._replace(filled=filling.cells, note_on_filling=filling.note)
 
 
 def columns_at(table: Table, positions: list[int]) -> list[Column]:
@@ -127,8 +127,18 @@ def columns_at(table: Table, positions: list[int]) -> list[Column]:
     return [Column(table, position, number_format) for position in positions]
 
 
-def _count_missing(features: list[Series]) -> int:
-    return sum(int(np.isnan(series.values).sum()) for series in features)
+class _Filling(NamedTuple):
+    cells: int
+    note: str | None
+
+
+def _filling(features: list[Series]) -> _Filling:
+    """Count the cells that get their column's mean. The features must hold only the rows that are kept."""
+    counts = [int(np.isnan(series.values).sum()) for series in features]
+    if not any(counts):
+        return _Filling(0, None)
+    each = ", ".join(f"{series.title} ({count:,})" for series, count in zip(features, counts, strict=True) if count)
+    return _Filling(sum(counts), f"Filled {format_count(sum(counts), 'cell')} with the column's mean: {each}.")
 
 
 def _check_sign(target: Series | None, kept: np.ndarray, options: ReadOptions) -> None:
@@ -163,11 +173,6 @@ def _rows_to_keep(features: list[Series], required: list[Series], missing: str |
     notes, cause = [], where if missing == "drop" else parts
     if not kept.all():
         notes.append(f"Left out {rows - kept.sum():,} of {format_count(rows, 'row')}, for missing values in {cause}.")
-    if filled := [(series.title, count) for series, mask in masks if (count := int(mask[kept].sum()))]:
-        each = ", ".join(f"{title} ({count:,})" for title, count in filled)
-        notes.append(
-            f"{_FILLED} {format_count(sum(count for _, count in filled), 'cell')} with the column's mean: {each}."
-        )
     return kept, notes
 
 
