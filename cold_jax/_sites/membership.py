@@ -16,8 +16,8 @@ CAUSES = {
 }
 
 
-class Loss(NamedTuple):
-    """The link between these two has been given up because of `site`."""
+class LostLink(NamedTuple):
+    """A link that has been given up. Of its two ends, `site` is at fault and `reporter` is the other."""
 
     site: str
     reporter: str
@@ -33,15 +33,15 @@ class Membership:
     def __init__(self, study: Study, name: str) -> None:
         self._study = study
         self._name = name
-        self.causes: dict[Loss, str] = {}
+        self.causes: dict[LostLink, str] = {}
 
-    def give_up(self, causes: Mapping[Loss, str]) -> None:
-        """Add these losses. A link keeps the first cause that was given for it."""
+    def give_up(self, causes: Mapping[LostLink, str]) -> None:
+        """Add these lost links. A link keeps the first cause that was given for it."""
         # Another thread may be reading the old dictionary.
-        self.causes = self.causes | {loss: cause for loss, cause in causes.items() if loss not in self.causes}
+        self.causes = self.causes | {link: cause for link, cause in causes.items() if link not in self.causes}
 
     def has_given_up(self, neighbour: str) -> bool:
-        return Loss(neighbour, self._name) in self.causes or Loss(self._name, neighbour) in self.causes
+        return LostLink(neighbour, self._name) in self.causes or LostLink(self._name, neighbour) in self.causes
 
     def network(self) -> nx.Graph:
         """Return the part of the network that this site can still reach."""
@@ -63,7 +63,7 @@ class Membership:
         if self._study.on_lost_site == "continue":
             reached = self.network()
             return [site for site in self._study.keys if site not in reached]
-        named = {loss.site for loss in self.causes}
+        named = {link.site for link in self.causes}
         return [site for site in self._study.keys if site in named and site != self._name]
 
     def why_it_ends(self, reasons: Mapping[str, str]) -> SiteLost:

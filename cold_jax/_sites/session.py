@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any
 import networkx as nx
 
 from cold_jax._sites import messages
-from cold_jax._sites.membership import CAUSES, Loss, Membership, SiteLost
+from cold_jax._sites.membership import CAUSES, LostLink, Membership, SiteLost
 from cold_jax._sites.messages import Header, Kind, Piece, Refused
 from cold_jax._sites.study import Study, differences
 
@@ -169,7 +169,7 @@ class Session:
 
     def _give_up_own_links(self, cause: str) -> None:
         if not self._is_second_copy:  # The links belong to the first.
-            self._update(self._attempt, {Loss(self.name, other): cause for other in self._neighbours})
+            self._update(self._attempt, {LostLink(self.name, other): cause for other in self._neighbours})
 
     @property
     def _is_second_copy(self) -> bool:
@@ -179,7 +179,7 @@ class Session:
         """Stay a while for neighbours that have never been connected, who would otherwise wait out their patience."""
 
         def awaited() -> list[str]:
-            lost = {loss.site for loss in self.members.causes}
+            lost = {link.site for link in self.members.causes}
             return [link.name for link in self.links if not link.last_received and link.name not in lost]
 
         seconds = min(self.study.patience, _FOR_LATECOMERS)
@@ -212,7 +212,7 @@ class Session:
             self._serve(_TICK)
             now = time.monotonic()
             late = [name for name, heard in self._heard.items() if now - heard > self.study.patience]
-            lost = {Loss(name, self.name): "silence" for name in late if not self.members.has_given_up(name)}
+            lost = {LostLink(name, self.name): "silence" for name in late if not self.members.has_given_up(name)}
             if lost and not self.links.has_news():
                 self._update(self._attempt + 1, lost)
             self._check(may_restart)
@@ -311,14 +311,14 @@ class Session:
         self.links.hang_up(link, "no answer since another copy of this site took the link")
 
     def _take_status(self, name: str, header: Header, status: dict) -> None:
-        lost = {Loss(entry["site"], entry["reporter"]): entry["cause"] for entry in status["lost"]}
+        lost = {LostLink(entry["site"], entry["reporter"]): entry["cause"] for entry in status["lost"]}
         if not all(self.study.links.has_edge(*ends) and cause in CAUSES for ends, cause in lost.items()):
             raise Refused("has the wrong type: it names a link or a cause that there is not")
         self._neighbours[name].attempt, self._neighbours[name].has_finished = header.attempt, status["finished"]
         if not self.members.has_given_up(name):
             self._update(header.attempt, lost, status["finished"])
 
-    def _update(self, attempt: int, lost: dict[Loss, str], has_finished: bool = False) -> None:
+    def _update(self, attempt: int, lost: dict[LostLink, str], has_finished: bool = False) -> None:
         """Take in any news, and pass it on. Another network always makes another attempt."""
         before, lost_before = (self._attempt, self.has_finished), self.members.lost_sites
         is_news = not lost.keys() <= self.members.causes.keys()
