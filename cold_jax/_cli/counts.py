@@ -12,12 +12,12 @@ _CLASSES_SHOWN = 10
 
 
 class RowCounts(NamedTuple):
-    """These fields are those of the report. A row without weight is in none of them."""
+    """The rows of a fit, counted over all its nodes. The report gives each count under its field's name."""
 
-    rows: int
+    rows: int  # The rows, events and classes count only where the weight is above zero.
     events: int | None
     class_counts: list[int] | None
-    rows_dropped: int
+    rows_dropped: int  # Missing values cost these rows and cells, whatever their weight.
     cells_filled: int
 
     def describe(self, classes: list[Any] | None) -> str:

@@ -19,10 +19,10 @@ FORMAT_VERSION = 1
 
 
 class RowSet(NamedTuple):
-    """These are the sorted digests of the rows that are summed with their weights, and of those that are without."""
+    """The rows of one fit, as sorted digests. Some sums skip the rows without weight, so both sets are compared."""
 
-    weighted: np.ndarray
-    kept: np.ndarray
+    weighted: np.ndarray  # The rows whose weight is above zero enter the loss.
+    kept: np.ndarray  # All rows that were kept, whatever their weight, enter the means that fill missing values.
 
 
 def sparse_rows(matrix: Any) -> Iterator[bytes]:
