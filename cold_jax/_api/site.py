@@ -4,7 +4,8 @@ import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Self
+from types import TracebackType
+from typing import Self
 
 import jax
 import numpy as np
@@ -19,7 +20,7 @@ from cold_jax._problem.pytrees import flatten
 from cold_jax._runtime.history import MetricFunctions
 from cold_jax._sites import samples
 from cold_jax._sites.agreement import check_same
-from cold_jax._sites.calls import Call, Calls
+from cold_jax._sites.calls import Call, Calls, Result
 from cold_jax._sites.data_digest import data_digest
 from cold_jax._sites.disclosure import MIN_COUNT, MIN_ROWS, Thresholds
 from cold_jax._sites.exchange import check_callbacks_can_run
@@ -72,41 +73,51 @@ class Site:
         min_count: int = MIN_COUNT,
     ) -> None:
         check_callbacks_can_run()
-        self._study, self._name, self._thresholds = read_study(study), name, Thresholds(min_rows, min_count)
+        self._study = read_study(study)
+        self._thresholds = Thresholds(min_rows, min_count)
         checks.choice("name", name, tuple(self._study.keys))
+        self._name = name
         self._key = read_key(key)
-        if (public := self._key.public.decode()) != self._study.keys[name]:
+        public = self._key.public.decode()
+        if public != self._study.keys[name]:
             raise ValueError(
                 f"The key in {key} is not the one that {study} lists for {name}; its public key is {public}"
             )
         self._used = RowSets(Path(key).expanduser().absolute(), self._key, min_count)
         self._listen = self._study.addresses.get(name) if listen is None else parse_address(listen)
         self._log = None if log is None else Path(log).expanduser()
-        self._calls: Any = None
+        self._calls: Calls | None = None  # The calls outlast the with block, for `lost_sites` and `traffic`.
         self._is_open = False
 
     def __enter__(self) -> Self:
-        from cold_jax._sites.links import Links  # It needs ZeroMQ, which importing cold_jax must not.
+        from cold_jax._sites.links import Links  # The links need ZeroMQ, which importing cold_jax must not.
 
         if self._is_open:
             raise ValueError("This site is open already.")
         links = Links(self._study, self._name, self._key, self._listen, self._log)
-        self._calls, self._is_open = Calls(Session(self._study, self._name, links), self._key), True
+        self._calls = Calls(Session(self._study, self._name, links), self._key)
+        self._is_open = True
         return self
 
-    def __exit__(self, _kind: Any, error: BaseException | None, _traceback: Any) -> None:
+    def __exit__(
+        self, _kind: type[BaseException] | None, error: BaseException | None, _traceback: TracebackType | None
+    ) -> None:
         self._is_open = False
-        self._calls.close(error)
+        calls_of(self).close(error)
 
     @property
     def lost_sites(self) -> list[str]:
-        """These are the names of the sites that have been given up so far."""
-        return self._calls.session.members.lost_sites if self._calls else []
+        """The names of the sites that have been given up so far."""
+        if self._calls is None:
+            return []
+        return self._calls.session.members.lost_sites
 
     @property
     def traffic(self) -> dict[str, dict[str, int]]:
-        """This has for each neighbour the "bits" of payload that were sent to it, and the "wire_bytes" they took."""
-        links = self._calls.session.links if self._calls else ()
+        """For each neighbour, the "bits" of payload that were sent to it, and the "wire_bytes" that they took."""
+        if self._calls is None:
+            return {}
+        links = self._calls.session.links
         return {link.name: {"bits": link.payload_bits, "wire_bytes": link.wire_bytes} for link in links}
 
     def solve(
@@ -146,7 +157,7 @@ class Site:
             admit = functools.partial(self._used.admit, samples.row_set(columns, self._used))
         call = new_call(self, functools.partial(solving.run, admit=admit), solving.problem)
         try:
-            solution = self._calls.make(call)
+            solution = calls_of(self).make(call)
             call.keep_answer(solution.steps, flatten(solution.params))
         except SiteLost as error:
             solution = solving.broken_off(call, error)
@@ -166,24 +177,27 @@ class Site:
             ConnectionError: If a lost site leaves no mean to be found.
         """
         problem = averaging_problem(_with_node_axis(values))
-        own, like = np.array(flatten(problem.data, (1,)))[0], problem.params
+        own = np.array(flatten(problem.data, (1,)))[0]
+        like = problem.params
 
         def work(call: Call) -> Solution:
-            call.collectives.session.purpose = "average"
-            check_same(call.collectives, {"the call": "average", **layout_terms("values", problem)}, _labels(values))
-            size = len(call.collectives.sites)
+            sites = call.collectives
+            sites.session.purpose = "average"
+            check_same(sites, {"the call": "average", **layout_terms("values", problem)}, _labels(values))
+            size = len(sites.sites)
             if call.common_iterate(own) is None:
-                call.keep_answer(1, call.collectives.sum(own / size))
+                call.keep_answer(1, sites.sum(own / size))
             return latest_as_solution(call, like, Status.converged, f"This is the mean of {size} sites.", None)
 
         call = new_call(self, work, problem)
-        return self._calls.make(call)
+        return calls_of(self).make(call)
 
 
-def new_call(site: Site, work: Callable[[Call], Any], problem: Problem | None = None) -> Call:
+def new_call(site: Site, work: Callable[[Call], Result], problem: Problem | None = None) -> Call[Result]:
     if not site._is_open:  # noqa: SLF001
         raise ValueError("A site talks only within its with block: write `with cj.Site(...) as site:`.")
-    return calls_of(site).new(work, b"" if problem is None else data_digest(problem))
+    data = b"" if problem is None else data_digest(problem)
+    return calls_of(site).new(work, data)
 
 
 def thresholds_of(site: Site) -> Thresholds:
@@ -195,7 +209,9 @@ def row_sets_of(site: Site) -> RowSets:
 
 
 def calls_of(site: Site) -> Calls:
-    return site._calls  # noqa: SLF001
+    calls = site._calls  # noqa: SLF001
+    assert calls is not None, "The site has never been opened."
+    return calls
 
 
 def _labels(values: PyTree) -> list[str] | None:
@@ -205,10 +221,12 @@ def _labels(values: PyTree) -> list[str] | None:
 
 
 def _with_node_axis(values: PyTree) -> PyTree:
-    def as_row(leaf: Any) -> np.ndarray:
-        is_plain = type(leaf) in (float, list)  # Python's floats take JAX's precision, without a warning.
-        return np.asarray(checks.unmasked("values", leaf), jax.dtypes.canonicalize_dtype(float) if is_plain else None)[
-            None
-        ]
+    def as_row(leaf: object) -> np.ndarray:
+        # Python's floats take JAX's precision, without a warning.
+        dtype = jax.dtypes.canonicalize_dtype(float) if type(leaf) in (float, list) else None
+        return np.asarray(checks.unmasked("values", leaf), dtype)[None]
 
-    return jax.tree.map(as_row, values, is_leaf=lambda part: isinstance(part, list) and all(map(np.isscalar, part)))
+    def is_list_of_numbers(part: PyTree) -> bool:
+        return isinstance(part, list) and all(np.isscalar(entry) for entry in part)
+
+    return jax.tree.map(as_row, values, is_leaf=is_list_of_numbers)

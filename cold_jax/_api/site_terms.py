@@ -1,7 +1,6 @@
 """Describe all that defines a site's model, which must be the same at every site or the answer would be wrong."""
 
 import re
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,13 +16,15 @@ from cold_jax.methods._base import Method
 _TRIAL_SIZES = np.outer([-1, 1], np.geomspace(1e-6, 1e6, 5)).ravel()
 
 
-def layout_terms(name: str, problem: Problem) -> dict[str, Any]:
+def layout_terms(name: str, problem: Problem) -> dict[str, object]:
     shapes = named_shapes(name, only_parameters(problem.params))
-    return {**{f"the shape of {leaf}": list(shape) for leaf, shape in shapes.items()}, "the dtype": problem.dtype.name}
+    terms: dict[str, object] = {f"the shape of {leaf}": list(shape) for leaf, shape in shapes.items()}
+    terms["the dtype"] = problem.dtype.name
+    return terms
 
 
-def problem_terms(problem: Problem) -> dict[str, Any]:
-    """A user's own loss is not among these, since each site may have another."""
+def problem_terms(problem: Problem) -> dict[str, object]:
+    """Describe a problem, but not a loss of the user's own, since each site may have another."""
     terms = {
         **layout_terms("params", problem),
         "the checksum of the starting params": checksum(flatten(problem.params)),
@@ -43,7 +44,8 @@ def problem_terms(problem: Problem) -> dict[str, Any]:
     return terms
 
 
-def method_terms(method: Method, key: jax.Array) -> dict[str, Any]:
+def method_terms(method: Method, key: jax.Array) -> dict[str, object]:
+    # Each site draws the set-up's random vectors by itself, and NumPy does not promise the same in every version.
     random = np.random.default_rng(0)
     draws = np.concatenate([random.normal(size=9), random.uniform(size=9), random.choice([-1.0, 1.0], 9)])
     return {
@@ -55,11 +57,14 @@ def method_terms(method: Method, key: jax.Array) -> dict[str, Any]:
 
 
 def _effect_of_prox(problem: Problem) -> list[str]:
-    """A prox may be any function, so it is told by where it takes points of each sign and size."""
+    """Describe a prox, which may be any function, by where it takes points of each sign and size."""
     pattern = np.linspace(1, 2, problem.dimension)
-    trials = (jax.device_put((size * pattern).astype(problem.dtype)) for size in _TRIAL_SIZES)
-    moved = (np.asarray(oracle.proximal(problem, trial, 1.0), float) for trial in trials)
-    return [f"{np.average(point, weights=pattern):z.5g}" for point in moved]
+    effects = []
+    for size in _TRIAL_SIZES:
+        trial = jax.device_put((size * pattern).astype(problem.dtype))
+        moved = np.asarray(oracle.proximal(problem, trial, 1.0), float)
+        effects.append(f"{np.average(moved, weights=pattern):z.5g}")
+    return effects
 
 
 def _kind_of_loss(problem: Problem) -> str:

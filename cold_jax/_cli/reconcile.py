@@ -14,6 +14,7 @@ from cold_jax._cli.headers import check_same_columns
 from cold_jax._cli.own_file import OwnColumn, OwnFile
 from cold_jax._sites.collectives import Collectives
 from cold_jax._sites.cox import is_all_censored
+from cold_jax._sites.messages import JsonShape
 from cold_jax.data import _libsvm
 from cold_jax.data._columns import SECONDS
 from cold_jax.data._dataset import ColumnSchema, ReadResult, TableSchema
@@ -21,9 +22,9 @@ from cold_jax.data._encoding import encode_like
 from cold_jax.data._levels import BOOLEANS, Counts, case_notes, check_coded_alike, merged, with_levels
 from cold_jax.data._table import Table, same_name
 
-_COLUMN = {"name": str, "position": int, "role": str, "kind": str, "unit": str, "categorical": bool}
-_FILE = {"width": int, "columns": [_COLUMN], "dropped": [str]}
-_VALUES = {"categories": [[str]], "classes": ([(int, float)], type(None))}
+_COLUMN: JsonShape = {"name": str, "position": int, "role": str, "kind": str, "unit": str, "categorical": bool}
+_FILE: JsonShape = {"width": int, "columns": [_COLUMN], "dropped": [str]}
+_VALUES: JsonShape = {"categories": [[str]], "classes": ([(int, float)], type(None))}
 _LEFT_OUT = {"empty", "identifiers"}
 
 

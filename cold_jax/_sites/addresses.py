@@ -22,17 +22,20 @@ def to_listen_at(address: Address) -> Address:
     A machine often finds its own name on loopback, while the others find it elsewhere.
     """
     found = _resolved(address.host)
-    is_name = address.host.strip("[]") != str(found) and _first_label(address.host) != "localhost"
-    is_own = str(found) == _OWN_NAME_ON_DEBIAN or _first_label(address.host) == _first_label(socket.gethostname())
+    label = _first_label(address.host)
+    is_name = address.host.strip("[]") != str(found) and label != "localhost"
+    is_own = str(found) == _OWN_NAME_ON_DEBIAN or label == _first_label(socket.gethostname())
     if is_name and is_own and found.is_loopback:
         return Address("*", address.port)
-    return Address(str(found) if found.version == 4 else f"[{found}]", address.port)
+    host = str(found) if found.version == 4 else f"[{found}]"
+    return Address(host, address.port)
 
 
 def _resolved(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
     """Return a host's first IPv4 address, or else its first IPv6 one."""
     entries = socket.getaddrinfo(host.strip("[]"), None, type=socket.SOCK_STREAM)
-    return min((ipaddress.ip_address(entry[4][0]) for entry in entries), key=lambda found: found.version)
+    found = [ipaddress.ip_address(socket_address[0]) for *_, socket_address in entries]
+    return min(found, key=lambda address: address.version)
 
 
 def _first_label(name: str) -> str:

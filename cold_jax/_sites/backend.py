@@ -1,4 +1,4 @@
-"""This backend holds one site's node, and reaches the other nodes over real links."""
+"""A site's backend holds its one node, and reaches the other nodes over real links."""
 
 import math
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 from cold_jax._comm.backend import Backend, Local
 from cold_jax._comm.channel import Channel
@@ -28,12 +29,15 @@ _LEAST_STEP_BITS = 1000  # Headers and waiting make any step cost about this muc
 
 class SiteBackend(Backend):
     def __init__(self, problem: Problem, collectives: Collectives, key: jax.Array, thresholds: Thresholds) -> None:
-        super().__init__(collectives.network, key, (), False)
-        self.collectives, self.nodes, self.set_up_cost = collectives, np.array([collectives.node]), HostCost()
+        super().__init__(collectives.network, key, faults=(), retransmits=False)
+        self.collectives = collectives
+        self.nodes = np.array([collectives.node])
+        self.set_up_cost = HostCost()
         self.exchange = jax.device_put(site_exchange(collectives, problem.dtype))
         if isinstance(problem.loss, CoxLoss):
             problem = as_one_stratum(problem, problem.loss, collectives)
-        self.problem = _as_one_of_all(with_fields(problem, data=jax.device_put(problem.data)), collectives)
+        on_device = with_fields(problem, data=jax.device_put(problem.data))
+        self.problem = _as_one_of_all(on_device, collectives)
         if isinstance(problem.data, Shards):
             is_refused = not thresholds.allows_hessian(problem.dimension, samples.count(problem))
             self.may_share_hessian = not collectives.maximum(is_refused)
@@ -45,38 +49,46 @@ class SiteBackend(Backend):
     def along_the_tree(self) -> tuple[Exchange, Channel | None]:  # type: ignore[override]
         return self.exchange, None
 
-    def call(self, program: Callable[..., Any], held: PyTree, *shared: Any, problem: Any = None) -> tuple[PyTree, Any]:
+    def call(
+        self, program: Callable[..., Any], held: PyTree, *shared: PyTree, problem: Problem | None = None
+    ) -> tuple[PyTree, PyTree]:
         local = Local(self.problem if problem is None else problem, self._alone, self.key)
         return call_briefly_used(program, None, local, held, *shared)
 
     def mean_of_calls(self, means: np.ndarray) -> np.ndarray:
         return self.sum(means[None], self.problem.dtype) / self.size
 
-    def sum(self, rows: np.ndarray, dtype: Any = None) -> np.ndarray:
-        return self.collectives.sum(rows[0].astype(dtype or float)).astype(float)
+    def sum(self, rows: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
+        sent = rows[0].astype(dtype or float)
+        return self.collectives.sum(sent).astype(float)
 
-    def maximum(self, rows: Any, dtype: Any = None) -> Any:
-        return self.collectives.maximum(rows[0].astype(dtype or rows.dtype)).astype(rows.dtype)
+    def maximum(self, rows: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
+        sent = rows[0].astype(dtype or rows.dtype)
+        return self.collectives.maximum(sent).astype(rows.dtype)
 
     def from_first(self, values: np.ndarray) -> np.ndarray:
-        return np.frombuffer(self.collectives.from_root(values.tobytes()), values.dtype).reshape(values.shape).copy()
+        received = self.collectives.from_root(values.tobytes())
+        return np.frombuffer(received, values.dtype).reshape(values.shape).copy()
 
     def steps_worth(self, vectors: int, step_bits: int) -> int:
-        summed = vectors * all_reduce_bits(self.problem.dimension, self.problem.dtype)
-        return math.ceil(summed / (step_bits + _LEAST_STEP_BITS))
+        summed_bits = vectors * all_reduce_bits(self.problem.dimension, self.problem.dtype)
+        return math.ceil(summed_bits / (step_bits + _LEAST_STEP_BITS))
 
 
 def _as_one_of_all(problem: Problem, collectives: Collectives) -> Problem:
     """Weigh a site's samples as if all sites' were pooled, and widen any stated bounds until they hold for all."""
-    share = 1.0
-    if isinstance(data := problem.data, Shards):
-        own = np.asarray(data.count if data.sample_weight is None else data.sample_weight, float).sum()
-        weight = len(collectives.sites) / collectives.sum(own)
-        problem = with_fields(problem, data=data._replace(weight=jax.device_put(np.full(1, weight, problem.dtype))))
-        share = float(own * weight)
+    data = problem.data
+    relative_size = 1.0  # The total weight of this site's samples, over the mean of that among the sites.
+    if isinstance(data, Shards):
+        own_total = np.asarray(data.count if data.sample_weight is None else data.sample_weight, float).sum()
+        weight = len(collectives.sites) / collectives.sum(own_total)
+        data = data._replace(weight=jax.device_put(np.full(1, weight, problem.dtype)))
+        problem = with_fields(problem, data=data)
+        relative_size = float(own_total * weight)
     if problem.smoothness is not None:
-        problem = with_fields(problem, smoothness=float(collectives.maximum(max(share, 1) * problem.smoothness)))
+        own_bound = max(relative_size, 1) * problem.smoothness
+        problem = with_fields(problem, smoothness=float(collectives.maximum(own_bound)))
     if problem.strong_convexity is not None:
-        least = -float(collectives.maximum(-min(share, 1) * problem.strong_convexity))
-        problem = with_fields(problem, strong_convexity=least)
+        own_bound = min(relative_size, 1) * problem.strong_convexity
+        problem = with_fields(problem, strong_convexity=-float(collectives.maximum(-own_bound)))
     return problem

@@ -10,7 +10,7 @@ import dataclasses
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -21,13 +21,16 @@ from cold_jax._sites.keys import KeyPair
 from cold_jax._sites.membership import SiteLost
 from cold_jax._sites.session import Restart, Session
 
-_FINISHED = 2**31  # A finished call outranks any step.
+Result = TypeVar("Result")
+
+# The sites go on from the iterate of the highest rank. Its rank is its step, plus this much if it is an answer.
+_ANSWER_RANK = 2**31
 
 
 class Iterate(NamedTuple):
     step: int
     point: np.ndarray
-    # If the call has returned it at some site, and so must at all, these are the digests of the data that it was for.
+    # Once the call has returned this point at some site, it must at all. The digests say for which data it did.
     answer_to: np.ndarray | None = None
 
     @property
@@ -36,32 +39,42 @@ class Iterate(NamedTuple):
 
 
 @dataclasses.dataclass
-class Call:
-    work: Callable[["Call"], Any]
+class Call(Generic[Result]):
+    """One call that all sites make, with what outlasts a broken attempt at it."""
+
+    work: Callable[["Call"], Result]
     collectives: Collectives
-    own_digest: int  # It stands for this site's data in this call.
-    digests: np.ndarray | None = None  # Each site of the study has one here, or zero if it is lost.
+    own_digest: int  # The digest of this site's data in this call.
+    digests: np.ndarray | None = None  # The digest of each site of the study, or zero for one that is lost.
     latest: Iterate | None = None
     totals: Totals = Totals()
 
     def common_iterate(self, like: np.ndarray) -> Iterate | None:
         """Give all sites the latest iterate of the shape of `like` that one of them has kept."""
-        own, size, node = self.latest, len(self.collectives.sites), self.collectives.node
-        rank = own.step + _FINISHED * own.is_answer if own and own.point.shape == like.shape else -1
-        session = self.collectives.session
-        digests = [self.own_digest if name == session.name else 0 for name in session.study.keys]
-        highest = self.collectives.maximum(np.array([rank * size + node, *digests], np.int64))
+        sites = self.collectives
+        names = list(sites.session.study.keys)
+        own = self.latest
+        own_rank = -1
+        if own is not None and own.point.shape == like.shape:
+            own_rank = own.step + _ANSWER_RANK if own.is_answer else own.step
+
+        # One all-reduce finds the highest rank, a site that has it, and every site's digest.
+        size = len(sites.sites)
+        own_digests = [self.own_digest if name == sites.session.name else 0 for name in names]
+        highest = sites.maximum(np.array([own_rank * size + sites.node, *own_digests], np.int64))
         rank, holder = divmod(int(highest[0]), size)
         self.digests = highest[1:]
         if rank < 0:
             return None
-        held = own if own and holder == node else Iterate(0, like, self.digests)
-        point = self.collectives.from_site(holder == node, held.point)
+
+        is_holder = holder == sites.node
+        offered = own if own is not None and is_holder else Iterate(0, like, self.digests)
+        point = sites.from_site(is_holder, offered.point)
         answer_to = None
-        if rank >= _FINISHED:
-            answer_to = self.collectives.from_site(holder == node, np.asarray(held.answer_to))
-            _check_same_data(list(session.study.keys), answer_to, self.digests)
-        self.latest = Iterate(rank % _FINISHED, point, answer_to)
+        if rank >= _ANSWER_RANK:
+            answer_to = sites.from_site(is_holder, np.asarray(offered.answer_to))
+            _check_same_data(names, answer_to, self.digests)
+        self.latest = Iterate(rank % _ANSWER_RANK, point, answer_to)
         return self.latest
 
     def keep_answer(self, step: int, point: np.ndarray) -> None:
@@ -70,37 +83,46 @@ class Call:
 
 
 def _check_same_data(names: list[str], answered: np.ndarray, present: np.ndarray) -> None:
-    if changed := [name for name, then, now in zip(names, answered, present, strict=True) if now not in (0, then)]:
+    changed = [name for name, then, now in zip(names, answered, present, strict=True) if now not in (0, then)]
+    if changed:
         raise ValueError(
             f"{changed[0]} has other data than when this call was first answered, and the other sites may have used "
             "that answer. Start every site again, so that all begin from the new data."
         )
 
 
+def _check_all_have_ended(call: Call) -> None:
+    check_same(call.collectives, {"the call": "none, as it has ended"})
+
+
 class Calls:
+    """The calls that a site has made, in their order."""
+
     def __init__(self, session: Session, key: KeyPair) -> None:
         self.session = session
         self._key = key
         self._collectives = Collectives(session)
-        self._made = list[Call]()
+        self._made: list[Call] = []
 
-    def new(self, work: Callable[[Call], Any], data: bytes = b"") -> Call:
-        """The call's number goes into its digest, so that the others cannot tell which calls have the same data."""
-        return Call(work, self._collectives, self._key.digest(b"call", len(self._made).to_bytes(8) + data))
+    def new(self, work: Callable[[Call], Result], data: bytes = b"") -> Call[Result]:
+        # The call's number goes into its digest, so that the others cannot tell which calls have the same data.
+        number = len(self._made).to_bytes(8)
+        return Call(work, self._collectives, self._key.digest(b"call", number + data))
 
-    def make(self, call: Call) -> Any:
+    def make(self, call: Call[Result]) -> Result:
         """Return the result of the call's work, which is begun again after each break until the sites give up."""
         self._made.append(call)
-        position = last = len(self._made) - 1
+        last = len(self._made) - 1
+        position = last
         with self.session.in_call(), self._deferring_ctrl_c():
             while True:
                 try:
                     self.session.purpose = "start"
                     self._collectives.join()
-                    position = max(0, -int(self._collectives.maximum(np.int32(-position))))
-                    result = self._counted(self._made[min(position, last)])
+                    position = self._earliest(position)
                     if position >= last:
-                        return result
+                        return self._counted(call)
+                    self._counted(self._made[position])
                     position += 1
                 except Restart:
                     position = last
@@ -110,16 +132,20 @@ class Calls:
         try:
             if error is None and self.session.failure is None:
                 with contextlib.suppress(SiteLost):
-                    self.make(
-                        self.new(lambda call: check_same(call.collectives, {"the call": "none, as it has ended"}))
-                    )
+                    self.make(self.new(_check_all_have_ended))
         except BaseException as late:
             error = late
             raise
         finally:
             self.session.close(error or self.session.failure)
 
-    def _counted(self, call: Call) -> Any:
+    def _earliest(self, position: int) -> int:
+        """Return the earliest call that any site is at."""
+        lowest = -int(self._collectives.maximum(np.int32(-position)))
+        return max(0, lowest)
+
+    def _counted(self, call: Call[Result]) -> Result:
+        """Do a call's work, and add what it sends to the totals of its earlier attempts."""
         self._collectives.totals = call.totals
         try:
             return call.work(call)
@@ -130,17 +156,18 @@ class Calls:
     def _deferring_ctrl_c(self) -> Iterator[None]:
         """Let Ctrl-C take effect at the next exchange. Within a compiled program it would become JAX's error."""
 
-        def on_ctrl_c(*_: Any) -> None:
+        def on_ctrl_c(*_: object) -> None:
             self.session.failure = KeyboardInterrupt()
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
-        is_usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        if is_ours := is_usual and threading.current_thread() is threading.main_thread():
+        has_usual_handler = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        may_replace_handler = has_usual_handler and threading.current_thread() is threading.main_thread()
+        if may_replace_handler:
             signal.signal(signal.SIGINT, on_ctrl_c)
         try:
             yield
         finally:
-            if is_ours:
+            if may_replace_handler:
                 signal.signal(signal.SIGINT, signal.default_int_handler)
         if isinstance(self.session.failure, KeyboardInterrupt):
             raise self.session.failure

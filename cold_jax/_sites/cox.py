@@ -30,16 +30,24 @@ def is_all_censored(sites: Collectives, codes: Collection[float]) -> bool:
 
 def as_one_stratum(problem: Problem, loss: CoxLoss, sites: Collectives) -> Problem:
     """Return a site's Cox problem as it would be among the pooled rows."""
-    data = problem.data
-    has_fractions = data.sample_weight is not None and bool((np.asarray(data.sample_weight) % 1).any())
-    weights_are = loss.weights_are or ("sampling" if has_fractions else None)
-    if loss.ties == "efron" and sites.maximum([weights_are == "counts", weights_are == "sampling"]).all():
+    if loss.ties == "efron":
+        _check_same_kind_of_weights(problem, loss, sites)
+    if not is_all_censored(sites, loss.event_codes):
+        return problem
+    features, risk_sets = problem.data.samples
+    no_events = jax.device_put(np.zeros(risk_sets.event.shape, problem.dtype))
+    samples = (features, risk_sets._replace(event=no_events))
+    return with_fields(problem, data=problem.data._replace(samples=samples))
+
+
+def _check_same_kind_of_weights(problem: Problem, loss: CoxLoss, sites: Collectives) -> None:
+    weights = problem.data.sample_weight
+    weights_are = loss.weights_are
+    if weights_are is None and weights is not None and (np.asarray(weights) % 1).any():
+        weights_are = "sampling"
+    has_counts, has_sampling_weights = sites.maximum([weights_are == "counts", weights_are == "sampling"])
+    if has_counts and has_sampling_weights:
         raise ValueError(
             "Efron's rule takes some sites' weights as counts, and others' as sampling weights. Give the same "
             "weights_are= to cj.objectives.cox at every site."
         )
-    if not is_all_censored(sites, loss.event_codes):
-        return problem
-    features, risk_sets = data.samples
-    no_events = jax.device_put(np.zeros(risk_sets.event.shape, problem.dtype))
-    return with_fields(problem, data=data._replace(samples=(features, risk_sets._replace(event=no_events))))

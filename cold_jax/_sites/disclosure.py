@@ -2,9 +2,11 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
+from scipy import sparse
 
 from cold_jax._utils import checks
 
@@ -15,15 +17,15 @@ _FEW_LEVELS = 5  # So few levels are no list of names, however small they are.
 
 
 class Columns(NamedTuple):
-    """These are some of the columns that a site sums over, in a dense or a sparse matrix."""
+    """Some of the columns that a site sums over, with the title by which a message calls each."""
 
-    matrix: Any
+    matrix: np.ndarray | jax.Array | sparse.csr_array
     titles: Sequence[str]
 
 
 @dataclasses.dataclass(frozen=True)
 class Thresholds:
-    """A site's owner sets these, and the study cannot."""
+    """The limits on what may leave a site. Its owner sets them, and the study cannot."""
 
     min_rows: int = MIN_ROWS
     min_count: int = MIN_COUNT
@@ -40,15 +42,15 @@ class Thresholds:
                 "sums would show too much of each. Its owner can lower that with min_rows=."
             )
 
-    def check_counts(self, counts: Mapping[Any, int], what: str, advice: str) -> None:
-        if rare := [(name, count) for name, count in counts.items() if 0 < count < self.min_count]:
-            name, count = rare[0]
-            raise ValueError(
-                f"{name!r}, {what}, occurs in {count} of this site's rows, and fewer than {self.min_count} could be "
-                f"singled out. {advice}. This site's owner can also lower the limit with min_count=."
-            )
+    def check_counts(self, counts: Mapping[str, int] | Mapping[float, int], what: str, advice: str) -> None:
+        for name, count in counts.items():
+            if 0 < count < self.min_count:
+                raise ValueError(
+                    f"{name!r}, {what}, occurs in {count} of this site's rows, and fewer than {self.min_count} could "
+                    f"be singled out. {advice}. This site's owner can also lower the limit with min_count=."
+                )
 
-    def check_levels(self, counts: Mapping[Any, int], title: str, advice: str) -> None:
+    def check_levels(self, counts: Mapping[str, int] | Mapping[float, int], title: str, advice: str) -> None:
         """Refuse many small levels, which may be people's names. Each would be sent, and would get a coefficient."""
         levels = sum(count > 0 for count in counts.values())
         rows = sum(counts.values())
@@ -71,7 +73,8 @@ class Thresholds:
         rare = []
         for matrix, titles in blocks:
             odd = _odd_rows(matrix, self.min_count)
-            rare += [(titles[k], odd[k]) for k in np.flatnonzero((odd > 0) & (odd < self.min_count)).tolist()]
+            is_rare = (odd > 0) & (odd < self.min_count)
+            rare += [(titles[column], odd[column]) for column in np.flatnonzero(is_rare).tolist()]
         if not rare:
             return
         title, count = rare[0]
@@ -95,19 +98,26 @@ class Thresholds:
             )
 
 
-def _odd_rows(matrix: Any, limit: int) -> np.ndarray:
+def _odd_rows(matrix: np.ndarray | jax.Array | sparse.csr_array, limit: int) -> np.ndarray:
     """Count each column's rows that differ from its commonest value. Counts of `limit` or more may be too high.
 
-    If there are fewer, one of the first `limit` rows has that value.
+    If fewer than `limit` rows differ, one of the first `limit` rows has the commonest value.
     """
-    return np.min([_rows_unlike(matrix, row) for row in range(min(limit, matrix.shape[0]))], axis=0)
+    first_rows = range(min(limit, matrix.shape[0]))
+    count_unlike = _sparse_rows_unlike if sparse.issparse(matrix) else _dense_rows_unlike
+    return np.min([count_unlike(matrix, row) for row in first_rows], axis=0)
 
 
-def _rows_unlike(matrix: Any, row: int) -> np.ndarray:
-    if not hasattr(matrix, "tocsr"):
-        return np.asarray((matrix != matrix[row]).sum(axis=0))
+def _dense_rows_unlike(matrix: np.ndarray | jax.Array, row: int) -> np.ndarray:
+    """Count in each column the rows whose value is not that of `row`."""
+    return np.asarray((matrix != matrix[row]).sum(axis=0))
+
+
+def _sparse_rows_unlike(matrix: sparse.csr_array, row: int) -> np.ndarray:
     rows, width = matrix.shape
     values = matrix[[row]].toarray()[0]
     entries = matrix.tocoo()
+    is_unlike = entries.data != values[entries.col]
+    unlike_entries = np.bincount(entries.col[is_unlike], minlength=width)
     zeros = rows - np.bincount(entries.col, minlength=width)
-    return np.bincount(entries.col[entries.data != values[entries.col]], minlength=width) + zeros * (values != 0)
+    return unlike_entries + np.where(values != 0, zeros, 0)

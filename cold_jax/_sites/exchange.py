@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental import io_callback
+from jax.typing import DTypeLike
 
 from cold_jax._comm.exchange import Exchange
 from cold_jax._comm.mixing import sparse_mixing
-from cold_jax._sites.collectives import Collectives
+from cold_jax._sites.collectives import Collectives, UpwardSizes
 from cold_jax._sites.messages import Kind
 from cold_jax._utils import prng
 from cold_jax._utils.module import Module, PyTree, cast_floats, static
@@ -25,16 +26,22 @@ from cold_jax.networks._internal import edge_weights
 _PIECE = 2**16
 
 
+class Child(NamedTuple):
+    row: int  # The child's row in the halo.
+    is_leaf: bool
+
+
 class SiteRoutes(Module):
-    """This is a site's place in the spanning tree. It stands in for the `Routes` of a device."""
+    """A site's place in the spanning tree, which stands in for the `Routes` of a device."""
 
     collectives: Collectives = static()
-    children: tuple[tuple[int, bool], ...] = static()  # Each child has its row of the halo, and whether it is a leaf.
+    children: tuple[Child, ...] = static()
     is_root: bool
     depth: int
 
     def mean_at_root(self, exchange: Exchange, rows: PyTree) -> PyTree:
-        total = self.reduce(Kind.SUM, jnp.add, jax.tree.map(lambda leaf: leaf[0], rows))
+        own = jax.tree.map(lambda leaf: leaf[0], rows)
+        total = self.reduce(Kind.SUM, jnp.add, own)
         return jax.tree.map(lambda leaf: leaf / exchange.size, total)
 
     def compressed_mean_at_root(
@@ -46,63 +53,87 @@ class SiteRoutes(Module):
         vectors: jax.Array,
         estimate: jax.Array,
     ) -> tuple[PyTree, jax.Array, jax.Array]:
-        sums, total = jax.tree.map(lambda leaf: leaf[0], exact), vectors[0]
-        likes = [(sums, jax.eval_shape(compressor.encode, keys[0], total)) for compressor in compressors]
-        found = self._from_children(Kind.COMPRESSED_SUM, [likes[not is_leaf] for _, is_leaf in self.children])
-        for (row, is_leaf), (more, payload) in zip(self.children, found, strict=True):
-            estimate = estimate.at[row].add(_decoded(compressors[not is_leaf], keys[row], payload, total))
-            sums, total = jax.tree.map(jnp.add, sums, more), total + estimate[row]
-        compressor, payload = compressors[bool(self.children)], None
+        """Add up the subtree's `exact` values as they are, and its `vectors` through compressed differences.
+
+        Row 0 of `estimate` is the parent's estimate of this subtree's total, and a child's row is this site's estimate
+        of that child's.
+        """
+        leaf_compressor, inner_compressor = compressors
+        sums = jax.tree.map(lambda leaf: leaf[0], exact)
+        total = vectors[0]
+        leaf_message = (sums, jax.eval_shape(leaf_compressor.encode, keys[0], total))
+        inner_message = (sums, jax.eval_shape(inner_compressor.encode, keys[0], total))
+
+        expected = [leaf_message if child.is_leaf else inner_message for child in self.children]
+        received = self._from_children(Kind.COMPRESSED_SUM, expected)
+        for child, (child_sums, payload) in zip(self.children, received, strict=True):
+            compressor = leaf_compressor if child.is_leaf else inner_compressor
+            estimate = estimate.at[child.row].add(_decoded(compressor, keys[child.row], payload, total))
+            sums = jax.tree.map(jnp.add, sums, child_sums)
+            total = total + estimate[child.row]
+
+        payload = None
         if not self.is_root:
+            compressor = inner_compressor if self.children else leaf_compressor
             payload = compressor.encode(keys[0], total - estimate[0])
             estimate = estimate.at[0].add(_decoded(compressor, keys[0], payload, total))
-        self._to_parent(Kind.COMPRESSED_SUM, (sums, payload), (_size(likes[0]), _size(likes[1])))
-        return jax.tree.map(lambda leaf: leaf / exchange.size, sums), total / exchange.size, estimate
+        sizes = UpwardSizes(leaf=_size(leaf_message), inner=_size(inner_message))
+        self._to_parent(Kind.COMPRESSED_SUM, (sums, payload), sizes)
+        means = jax.tree.map(lambda leaf: leaf / exchange.size, sums)
+        return means, total / exchange.size, estimate
 
     def from_root(self, exchange: Exchange, values: PyTree) -> PyTree:
-        return self.on_host(lambda body: [self.collectives.from_root(body)], values, [values])[0]
+        (received,) = self.on_host(lambda body: [self.collectives.from_root(body)], values, [values])
+        return received
 
-    def reduce(self, kind: Kind, combine: Callable[..., Any], own: PyTree) -> PyTree:
+    def reduce(self, kind: Kind, combine: Callable[[jax.Array, jax.Array], jax.Array], own: PyTree) -> PyTree:
         """Combine the values of this site's subtree, and send them on towards the root."""
         for theirs in self._from_children(kind, [own] * len(self.children)):
             own = jax.tree.map(combine, own, theirs)
         self._to_parent(kind, own)
         return own
 
-    def on_host(self, exchange_bytes: Callable[[bytes], Any], sent: PyTree, likes: list[PyTree]) -> list[PyTree]:
+    def on_host(
+        self, exchange_bytes: Callable[[bytes], list[bytes] | None], sent: PyTree, likes: list[PyTree]
+    ) -> list[PyTree]:
         """Hand the host `sent` as bytes, and unpack each of the messages that it returns as one of `likes`.
 
         An exception cannot pass through a compiled program. So the host keeps it, and the program runs out on zeros.
         """
-        size, collectives = sum(map(_size, likes)), self.collectives
-        pieces = list[bytes]()
+        collectives = self.collectives
+        received_size = sum(_size(like) for like in likes)
+        pieces: list[bytes] = []
 
         def keep(piece: jax.Array) -> None:
             pieces.append(np.asarray(piece).tobytes())
 
-        def callback(rest: jax.Array) -> np.ndarray:
-            keep(rest)
+        def send_and_receive(last_piece: jax.Array) -> np.ndarray:
+            keep(last_piece)
             body = b"".join(pieces)
             pieces.clear()
             try:
                 if collectives.deferred is None:
-                    return np.frombuffer(b"".join(exchange_bytes(body) or ()), np.uint8)
+                    bodies = exchange_bytes(body) or []
+                    return np.frombuffer(b"".join(bodies), np.uint8)
             except BaseException as error:
                 collectives.deferred = error
-            return np.zeros(size, np.uint8)
+            return np.zeros(received_size, np.uint8)
 
         packed = _packed(sent)
-        whole, rest = jnp.split(packed, [len(packed) - len(packed) % _PIECE])
-        if len(whole):
-            lax.map(lambda piece: io_callback(keep, None, piece, ordered=True), whole.reshape(-1, _PIECE))
-        received = io_callback(callback, jax.ShapeDtypeStruct((size,), np.uint8), rest, ordered=True)
+        whole_pieces, last_piece = jnp.split(packed, [len(packed) - len(packed) % _PIECE])
+        if len(whole_pieces):
+            lax.map(lambda piece: io_callback(keep, None, piece, ordered=True), whole_pieces.reshape(-1, _PIECE))
+        result_shape = jax.ShapeDtypeStruct((received_size,), np.uint8)
+        received = io_callback(send_and_receive, result_shape, last_piece, ordered=True)
         return _unpacked(received, likes)
 
     def _from_children(self, kind: Kind, likes: list[PyTree]) -> list[PyTree]:
-        sizes = list(map(_size, likes))
-        return self.on_host(lambda _: self.collectives.from_children(kind, sizes), None, likes) if likes else []
+        if not likes:
+            return []
+        sizes = [_size(like) for like in likes]
+        return self.on_host(lambda _: self.collectives.from_children(kind, sizes), None, likes)
 
-    def _to_parent(self, kind: Kind, sent: PyTree, sizes: tuple[int, int] | None = None) -> None:
+    def _to_parent(self, kind: Kind, sent: PyTree, sizes: UpwardSizes | None = None) -> None:
         self.on_host(lambda body: self.collectives.to_parent(kind, body, sizes), sent, [])
 
 
@@ -111,28 +142,38 @@ class SiteExchange(Exchange):
 
     is_remote = True
 
-    def broadcast(self, compressor: Compressor, keys: jax.Array, vectors: jax.Array, crosses: Any = None) -> jax.Array:
+    def broadcast(
+        self, compressor: Compressor, keys: jax.Array, vectors: jax.Array, crosses: jax.Array | None = None
+    ) -> jax.Array:
         own = compressor.encode(keys[0], vectors[0])
-        others = self.routes.on_host(self.routes.collectives.broadcast, own, [own] * (len(keys) - 1))
+        neighbours = len(keys) - 1
+        others = self.routes.on_host(self.routes.collectives.broadcast, own, [own] * neighbours)
         payloads = jax.tree.map(lambda *parts: jnp.stack(parts), own, *others)
-        # In a batch, round-off may depend on the row, and copies of an estimate must agree to the last bit.
-        return lax.map(lambda message: _decoded(compressor, message[0], message[1], vectors[0]), (keys, payloads))
 
-    def total(self, values: PyTree, dtype: Any = None) -> PyTree:
+        def decoded(message: tuple[jax.Array, PyTree]) -> jax.Array:
+            key, payload = message
+            return _decoded(compressor, key, payload, vectors[0])
+
+        # In a batch, round-off may depend on the row, and copies of an estimate must agree to the last bit.
+        return lax.map(decoded, (keys, payloads))
+
+    def total(self, values: PyTree, dtype: DTypeLike | None = None) -> PyTree:
         own = jax.tree.map(lambda rows: jnp.sum(rows, axis=0, dtype=dtype), values)
-        return self.routes.from_root(self, self.routes.reduce(Kind.SUM, jnp.add, own))
+        return self._all_reduce(Kind.SUM, jnp.add, own)
 
     def maximum(self, values: PyTree) -> PyTree:
         own = jax.tree.map(lambda rows: jnp.where(jnp.isnan(rows[0]), jnp.inf, rows[0]), values)
-        return self.routes.from_root(self, self.routes.reduce(Kind.MAXIMUM, jnp.maximum, own))
+        return self._all_reduce(Kind.MAXIMUM, jnp.maximum, own)
 
     def centre(self, x: jax.Array) -> jax.Array:
         """Return the mean of the rows. If checksums show that all are the same, as on a tree, none has to travel."""
         checksum = prng.checksum(x, 0)
-        highest, not_lowest = self.routes.from_root(
-            self, self.routes.reduce(Kind.MAXIMUM, jnp.maximum, (checksum, ~checksum))
-        )
-        return lax.cond(highest == ~not_lowest, lambda: x[0], lambda: self.mean(x))
+        highest, inverted_lowest = self._all_reduce(Kind.MAXIMUM, jnp.maximum, (checksum, ~checksum))
+        return lax.cond(highest == ~inverted_lowest, lambda: x[0], lambda: self.mean(x))
+
+    def _all_reduce(self, kind: Kind, combine: Callable[[jax.Array, jax.Array], jax.Array], own: PyTree) -> PyTree:
+        of_subtree = self.routes.reduce(kind, combine, own)
+        return self.routes.from_root(self, of_subtree)
 
 
 def check_callbacks_can_run() -> None:
@@ -146,16 +187,21 @@ def check_callbacks_can_run() -> None:
         ) from error
 
 
-def site_exchange(collectives: Collectives, dtype: Any) -> SiteExchange:
-    node, neighbours, tree = collectives.node, collectives.neighbours, collectives.tree
-    weights, halo = (
-        edge_weights(collectives.network).tocsr()[[node]].toarray()[0, neighbours],
-        np.arange(len(neighbours)) + 1,
-    )
-    children = tuple((neighbours.index(child) + 1, bool(tree.leaves[child])) for child in collectives.children)
-    routes = SiteRoutes(collectives, children, not collectives.parent, tree.hops_up)
-    mixing, ids = sparse_mixing(0 * halo, halo, weights, 1, len(halo)), np.array([node, *neighbours], np.int32)
-    return cast_floats(SiteExchange(mixing, ids, len(collectives.sites), 1, routes=routes), dtype)
+def site_exchange(collectives: Collectives, dtype: DTypeLike) -> SiteExchange:
+    """Return the exchange whose row 0 is this site, and whose later rows are its neighbours in their order."""
+    neighbours = collectives.neighbours
+    tree = collectives.tree
+    children = tuple(Child(neighbours.index(node) + 1, bool(tree.leaves[node])) for node in collectives.children)
+    routes = SiteRoutes(collectives, children, is_root=collectives.parent is None, depth=tree.hops_up)
+
+    weights_of_all = edge_weights(collectives.network).tocsr()
+    weights = weights_of_all[[collectives.node]].toarray()[0, neighbours]
+    halo = np.arange(len(neighbours)) + 1
+    mixing = sparse_mixing(np.zeros_like(halo), halo, weights, 1, len(halo))
+
+    ids = np.array([collectives.node, *neighbours], np.int32)
+    exchange = SiteExchange(mixing, ids, size=len(collectives.sites), rows=1, routes=routes)
+    return cast_floats(exchange, dtype)
 
 
 def _decoded(compressor: Compressor, key: jax.Array, payload: PyTree, like: jax.Array) -> jax.Array:
@@ -163,31 +209,41 @@ def _decoded(compressor: Compressor, key: jax.Array, payload: PyTree, like: jax.
 
 
 def _size(tree: PyTree) -> int:
-    return sum(-(-math.prod(leaf.shape) * entry_bits(leaf.dtype) // 8) for leaf in jax.tree.leaves(tree))
+    """Return the bytes of a packed pytree, in which each leaf fills whole bytes."""
+    bits = [math.prod(leaf.shape) * entry_bits(leaf.dtype) for leaf in jax.tree.leaves(tree)]
+    return sum((of_leaf + 7) // 8 for of_leaf in bits)
 
 
 def _packed(tree: PyTree) -> jax.Array:
     """Return the leaves' bytes. As numbers they could be narrowed, since a callback's thread may not have x64 on."""
-    parts = list(map(_bytes_of, jax.tree.leaves(pack_payload(tree))))
+    parts = [_bytes_of(leaf) for leaf in jax.tree.leaves(pack_payload(tree))]
     return jnp.concatenate(parts) if parts else jnp.zeros(0, np.uint8)
 
 
 def _bytes_of(leaf: jax.Array) -> jax.Array:
     """Shift the bytes out of each word. Given a cast to bytes, JAX 0.10 fuses it with a long sum, and crashes."""
-    unsigned = np.dtype(f"uint{8 * leaf.dtype.itemsize}")
+    word_bits = 8 * leaf.dtype.itemsize
+    unsigned = np.dtype(f"uint{word_bits}")
     words = lax.bitcast_convert_type(leaf, unsigned).reshape(-1, 1)
-    return (words >> np.arange(0, 8 * unsigned.itemsize, 8, dtype=unsigned)).astype(np.uint8).ravel()
+    shifts = np.arange(0, word_bits, 8, dtype=unsigned)
+    return (words >> shifts).astype(np.uint8).ravel()
 
 
 def _unpacked(packed: jax.Array, like: PyTree) -> PyTree:
+    """Undo `_packed`, given a pytree with the shapes and dtypes of what was packed."""
+    leaves, structure = jax.tree.flatten(like)
+    unpacked = []
     start = 0
+    for leaf in leaves:
+        end = start + _size(leaf)
+        unpacked.append(_from_bytes(packed[start:end], leaf))
+        start = end
+    return jax.tree.unflatten(structure, unpacked)
 
-    def next_leaf(leaf: Any) -> jax.Array:
-        nonlocal start
-        own, start = packed[start : start + _size(leaf)], start + _size(leaf)
-        if entry_bits(leaf.dtype) < 8:
-            return unpack_payload(own, leaf)
-        words = own.reshape(-1, leaf.dtype.itemsize) if leaf.dtype.itemsize > 1 else own
-        return lax.bitcast_convert_type(words, leaf.dtype).reshape(leaf.shape)
 
-    return jax.tree.map(next_leaf, like)
+def _from_bytes(packed: jax.Array, like: jax.Array | jax.ShapeDtypeStruct) -> jax.Array:
+    if entry_bits(like.dtype) < 8:
+        return unpack_payload(packed, like)
+    if like.dtype.itemsize > 1:
+        packed = packed.reshape(-1, like.dtype.itemsize)
+    return lax.bitcast_convert_type(packed, like.dtype).reshape(like.shape)

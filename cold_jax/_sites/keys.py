@@ -1,11 +1,13 @@
 """Make and read a site's key file. ZeroMQ does all the cryptography."""
 
+import contextlib
 import hashlib
 import os
 import tomllib
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 from cold_jax._sites.study import PUBLIC_KEY
 from cold_jax._utils.output_file import write_text
@@ -22,10 +24,11 @@ class KeyPair(NamedTuple):
 
     def digest(self, purpose: bytes, content: bytes) -> int:
         """Return a positive int64 that stands for `content`. Without the secret key, no guess can be checked by it."""
-        return 1 + int.from_bytes(hashlib.blake2b(content, digest_size=7, key=self.secret, person=purpose).digest())
+        hasher = hashlib.blake2b(content, digest_size=7, key=self.secret, person=purpose)
+        return 1 + int.from_bytes(hasher.digest())
 
 
-def import_zmq() -> Any:
+def import_zmq() -> ModuleType:
     try:
         import zmq.utils.monitor
         import zmq.utils.z85
@@ -54,17 +57,18 @@ def write_key(path: Path) -> str:
 
 
 def read_key(path: str | os.PathLike[str]) -> KeyPair:
-    zmq, path = import_zmq(), Path(path).expanduser()
+    zmq = import_zmq()
+    path = Path(path).expanduser()
     with path.open("rb") as file:
         content = file.read(4096)
-    try:
+    pair = None
+    with contextlib.suppress(ValueError, KeyError, TypeError, RecursionError, zmq.ZMQError):
         stored = tomllib.loads(content.decode())
-        is_key = stored["version"] == FORMAT_VERSION and PUBLIC_KEY.fullmatch(stored["secret"])
-        public = is_key and zmq.curve_public(stored["secret"].encode())
-    except (ValueError, KeyError, TypeError, RecursionError, zmq.ZMQError):
-        public = None
-    if not public:  # The message quotes nothing, since the file may hold a secret.
+        if stored["version"] == FORMAT_VERSION and PUBLIC_KEY.fullmatch(stored["secret"]):
+            secret = stored["secret"].encode()
+            pair = KeyPair(zmq.curve_public(secret), secret)
+    if pair is None:  # The message quotes nothing, since the file may hold a secret.
         raise ValueError(f"{path} is no key file as this release's `cold-jax keygen` writes one.")
     if os.name == "posix" and path.stat().st_mode & 0o077:
         warnings.warn(f"Other users can read the secret key {path}; run chmod 600 on it.", stacklevel=2)
-    return KeyPair(public, stored["secret"].encode())
+    return pair

@@ -10,7 +10,7 @@ import datetime
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 from cold_jax._sites import addresses, messages
 from cold_jax._sites.keys import KeyPair, import_zmq
@@ -18,41 +18,61 @@ from cold_jax._sites.messages import Kind
 from cold_jax._sites.study import Address, Study
 from cold_jax._utils.output_file import failure_naming
 
-zmq = import_zmq()
+if TYPE_CHECKING:
+    import zmq
+    import zmq.utils.monitor
+    import zmq.utils.z85
+else:
+    zmq = import_zmq()
 
 _REDIAL = 0.25  # A site dials again after this many seconds.
-_CURVE_BYTES = 33  # CURVE adds this to a frame, and ZeroMQ 2 more to a short frame or 9 to a long one.
-_HANDSHAKE_OF_CALLER, _HANDSHAKE_OF_LISTENER = 567, 301
+_CURVE_BYTES = 33  # CURVE adds this many bytes to a frame.
+# Each end of a connection sends this many bytes to set it up.
+_HANDSHAKE_OF_CALLER = 567
+_HANDSHAKE_OF_LISTENER = 301
 _FAILED = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+
+
+class Dialling(NamedTuple):
+    """The sockets of a connection that this site has dialled."""
+
+    socket: zmq.Socket
+    monitor: zmq.Socket
 
 
 @dataclasses.dataclass
 class Link:
     name: str
     is_dialled: bool  # If false, the neighbour dials this site.
-    reason: str  # This is why the link is not up.
-    socket: Any = None
-    monitor: Any = None
-    route: list[bytes] | None = None  # While the link is up, this goes before each frame.
-    frames_sent: int = 0  # This and the next count on the present connection.
+    reason: str  # The reason why the link is not up.
+    dialling: Dialling | None = None
+    route: list[bytes] | None = None  # The parts that go before each frame, or None while the link is down.
+    frames_sent: int = 0  # Both counts of frames begin anew with each connection.
     frames_received: int = 0
     last_received: float = 0.0
     last_sent: float = 0.0
     redial_at: float = 0.0
     payload_bits: int = 0
     wire_bytes: int = 0
-    replaced: "Link | None" = None  # This is the caller's connection from which the present one took over.
+    replaced: "Link | None" = None  # The caller's earlier connection, from which the present one took over.
+
+    @property
+    def is_up(self) -> bool:
+        return self.route is not None
+
+
+class Arrival(NamedTuple):
+    link: Link
+    frames: list[bytes] | None  # None stands for a new connection.
 
 
 class Links:
-    """These are a site's sockets, which one thread at a time may use."""
+    """A site's sockets, which one thread at a time may use."""
 
     def __init__(self, study: Study, name: str, key: KeyPair, listen: Address | None, log: Path | None) -> None:
-        self._study, self._key, self._links = study, key, dict[str, Link]()
-        for other in filter(study.links[name].__contains__, study.keys):
-            is_dialled = study.dials(name, other)
-            reason = f"no answer at {study.addresses[other]}" if is_dialled else "no answer, since it has not called"
-            self._links[other] = Link(other, is_dialled, reason)
+        self._study = study
+        self._key = key
+        self._links = {other: _new_link(study, name, other) for other in study.keys if other in study.links[name]}
         self._callers = {study.keys[link.name]: link for link in self if not link.is_dialled}
         # A slow look-up would hold up the heartbeats later on.
         self._needs_ipv6 = {
@@ -60,16 +80,24 @@ class Links:
         }
         # A silent connection may be dead at one end only, which nothing but a new one would show.
         self._longest_silence = min(max(study.patience / 2, 5), 30)
-        self._log = None if log is None else log.open("a", buffering=1, newline="", encoding="utf-8")
-        if self._log and not (self._log.seekable() and self._log.tell()):
-            self._add_to_log(["time", "to", "purpose", "kind", "payload_bytes", "wire_bytes"])
-        self._context, self._poller = zmq.Context(), zmq.Poller()
+
+        self._log = None
+        if log is not None:
+            self._log = log.open("a", buffering=1, newline="", encoding="utf-8")
+            has_rows = self._log.seekable() and self._log.tell() > 0
+            if not has_rows:
+                self._add_to_log(["time", "to", "purpose", "kind", "payload_bytes", "wire_bytes"])
+
+        self._context = zmq.Context()
         self._context.setsockopt(zmq.LINGER, 0)
+        self._poller = zmq.Poller()
         # ZeroMQ asks this socket whether to admit a caller's key. Were it not there first, all would be admitted.
         self._authenticator = self._polled(self._context.socket(zmq.REP))
         self._authenticator.bind("inproc://zeromq.zap.01")
-        self._router, self._router_monitor = self._secure_socket(zmq.ROUTER)
-        self._router.curve_server = self._router.router_mandatory = True
+        self._router = self._secure_socket(zmq.ROUTER)
+        self._router_monitor = self._monitor_of(self._router, _FAILED)
+        self._router.curve_server = True
+        self._router.router_mandatory = True
         self._router.zap_domain = b"cold-jax"  # ZeroMQ may come to ask about no caller of a socket that has none.
         self.listens_at: str | None = None
         if listen:
@@ -85,17 +113,21 @@ class Links:
         """Queue a message without waiting. If the link is down it is lost, and the next connection begins anew."""
         if link.route is None:
             return
-        before, payload = link.wire_bytes, len(body) * (kind > Kind.HEARTBEAT)
+        socket = self._router if link.dialling is None else link.dialling.socket
+        wire_bytes_before = link.wire_bytes
         try:
             for piece in messages.frames(kind, attempt, step, body):
-                frame, link.frames_sent = _numbered(link.frames_sent) + piece, link.frames_sent + 1
-                (link.socket or self._router).send_multipart([*link.route, frame], zmq.NOBLOCK)
-                link.wire_bytes += len(frame) + _CURVE_BYTES + (2 if len(frame) + _CURVE_BYTES < 256 else 9)
+                frame = _numbered(link.frames_sent) + piece
+                link.frames_sent += 1
+                socket.send_multipart([*link.route, frame], zmq.NOBLOCK)
+                link.wire_bytes += _wire_bytes(frame)
         except zmq.ZMQError:
             self.hang_up(link, "no answer since its connection closed")
             return
-        link.last_sent, link.payload_bits = time.monotonic(), link.payload_bits + 8 * payload
-        self._write_log(link, purpose, str(kind), payload, link.wire_bytes - before)
+        payload_bytes = len(body) if kind.carries_a_run else 0
+        link.last_sent = time.monotonic()
+        link.payload_bits += 8 * payload_bytes
+        self._write_log(link, purpose, str(kind), payload_bytes, link.wire_bytes - wire_bytes_before)
 
     def send_on_replaced(self, link: Link, kind: Kind, body: bytes) -> None:
         """Send a last message on a caller's earlier connection, at whose end another process may still be running."""
@@ -104,14 +136,12 @@ class Links:
             link.wire_bytes += link.replaced.wire_bytes
             link.replaced = None
 
-    def receive(self, seconds: float) -> Iterator[tuple[Link, list[bytes] | None]]:
-        """Wait this long at most. Yield the frames that have come, and None for each new connection."""
-        for link in filter(lambda link: link.is_dialled, self):
-            if link.route is not None and time.monotonic() - link.last_received > self._longest_silence:
-                self.hang_up(link, "no answer since its connection fell silent")
-            if link.socket is None and time.monotonic() >= link.redial_at:
-                self._dial(link)
-        ready = dict(self._poller.poll(1000 * seconds))
+    def receive(self, seconds: float) -> Iterator[Arrival]:
+        """Wait this long at most, and yield the frames that have come and each new connection."""
+        for link in self:
+            if link.is_dialled:
+                self._keep_dialling(link)
+        ready = dict(self._poller.poll(1000 * seconds))  # type: ignore[arg-type]
         if self._authenticator in ready:
             self._authenticate()
         if self._router in ready:
@@ -119,18 +149,22 @@ class Links:
         if self._router_monitor in ready and _event(self._router_monitor) == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:
             self._blame_callers("key refused, since a caller has another key for this site, or is no site")
         for link in self:
-            if link.socket is not None and (link.socket in ready or link.monitor in ready):
-                yield from self._from_dialled(link, link.monitor in ready)
+            dialling = link.dialling
+            if dialling is not None and (dialling.socket in ready or dialling.monitor in ready):
+                event = _event(dialling.monitor) if dialling.monitor in ready else None
+                yield from self._from_dialled(link, dialling.socket, event)
 
     def hang_up(self, link: Link, reason: str) -> None:
         """Drop a connection. A link that this site dials is then dialled again."""
-        if link.socket is not None:
-            link.socket.disable_monitor()
-            for opened in (link.socket, link.monitor):
-                self._poller.unregister(opened)
-                opened.close()
-        link.socket = link.monitor = link.route = None
-        link.reason, link.redial_at = reason, time.monotonic() + _REDIAL
+        if link.dialling is not None:
+            link.dialling.socket.disable_monitor()
+            for socket in link.dialling:
+                self._poller.unregister(socket)
+                socket.close()
+        link.dialling = None
+        link.route = None
+        link.reason = reason
+        link.redial_at = time.monotonic() + _REDIAL
 
     def has_news(self) -> bool:
         return bool(self._poller.poll(0))
@@ -141,19 +175,24 @@ class Links:
             with failure_naming(self._log.name):
                 self._log.close()
 
-    def _polled(self, opened: Any) -> Any:
-        self._poller.register(opened, zmq.POLLIN)
-        return opened
+    def _polled(self, socket: zmq.Socket) -> zmq.Socket:
+        self._poller.register(socket, zmq.POLLIN)
+        return socket
 
-    def _secure_socket(self, kind: int) -> tuple[Any, Any]:
-        """Return a socket that speaks CURVE, and another that reports on its connections."""
-        opened = self._polled(self._context.socket(kind))
-        opened.curve_publickey, opened.curve_secretkey = self._key
-        opened.maxmsgsize, opened.sndhwm, opened.handshake_ivl = messages.MOST_BYTES, 0, 10_000
-        events = _FAILED | (zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED if kind == zmq.DEALER else 0)
-        return opened, self._polled(
-            opened.get_monitor_socket(events, f"inproc://monitor-{time.monotonic_ns()}-{id(opened)}")
-        )
+    def _secure_socket(self, kind: int) -> zmq.Socket:
+        """Return a socket that speaks CURVE with this site's key."""
+        socket = self._polled(self._context.socket(kind))
+        socket.curve_publickey = self._key.public
+        socket.curve_secretkey = self._key.secret
+        socket.maxmsgsize = messages.MOST_BYTES
+        socket.sndhwm = 0  # The queue of frames to send has no limit.
+        socket.handshake_ivl = 10_000
+        return socket
+
+    def _monitor_of(self, socket: zmq.Socket, events: int) -> zmq.Socket:
+        """Return a socket that reports these events of another's connections."""
+        address = f"inproc://monitor-{time.monotonic_ns()}-{id(socket)}"
+        return self._polled(socket.get_monitor_socket(events, address))
 
     def _listen(self, address: Address) -> None:
         try:
@@ -170,30 +209,43 @@ class Links:
         for link in self._callers.values():
             link.reason += f" this site at {self.listens_at}"
 
+    def _keep_dialling(self, link: Link) -> None:
+        if link.is_up and time.monotonic() - link.last_received > self._longest_silence:
+            self.hang_up(link, "no answer since its connection fell silent")
+        if link.dialling is None and time.monotonic() >= link.redial_at:
+            self._dial(link)
+
     def _dial(self, link: Link) -> None:
-        link.socket, link.monitor = self._secure_socket(zmq.DEALER)
-        address = self._study.addresses[link.name]
-        link.socket.curve_serverkey = self._study.keys[link.name].encode()
-        link.socket.ipv6 = self._needs_ipv6[link.name]
-        link.socket.reconnect_ivl, link.socket.connect_timeout = int(1000 * _REDIAL), 5000
-        link.socket.connect(f"tcp://{address}")
+        socket = self._secure_socket(zmq.DEALER)
+        monitor = self._monitor_of(socket, _FAILED | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED)
+        link.dialling = Dialling(socket, monitor)
+        socket.curve_serverkey = self._study.keys[link.name].encode()
+        socket.ipv6 = self._needs_ipv6[link.name]
+        socket.reconnect_ivl = int(1000 * _REDIAL)
+        socket.connect_timeout = 5000
+        socket.connect(f"tcp://{self._study.addresses[link.name]}")
 
     def _authenticate(self) -> None:
         """Admit only the neighbours that should call, and have ZeroMQ mark each of their frames with the key."""
         version, request, _domain, _address, _identity, mechanism, *credentials = self._authenticator.recv_multipart()
         key = zmq.utils.z85.encode(credentials[0]) if mechanism == b"CURVE" else b""
         is_known = key.decode() in self._callers
-        self._authenticator.send_multipart([version, request, b"200" if is_known else b"400", b"", key, b""])
+        status = b"200" if is_known else b"400"
+        self._authenticator.send_multipart([version, request, status, b"", key, b""])
         if not is_known:
             self._blame_callers("key refused, since a caller's key is that of no neighbour in this study")
 
     def _blame_callers(self, reason: str) -> None:
+        """Give the reason to every caller that is not connected, since a failed handshake does not say whose it was."""
         for link in self._callers.values():
-            link.reason = reason if link.route is None else link.reason
+            if not link.is_up:
+                link.reason = reason
 
-    def _from_callers(self) -> Iterator[tuple[Link, list[bytes] | None]]:
+    def _from_callers(self) -> Iterator[Arrival]:
         identity, *frames = self._router.recv_multipart(copy=False)
-        link, route, contents = self._callers[frames[0]["User-Id"]], [identity.bytes], [one.bytes for one in frames]
+        link = self._callers[str(frames[0]["User-Id"])]
+        route = [identity.bytes]
+        contents = [frame.bytes for frame in frames]
         # Any frame but a connection's first is left over from one that has been replaced.
         if link.route != route and contents[0].startswith(_numbered(0)):
             link.replaced = dataclasses.replace(link, wire_bytes=0, replaced=None)
@@ -201,12 +253,11 @@ class Links:
         if link.route == route:
             yield from self._in_order(link, contents)
 
-    def _from_dialled(self, link: Link, has_event: bool) -> Iterator[tuple[Link, list[bytes] | None]]:
-        event = _event(link.monitor) if has_event else None
+    def _from_dialled(self, link: Link, socket: zmq.Socket, event: int | None) -> Iterator[Arrival]:
         if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
             yield self._connected(link, [], _HANDSHAKE_OF_CALLER)
-        while link.route is not None and link.socket.getsockopt(zmq.EVENTS) & zmq.POLLIN:
-            yield from self._in_order(link, link.socket.recv_multipart())
+        while link.is_up and int(socket.getsockopt(zmq.EVENTS)) & zmq.POLLIN:
+            yield from self._in_order(link, socket.recv_multipart())
         address = self._study.addresses[link.name]
         if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
             self.hang_up(link, "key refused, since its study has another key for this site, or no link to it")
@@ -215,23 +266,30 @@ class Links:
         elif event == zmq.EVENT_DISCONNECTED:
             self.hang_up(link, f"no answer at {address} since its connection closed")
 
-    def _in_order(self, link: Link, frames: list[bytes]) -> Iterator[tuple[Link, list[bytes]]]:
-        if not frames[0].startswith(number := _numbered(link.frames_received)):
+    def _in_order(self, link: Link, frames: list[bytes]) -> Iterator[Arrival]:
+        """Yield the frames without their number, or hang up if that is not the one that is due."""
+        number = _numbered(link.frames_received)
+        if not frames[0].startswith(number):
             self.hang_up(link, "no answer since a message was lost on the way")
             return
-        link.last_received, link.frames_received = time.monotonic(), link.frames_received + 1
-        yield link, [frames[0][len(number) :], *frames[1:]]
+        link.last_received = time.monotonic()
+        link.frames_received += 1
+        yield Arrival(link, [frames[0].removeprefix(number), *frames[1:]])
 
-    def _connected(self, link: Link, route: list[bytes], handshake: int) -> tuple[Link, None]:
-        link.route, link.last_received, link.wire_bytes = route, time.monotonic(), link.wire_bytes + handshake
-        link.reason, link.frames_sent, link.frames_received = "no answer on its open connection", 0, 0
-        self._write_log(link, "link", "handshake", 0, handshake)
-        return link, None
+    def _connected(self, link: Link, route: list[bytes], handshake_bytes: int) -> Arrival:
+        link.route = route
+        link.reason = "no answer on its open connection"
+        link.frames_sent = 0
+        link.frames_received = 0
+        link.last_received = time.monotonic()
+        link.wire_bytes += handshake_bytes
+        self._write_log(link, "link", "handshake", 0, handshake_bytes)
+        return Arrival(link, None)
 
-    def _write_log(self, link: Link, purpose: str, kind: str, payload: int, wire: int) -> None:
+    def _write_log(self, link: Link, purpose: str, kind: str, payload_bytes: int, wire_bytes: int) -> None:
         if self._log:
             now = datetime.datetime.now(datetime.UTC).isoformat(timespec="milliseconds")
-            self._add_to_log([now, link.name, purpose, kind, payload, wire])
+            self._add_to_log([now, link.name, purpose, kind, payload_bytes, wire_bytes])
 
     def _add_to_log(self, row: list[str | int]) -> None:
         if self._log:
@@ -239,9 +297,21 @@ class Links:
                 csv.writer(self._log).writerow(row)
 
 
+def _new_link(study: Study, name: str, other: str) -> Link:
+    if study.dials(name, other):
+        return Link(other, is_dialled=True, reason=f"no answer at {study.addresses[other]}")
+    return Link(other, is_dialled=False, reason="no answer, since it has not called")
+
+
 def _numbered(count: int) -> bytes:
     return (count % 2**32).to_bytes(4, "little")
 
 
-def _event(monitor: Any) -> int:
+def _wire_bytes(frame: bytes) -> int:
+    """Return the bytes of a frame once it is encrypted and ZeroMQ has put its flags and length before it."""
+    encrypted = len(frame) + _CURVE_BYTES
+    return encrypted + (2 if encrypted < 256 else 9)
+
+
+def _event(monitor: zmq.Socket) -> int:
     return zmq.utils.monitor.recv_monitor_message(monitor)["event"]

@@ -28,7 +28,7 @@ class SiteLost(ConnectionError):
 
 
 class Membership:
-    """This is one site's view of the study's network, from which links only ever disappear."""
+    """One site's view of the study's network, from which links only ever disappear."""
 
     def __init__(self, study: Study, name: str) -> None:
         self._study = study
@@ -37,8 +37,8 @@ class Membership:
 
     def give_up(self, causes: Mapping[LostLink, str]) -> None:
         """Add these lost links. A link keeps the first cause that was given for it."""
-        # Another thread may be reading the old dictionary.
-        self.causes = self.causes | {link: cause for link, cause in causes.items() if link not in self.causes}
+        new = {link: cause for link, cause in causes.items() if link not in self.causes}
+        self.causes = self.causes | new  # The dictionary is replaced, since another thread may be reading it.
 
     def has_given_up(self, neighbour: str) -> bool:
         return LostLink(neighbour, self._name) in self.causes or LostLink(self._name, neighbour) in self.causes
@@ -47,7 +47,8 @@ class Membership:
         """Return the part of the network that this site can still reach."""
         graph = self._study.links.copy()
         graph.remove_edges_from(list(self.causes))
-        graph.remove_nodes_from(set(graph) - nx.node_connected_component(graph, self._name))
+        reached = nx.node_connected_component(graph, self._name)
+        graph.remove_nodes_from(set(graph) - reached)
         return graph
 
     @property
@@ -68,7 +69,7 @@ class Membership:
 
     def why_it_ends(self, reasons: Mapping[str, str]) -> SiteLost:
         """Return the error of sites that may not go on. `reasons` say why each of this site's own links is down."""
-        sentences = dict[str, str]()
+        sentences: dict[str, str] = {}
         for (site, reporter), cause in self.causes.items():
             text = CAUSES[cause].format(reporter=reporter, patience=self._study.patience)
             if cause == "silence" and reporter == self._name:
@@ -77,11 +78,11 @@ class Membership:
         message = " ".join(sentences.values())
         if self._study.on_lost_site == "stop":
             return SiteLost(message)
-        if cut_off := [site for site in self.lost_sites if site not in sentences]:
+        cut_off = [site for site in self.lost_sites if site not in sentences]
+        if cut_off:
             message += f" That cuts this site off from {', '.join(cut_off)}."
         left = len(self.network())
         if left == 1:
             return SiteLost(f"{message} No other site is left.")
-        return SiteLost(
-            f"{message} Only {left} of the {len(self._study.keys)} sites are left, and more than half must be."
-        )
+        total = len(self._study.keys)
+        return SiteLost(f"{message} Only {left} of the {total} sites are left, and more than half must be.")

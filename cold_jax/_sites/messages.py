@@ -7,21 +7,24 @@ import enum
 import json
 import math
 import struct
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 _HEADER = struct.Struct("<BIII")
 _PIECE = 2**14
 MOST_BYTES = 2**18  # ZeroMQ drops a connection at a longer frame, before it allocates any of it.
 
+# The shape of a JSON value is a type, `[shape]`, `{name: shape}`, or a tuple of shapes to choose from.
+JsonShape: TypeAlias = "type | Sequence[JsonShape] | Mapping[str, JsonShape]"
+
 
 class Kind(enum.IntEnum):
     """The first four kinds keep a link going, and are never cut into pieces. The others carry a run."""
 
-    HELLO = 1  # It has the sender's version and study, and when it was started.
-    STATUS = 2  # It has the links that were given up, and whether all sites have finished.
-    REPLACED = 3  # It says when the copy of the receiver was started that has taken over the link.
-    HEARTBEAT = 4  # It has the kind that the sender is at, and no body if the sender is outside any call.
+    HELLO = 1  # A hello gives the sender's version and study, and when it was started.
+    STATUS = 2  # A status lists the links that were given up, and says whether all sites have finished.
+    REPLACED = 3  # Another copy of the receiver has taken over the link, and the body says when that was started.
+    HEARTBEAT = 4  # A heartbeat gives the kind that the sender waits for, or nothing if it is outside any call.
     BROADCAST = 5
     SUM = 6
     COMPRESSED_SUM = 7
@@ -29,12 +32,16 @@ class Kind(enum.IntEnum):
     DESCRIPTION = 9
     RESULT = 10
 
+    @property
+    def carries_a_run(self) -> bool:
+        return self > Kind.HEARTBEAT
+
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")
 
 
 class Refused(ValueError):
-    """This says what is wrong with a message. Its text completes the words "the message"."""
+    """A message is not what it should be. The error's text completes the words "the message"."""
 
 
 class Header(NamedTuple):
@@ -50,22 +57,28 @@ class Piece(NamedTuple):
 
 
 def frames(kind: Kind, attempt: int, step: int, body: bytes) -> Iterator[bytes]:
-    header, length = _HEADER.pack(kind, attempt, step, len(body)), _PIECE if kind > Kind.HEARTBEAT else MOST_BYTES
-    return (header + body[start : start + length] for start in range(0, max(1, len(body)), length))
+    """Yield the pieces of a message, each with the header. An empty body takes one piece."""
+    header = _HEADER.pack(kind, attempt, step, len(body))
+    length = _PIECE if kind.carries_a_run else MOST_BYTES
+    for start in range(0, max(1, len(body)), length):
+        yield header + body[start : start + length]
 
 
 def parse_frame(frame: bytes) -> Piece:
     if len(frame) < _HEADER.size:
         raise Refused(f"has the wrong size: {len(frame)} bytes are too few for a header")
-    (code, attempt, step, size), body = _HEADER.unpack_from(frame), frame[_HEADER.size :]
-    if code not in range(1, len(Kind) + 1):
+    code, attempt, step, size = _HEADER.unpack_from(frame)
+    body = frame[_HEADER.size :]
+    if not 1 <= code <= len(Kind):
         raise Refused(f"has the unknown type {code}")
     if attempt >= 2**31:
         raise Refused(f"has the wrong step: there was no attempt {attempt:,}")
+    kind = Kind(code)
     is_whole = len(body) == size
-    if not (is_whole or (code > Kind.HEARTBEAT and 0 < len(body) < size)):
+    is_part = kind.carries_a_run and 0 < len(body) < size
+    if not (is_whole or is_part):
         raise Refused(f"has the wrong size: it states {size:,} bytes, and holds {len(body):,}")
-    return Piece(Header(Kind(code), attempt, step, size), body)
+    return Piece(Header(kind, attempt, step, size), body)
 
 
 def check_header(found: Header, kind: Kind, step: int, sizes: range) -> None:
@@ -74,16 +87,16 @@ def check_header(found: Header, kind: Kind, step: int, sizes: range) -> None:
     if found.kind is not kind:
         raise Refused(f"has the wrong type: it is a {found.kind}, where a {kind} is due")
     if found.size not in sizes:
-        due = f"{'at most ' * (len(sizes) > 1)}{sizes[-1]:,}"
+        due = f"at most {sizes[-1]:,}" if len(sizes) > 1 else f"{sizes[-1]:,}"
         raise Refused(f"has the wrong size: it is a {kind} of {found.size:,} bytes, where {due} are due")
 
 
-def to_json(value: Any) -> bytes:
+def to_json(value: object) -> bytes:
     return json.dumps(value, separators=(",", ":")).encode()
 
 
-def from_json(body: bytes, shape: Any) -> Any:
-    """Parse JSON of a `shape`, which is a type, `[shape]`, `{name: shape}`, or a tuple of shapes to choose from."""
+def from_json(body: bytes, shape: JsonShape) -> Any:
+    """Parse JSON, and refuse it unless it has this `shape`."""
     try:
         value = json.loads(body)
         json.dumps(value, ensure_ascii=False).encode()  # Half of a surrogate pair could be written to no file.
@@ -94,11 +107,13 @@ def from_json(body: bytes, shape: Any) -> Any:
     return value
 
 
-def _has_shape(value: Any, shape: Any) -> bool:
+def _has_shape(value: object, shape: JsonShape) -> bool:
     if isinstance(shape, tuple):
         return any(_has_shape(value, one) for one in shape)
     if isinstance(shape, list):
         return isinstance(value, list) and all(_has_shape(entry, shape[0]) for entry in value)
     if isinstance(shape, dict):
-        return isinstance(value, dict) and all(k in value and _has_shape(value[k], shape[k]) for k in shape)
-    return type(value) is shape and (shape is not float or math.isfinite(value))
+        return isinstance(value, dict) and all(name in value and _has_shape(value[name], shape[name]) for name in shape)
+    if isinstance(value, float) and not math.isfinite(value):
+        return False
+    return type(value) is shape

@@ -8,9 +8,10 @@ import io
 import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from cold_jax._sites.keys import KeyPair
 from cold_jax._utils.output_file import open_output
@@ -25,7 +26,7 @@ class RowSet(NamedTuple):
     kept: np.ndarray  # All rows that were kept, whatever their weight, enter the means that fill missing values.
 
 
-def sparse_rows(matrix: Any) -> Iterator[bytes]:
+def sparse_rows(matrix: sparse.csr_array) -> Iterator[bytes]:
     """Yield the bytes of each row of a CSR matrix."""
     columns = matrix.indices.astype(np.int64)
     for start, end in zip(matrix.indptr[:-1], matrix.indptr[1:], strict=True):
@@ -33,7 +34,7 @@ def sparse_rows(matrix: Any) -> Iterator[bytes]:
 
 
 class RowSets:
-    """This is the folder beside a site's key, with a file for each set of rows."""
+    """The sets of rows that a site has used, each in a file of a folder beside its key."""
 
     def __init__(self, key_file: Path, key: KeyPair, min_count: int) -> None:
         self._folder = key_file.with_name(f"{key_file.name}.rows")
@@ -44,9 +45,13 @@ class RowSets:
         return np.fromiter((self._key.digest(b"row", row) for row in rows), np.int64)
 
     def check(self, rows: RowSet) -> None:
-        for file in sorted(self._folder.glob("*.npz")) if self._min_count > 1 else ():
-            counts = (_differing_rows(ours, theirs) for ours, theirs in zip(rows, self._read(file), strict=True))
-            if few := [count for count in counts if 0 < count < self._min_count]:
+        if self._min_count <= 1:
+            return
+        for file in sorted(self._folder.glob("*.npz")):
+            earlier = self._read(file)
+            counts = [_differing_rows(rows.weighted, earlier.weighted), _differing_rows(rows.kept, earlier.kept)]
+            few = [count for count in counts if 0 < count < self._min_count]
+            if few:
                 day = datetime.date.fromtimestamp(file.stat().st_mtime)
                 raise ValueError(
                     f"This site's rows differ in just {few[0]} from those that it used on {day}, as {file} shows, so "
@@ -57,7 +62,8 @@ class RowSets:
     def admit(self, rows: RowSet) -> None:
         """Check a set of rows, and note that it is about to be used."""
         self.check(rows)
-        file = self._folder / f"{self._key.digest(b'set', b''.join(map(np.ndarray.tobytes, rows))):015x}.npz"
+        digest = self._key.digest(b"set", rows.weighted.tobytes() + rows.kept.tobytes())
+        file = self._folder / f"{digest:015x}.npz"
         try:
             if not file.exists():
                 self._folder.mkdir(0o700, exist_ok=True)
@@ -83,4 +89,6 @@ class RowSets:
 def _differing_rows(ours: np.ndarray, theirs: np.ndarray) -> int:
     """Count the rows that only one side has. Rows that are alike count as often as they occur."""
     _, which = np.unique(np.concatenate([ours, theirs]), return_inverse=True)
-    return int(abs(np.bincount(which, np.repeat([1, -1], [len(ours), len(theirs)]))).sum())
+    signs = np.repeat([1, -1], [len(ours), len(theirs)])
+    differences = np.bincount(which, signs)
+    return int(abs(differences).sum())

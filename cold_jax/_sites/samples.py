@@ -1,11 +1,11 @@
 """Show what a site can see of its problem's samples: their columns, and bytes that tell their rows apart."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from cold_jax._inference.validity import FOR_CLASSES
 from cold_jax._problem import inputs, oracle
@@ -28,34 +28,55 @@ def count(problem: Problem) -> int:
 
 def _columns(problem: Problem) -> list[Columns]:
     """Return all that varies from sample to sample, without the padding."""
-    rows, samples = count(problem), problem.data.samples
-    if not isinstance(problem.loss, LinearLoss | CoxLoss):
-        leaves = jax.tree.leaves_with_path(samples)
-        blocks = [_numbered(f"samples{jax.tree_util.keystr(path)}", _matrix(leaf, rows)) for path, leaf in leaves]
+    rows = count(problem)
+    if isinstance(problem.loss, LinearLoss | CoxLoss):
+        blocks = [_features(problem, rows), *_targets(problem, rows)]
     else:
-        features, targets = samples
-        width = len(problem.loss.penalised(problem.params))
-        matrix = as_csr(features, width)[:rows] if isinstance(features, SparseRows) else _matrix(features, rows)
-        names = problem.loss.columns
-        blocks = [Columns(matrix, list(map(repr, names))) if names else _numbered("the features", matrix)]
-        if isinstance(problem.loss, CoxLoss):
-            others = {"the events": targets.event, "the offset": targets.offset}
-        else:
-            others = dict(zip(("the targets", "the offset"), jax.tree.leaves(targets), strict=False))
-        blocks += [Columns(_matrix(leaf, rows), [title]) for title, leaf in others.items()]
+        blocks = [
+            _numbered(f"samples{jax.tree_util.keystr(path)}", _matrix(leaf, rows))
+            for path, leaf in jax.tree.leaves_with_path(problem.data.samples)
+        ]
     if problem.data.sample_weight is not None:
         blocks.append(Columns(_matrix(problem.data.sample_weight, rows), _WEIGHTS))
     return blocks
 
 
-def _matrix(leaf: Any, rows: int) -> Any:
-    """Return one node's samples with a row for each, where they lie."""
-    return inputs.module_for_data(leaf).asarray(leaf)[0, :rows].reshape(rows, -1)
+def _features(problem: Problem, rows: int) -> Columns:
+    """Return the features of a built-in objective, under their names if a data frame gave them any."""
+    loss = problem.loss
+    assert isinstance(loss, LinearLoss | CoxLoss)
+    features, _ = problem.data.samples
+    if isinstance(features, SparseRows):
+        width = len(loss.penalised(problem.params))
+        matrix = as_csr(features, width)[:rows]
+    else:
+        matrix = _matrix(features, rows)
+    if loss.columns:
+        return Columns(matrix, [repr(name) for name in loss.columns])
+    return _numbered("the features", matrix)
 
 
-def _numbered(title: str, matrix: Any) -> Columns:
+def _targets(problem: Problem, rows: int) -> list[Columns]:
+    """Return the targets or events of a built-in objective, and any offset."""
+    _, targets = problem.data.samples
+    if isinstance(problem.loss, CoxLoss):
+        by_title = {"the events": targets.event, "the offset": targets.offset}
+    else:
+        by_title = dict(zip(("the targets", "the offset"), jax.tree.leaves(targets), strict=False))
+    return [Columns(_matrix(leaf, rows), [title]) for title, leaf in by_title.items()]
+
+
+def _matrix(leaf: np.ndarray | jax.Array, rows: int) -> np.ndarray | jax.Array:
+    """Return one node's samples with a row for each, on the device where they lie."""
+    array = inputs.module_for_data(leaf).asarray(leaf)
+    return array[0, :rows].reshape(rows, -1)
+
+
+def _numbered(title: str, matrix: np.ndarray | jax.Array | sparse.csr_array) -> Columns:
     width = matrix.shape[1]
-    return Columns(matrix, [title] if width == 1 else [f"column {k} of {title}" for k in range(width)])
+    if width == 1:
+        return Columns(matrix, [title])
+    return Columns(matrix, [f"column {number} of {title}" for number in range(width)])
 
 
 def check_limits(problem: Problem, thresholds: Thresholds) -> list[Columns]:
@@ -65,9 +86,11 @@ def check_limits(problem: Problem, thresholds: Thresholds) -> list[Columns]:
     rows = count(problem)
     thresholds.check_rows(rows)
     if oracle.score_loss(problem) in FOR_CLASSES:
-        padded = np.asarray(jax.tree.leaves(problem.data.samples[1])[0]).ravel()
+        _, targets = problem.data.samples
+        padded = np.asarray(jax.tree.leaves(targets)[0]).ravel()
         labels = padded[:rows].astype(int).clip(min=0)  # A sign of −1 is class 0.
-        thresholds.check_counts(dict(enumerate(np.bincount(labels).tolist())), "a class", "Merge rare classes")
+        class_counts: dict[float, int] = dict(enumerate(np.bincount(labels).tolist()))
+        thresholds.check_counts(class_counts, "a class", "Merge rare classes")
     blocks = _columns(problem)
     thresholds.check_columns(blocks, "Leave such columns out at every site")
     return blocks
@@ -83,13 +106,22 @@ def row_set(blocks: list[Columns], used: RowSets) -> RowSet:
 
 def _row_contents(blocks: list[Columns]) -> Iterator[bytes]:
     """Yield bytes for each row, which are the same wherever the row stands."""
-    parts = (
-        sparse_rows(matrix) if hasattr(matrix, "tocsr") else map(np.ndarray.tobytes, np.asarray(_row_checksums(matrix)))
-        for matrix, _ in blocks
-    )
-    return map(b"".join, zip(*parts, strict=True))
+    each_block = [_rows_as_bytes(block.matrix) for block in blocks]
+    for parts in zip(*each_block, strict=True):
+        yield b"".join(parts)
+
+
+def _rows_as_bytes(matrix: np.ndarray | jax.Array | sparse.csr_array) -> Iterator[bytes]:
+    if sparse.issparse(matrix):
+        return sparse_rows(matrix)
+    return (row.tobytes() for row in np.asarray(_row_checksums(matrix)))
 
 
 @platforms.jit_without_tuning
 def _row_checksums(matrix: jax.Array) -> jax.Array:
-    return jax.vmap(lambda row: jnp.stack([prng.checksum(row, salt) for salt in range(2)]))(matrix)
+    """Reduce each row to two words, so that a matrix on an accelerator need not be copied to the host."""
+
+    def checksums(row: jax.Array) -> jax.Array:
+        return jnp.stack([prng.checksum(row, salt) for salt in range(2)])
+
+    return jax.vmap(checksums)(matrix)
