@@ -2,12 +2,13 @@
 
 import argparse
 import dataclasses
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
 import cold_jax as cj
 from cold_jax._cli import baseline, output
+from cold_jax._cli.classes import Label
 from cold_jax._cli.model import load_model
 from cold_jax._cli.result import Fitted, quality_table
 from cold_jax._cli.setting import has_one_way_links, make_methods, method_to_fit, read_options, set_up
@@ -19,35 +20,44 @@ from cold_jax._utils.output_file import write_text
 from cold_jax.compressors import C2, C4, Identity
 from cold_jax.data._read import read_like
 
-_DEMO_NODES, _DEMO_L2, _DEMO_TOL = 20, 0.1, 1e-4
+_DEMO_NODES = 20
+_DEMO_L2 = 0.1
+_DEMO_TOL = 1e-4
 
 
 def fit(arguments: argparse.Namespace) -> bool:
     with enable_x64(not arguments.float32):
         setting = set_up(arguments)
-        problem, network, training = setting.problem, setting.network, setting.training
+        problem = setting.problem
+        network = setting.network
+        training = setting.training
         one_way = has_one_way_links(arguments)
         method, *more = make_methods([method_to_fit(arguments)], arguments.compressor, problem.dimension, one_way)
         if more:
             raise ValueError("fit takes one --method; use cold-jax compare for several.")
         if arguments.summary:
             check_size_of_summary(training.schema, problem.dimension)
-        solution = cj.solve(problem, network, method, steps=arguments.steps, tol=arguments.tol, **setting.options)
-        (solution,), summary = setting.finish(solution), None
-        if arguments.summary:
-            options = {
-                "robust": arguments.robust,
-                "weights_are": training.weights_are,
-                "names": training.schema.features,
-            }
-            summary = Summary.of(training, solution, lambda: cj.inference(problem, network, solution, **options))
+        run = cj.solve(
+            problem, network, method, steps=arguments.steps, tol=arguments.tol, key=setting.key, faults=setting.faults
+        )
+        (solution,) = setting.finish(run)
+
+        def infer() -> cj.Inference:
+            names = training.schema.features
+            return cj.inference(
+                problem, network, solution, robust=arguments.robust, weights_are=training.weights_are, names=names
+            )
+
+        summary = Summary.of(training, solution, infer) if arguments.summary else None
+
     fitted = Fitted(training, solution, summary, network.size)
     with np.errstate(all="ignore"):
         quality = baseline.compare_with_nodes_alone(setting, fitted.model, arguments)
     report = fitted.report(target=setting.rows.dataset.target, **quality)
-    scores = dict[str, Any]()
-    for where, found in {"training rows": quality, "test rows": quality.get("test")}.items():
-        scores |= {f"{where}, together": found, f"{where}, a node alone": found["alone"]} if found else {}
+    scores = {"training rows, together": quality, "training rows, a node alone": quality["alone"]}
+    if "test" in quality:
+        scores["test rows, together"] = quality["test"]
+        scores["test rows, a node alone"] = quality["test"]["alone"]
     text = output.as_json(report) if arguments.json else f"{fitted}\n\n{quality_table(scores)}"
     output.print_and_save(text, lambda: fitted.save(arguments.out, report))
     if arguments.plot:
@@ -58,15 +68,19 @@ def fit(arguments: argparse.Namespace) -> bool:
 def compare(arguments: argparse.Namespace) -> bool:
     with enable_x64(not arguments.float32):
         setting = set_up(arguments)
-        problem, one_way = setting.problem, has_one_way_links(arguments)
+        problem = setting.problem
+        one_way = has_one_way_links(arguments)
         if one_way and not arguments.methods:
             methods = [cj.PushPull(Identity()), *make_methods(["auto"], arguments.compressor, problem.dimension, True)]
         else:
             names = arguments.methods or ["nids", "cold", "dyna_cold", "auto"]
             methods = make_methods(names, arguments.compressor, problem.dimension, one_way)
-        tol = (1e-4 if arguments.float32 else 1e-6) if arguments.tol is None else arguments.tol
+        tol = arguments.tol
+        if tol is None:
+            tol = 1e-4 if arguments.float32 else 1e-6
         link = {"bandwidth": arguments.bandwidth, "latency": arguments.latency}
-        runs = cj.compare(problem, setting.network, methods, steps=arguments.steps, tol=tol, **link, **setting.options)
+        options = {"steps": arguments.steps, "tol": tol, "key": setting.key, "faults": setting.faults}
+        runs = cj.compare(problem, setting.network, methods, **link, **options)
         finished = setting.finish(*runs.solutions.values())
         comparison = cj.Comparison(dict(zip(runs.solutions, finished, strict=True)), **link)
     table = output.as_json(comparison.table)
@@ -84,21 +98,23 @@ def compare(arguments: argparse.Namespace) -> bool:
 def predict(arguments: argparse.Namespace) -> bool:
     output.check_no_overwrite([arguments.model, arguments.file], [arguments.out])
     model, status = load_model(arguments.model)
-    result = read_like(arguments.file, model.schema, dataclasses.replace(read_options(arguments), labelled=False))
-    output.note(*result.dataset.notes)
+    reading = dataclasses.replace(read_options(arguments), labelled=False)
+    rows = read_like(arguments.file, model.schema, reading)
+    output.note(*rows.dataset.notes)
     if status != "converged":
         output.note(f"The model's run ended as {status}, so it may be far from the best one.")
 
     header = ["prediction"]
+    predicted: Iterator[list[Label]]
     if model.classes is None:
-        rows: Any = ([score] for score in model.predictions(result).tolist())
+        predicted = ([prediction] for prediction in model.predictions(rows).tolist())
     else:
-        probabilities = model.probabilities(result)
         header += [f"probability_{name}" for name in model.classes]
-        rows = ([model.classes[row.argmax()], *row.tolist()] for row in probabilities)
-    if not result.kept.all():
+        predicted = ([model.classes[row.argmax()], *row.tolist()] for row in model.probabilities(rows))
+    if not rows.kept.all():
         output.note("The rows that were left out are empty in the output, so that it lines up with the file.")
-    write_csv(arguments.out, header, (next(rows) if kept else [""] * len(header) for kept in result.kept))
+    empty: list[Label] = [""] * len(header)
+    write_csv(arguments.out, header, (next(predicted) if is_kept else empty for is_kept in rows.kept))
     return True
 
 
@@ -121,10 +137,17 @@ def demo(arguments: argparse.Namespace) -> bool:
         from sklearn.datasets import load_digits
 
         pixels, labels = load_digits(return_X_y=True)
-        name, features, gamma, tau, scale = "scikit-learn's digits", (pixels / 16).astype(np.float32), 0.4, 0.4, None
+        name = "scikit-learn's digits"
+        features = (pixels / 16).astype(np.float32)
+        gamma = 0.4
+        tau = 0.4
+        scale = None
     else:
         features, labels = cj.data.load_mnist(arguments.mnist)
-        name, gamma, tau, scale = "MNIST", 0.1, 1.5, cj.geometric_scale(0.99)
+        name = "MNIST"
+        gamma = 0.1
+        tau = 1.5
+        scale = cj.geometric_scale(0.99)
     methods = {
         "NIDS": cj.NIDS(gamma),
         "COLD, C2": cj.COLD(C2, gamma, tau),
@@ -133,7 +156,8 @@ def demo(arguments: argparse.Namespace) -> bool:
     }
     task = f"Softmax regression on {name}: {len(labels):,} images split by label over {_DEMO_NODES} nodes."
     print(f"{task}\n", flush=True)
-    problem = cj.objectives.softmax(features, labels, cj.data.split_by_label(labels, _DEMO_NODES), _DEMO_L2)
+    shards = cj.data.split_by_label(labels, _DEMO_NODES)
+    problem = cj.objectives.softmax(features, labels, shards, _DEMO_L2)
     comparison = cj.compare(problem, cj.networks.erdos_renyi(_DEMO_NODES), methods, tol=_DEMO_TOL)
     optimum = _central_optimum(features, labels)
     distances = [f"{np.linalg.norm(solution.params - optimum):.1e}" for solution in comparison.solutions.values()]

@@ -8,13 +8,13 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import cold_jax as cj
 from cold_jax._cli import commands, output
 from cold_jax._cli.model import LOSSES
 from cold_jax._cli.network import GRAPHS
 from cold_jax._cli.nodes import SPLITS
+from cold_jax._cli.preprocessing import Fault
 from cold_jax._cli.setting import COMPRESSOR_HELP, METHODS, USUAL_L2, canonical
 from cold_jax._sites.disclosure import MAX_LEVELS, MIN_COUNT, MIN_ROWS
 from cold_jax._utils.checks import KINDS_OF_WEIGHTS
@@ -22,11 +22,14 @@ from cold_jax._utils.checks import KINDS_OF_WEIGHTS
 _OUT_OF_MEMORY = "The memory ran out; use fewer --nodes or --columns, or --float32."
 _ON_OR_OFF = argparse.BooleanOptionalAction
 _FORMATS = "CSV, TSV, Excel, Parquet, Stata, SPSS, SAS, ARFF, LIBSVM or NPZ"
-_FAULT_FLAGS = {
+_FAULT_FLAGS: dict[str, tuple[Callable[..., Fault], str]] = {
     "--message-loss": (cj.faults.MessageLoss, "the fraction of messages that are lost"),
     "--outages": (cj.faults.Outages, "the fraction of rounds in which a link is down"),
     "--sleep": (cj.faults.Sleep, "the fraction of rounds in which a node sleeps"),
 }
+
+
+AddFlag = Callable[..., argparse.Action]  # The `add_argument` of a parser or of one of its groups.
 
 
 def _output_path(text: str) -> Path:
@@ -49,7 +52,7 @@ def _csv_path(text: str) -> Path:
     return _output_path(text)
 
 
-def _fault(kind: Any, text: str) -> Any:
+def _fault(kind: Callable[..., Fault], text: str) -> Fault:
     try:
         numbers = [float(part) for part in text.split(":", 1)]
     except ValueError:
@@ -60,7 +63,7 @@ def _fault(kind: Any, text: str) -> Any:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
-def _add_format_flags(add: Callable[..., Any]) -> None:
+def _add_format_flags(add: AddFlag) -> None:
     """Add the flags that say how a file is written."""
     add("--header", action=_ON_OR_OFF, help="whether the first row holds names (default: detected)")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark (default: detected)")
@@ -69,13 +72,22 @@ def _add_format_flags(add: Callable[..., Any]) -> None:
     add("--encoding", help="the text encoding (default: detected)")
 
 
-def _add_reader_flags(add: Callable[..., Any], missing: str) -> None:
+def _add_reader_flags(add: AddFlag, missing: str) -> None:
     _add_format_flags(add)
     add("--missing", choices=["drop", "mean"], help=f"drop rows with missing values, or impute (default: {missing})")
 
 
 def _add_problem_flags(parser: argparse.ArgumentParser, tol: str) -> None:
+    """Add the flags that `fit` and `compare` share. `tol` describes the default tolerance."""
     parser.add_argument("file", type=Path, nargs="+", help=f"{_FORMATS}; with several files, each is a node")
+    _add_data_flags(parser)
+    _add_model_flags(parser)
+    _add_network_flags(parser)
+    _add_fault_flags(parser)
+    _add_run_flags(parser, tol)
+
+
+def _add_data_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("data").add_argument
     add("--target", help="the label column, by name or by position from 0 (default: the last)")
     add("--columns", nargs="+", action="extend", metavar="COLUMN", help="the only columns to use (default: all)")
@@ -89,6 +101,9 @@ def _add_problem_flags(parser: argparse.ArgumentParser, tol: str) -> None:
     add("--weights-are", choices=KINDS_OF_WEIGHTS, help=meaning)
     add("--offset", metavar="COLUMN", help="a known term of each row's score, such as the logarithm of its exposure")
     _add_reader_flags(add, "refuse")
+
+
+def _add_model_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--loss", type=canonical, choices=LOSSES, help="the loss (default: chosen from the labels)")
     meaning = "the ridge weight, on standardised coefficients (default: 0.001, or 0 with --summary)"
@@ -99,16 +114,25 @@ def _add_problem_flags(parser: argparse.ArgumentParser, tol: str) -> None:
     add("--ties", choices=["efron", "breslow"], default="efron", help="Cox's rule for tied times (default: efron)")
     add("--intercept", action=_ON_OR_OFF, default=True, help="fit an intercept (default: on)")
     add("--standardise", "--standardize", action=_ON_OR_OFF, default=True, help="scale the features (default: on)")
+
+
+def _add_network_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("network").add_argument
     add("--site-column", metavar="COLUMN", help="make a node of each value of this column")
     add("--nodes", type=int, help="the number of nodes (default: 10, 1 for cox, or as many as the edge list has)")
     add("--graph", default="erdos_renyi", help=f"an edge-list file, or one of {', '.join(GRAPHS)} (the default)")
     add("--directed", action="store_true", help="let each edge carry messages only from its first node to its second")
     add("--split", type=canonical, choices=SPLITS, default="random", help="how rows go to nodes (default: random)")
+
+
+def _add_fault_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("faults", "Faults are simulated. One lasts BURST rounds on average.").add_argument
     for name, (kind, meaning) in _FAULT_FLAGS.items():
         add(name, type=functools.partial(_fault, kind), metavar="RATE[:BURST]", help=meaning)
     add("--schedule", nargs="+", type=Path, metavar="EDGES", help="edge-list files, one for each round in turn")
+
+
+def _add_run_flags(parser: argparse.ArgumentParser, tol: str) -> None:
     add = parser.add_argument_group("run").add_argument
     add("--compressor", help=f"for methods that take one: {COMPRESSOR_HELP}")
     add("--tol", type=float, help=f"the tolerance for the gradient norm and the consensus error (default: {tol})")
@@ -120,17 +144,17 @@ def _add_problem_flags(parser: argparse.ArgumentParser, tol: str) -> None:
 
 
 def _site_command(name: str, arguments: argparse.Namespace) -> bool:
-    from cold_jax._cli import site  # It loads Arrow and NetworkX, which --help need not wait for.
+    from cold_jax._cli import site  # The module loads Arrow and NetworkX, which --help need not wait for.
 
     return getattr(site, name)(arguments)
 
 
-def _add_site_commands(subcommands: Any, defaults_of_fit: argparse.Namespace) -> None:
-    command = subcommands.add_parser("keygen", help="make a site's secret key, and print its public key")
+def _define_keygen(command: argparse.ArgumentParser) -> None:
     command.add_argument("file", type=_output_path, help="the file for the secret key, which must not exist")
     command.set_defaults(action=functools.partial(_site_command, "keygen"))
 
-    command = subcommands.add_parser("site", help="fit a linear model together with the other sites of a study")
+
+def _define_site(command: argparse.ArgumentParser, defaults_of_fit: argparse.Namespace) -> None:
     add = command.add_argument
     add("study", type=Path, help="the study file, which all sites hold")
     add("name", help="this site's name in the study")
@@ -151,13 +175,7 @@ def _add_site_commands(subcommands: Any, defaults_of_fit: argparse.Namespace) ->
     command.set_defaults(action=functools.partial(_site_command, "site"), defaults_of_fit=defaults_of_fit)
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="cold-jax", description=cj.__doc__)
-    parser.add_argument("--version", action="version", version=f"cold-jax {cj.__version__}")
-    subcommands = parser.add_subparsers(required=True, metavar="COMMAND")
-    methods = ", ".join(METHODS)
-
-    command = subcommands.add_parser("demo", help="compare NIDS, COLD and 1-bit Dyna-COLD on handwritten digits")
+def _define_demo(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--mnist", type=Path, metavar="FOLDER", help="run the paper's experiment on MNIST's IDX files")
     meaning = "save the figure (default: %(default)s)"
@@ -165,19 +183,20 @@ def _parser() -> argparse.ArgumentParser:
     add("--sites", action="store_true", help="instead, run three real sites on this machine")
     command.set_defaults(action=commands.demo)
 
-    command = subcommands.add_parser("fit", help="fit a linear model to a file, over a simulated network")
+
+def _define_fit(command: argparse.ArgumentParser) -> None:
     _add_problem_flags(command, "as far as the precision allows")
     add = command.add_argument
     default = "tree_newton, or auto with --compressor, --l1, --directed or a fault"
-    add("--method", help=f"one of {methods} (default: {default})")
+    add("--method", help=f"one of {', '.join(METHODS)} (default: {default})")
     add("--out", type=_output_path, help="save the model (.json), its coefficients (.csv) or else the solution")
     add("--test", type=Path, metavar="FILE", help="also score the model on these rows")
     add("--summary", action="store_true", help="give standard errors, p-values and confidence intervals")
     add("--robust", action="store_true", help="give that summary with robust standard errors, from the sandwich")
     command.set_defaults(action=commands.fit)
-    _add_site_commands(subcommands, command.parse_args([os.devnull]))
 
-    command = subcommands.add_parser("predict", help="apply a model to a file")
+
+def _define_predict(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("model", type=Path, help="a file written by fit --out MODEL.json")
     add("file", type=Path, help=_FORMATS)
@@ -186,15 +205,39 @@ def _parser() -> argparse.ArgumentParser:
     _add_reader_flags(add, "as in the fit")
     command.set_defaults(action=commands.predict)
 
-    command = subcommands.add_parser("compare", help="run several methods on a file")
+
+def _define_compare(command: argparse.ArgumentParser) -> None:
     _add_problem_flags(command, "1e-6, or 1e-4 with --float32")
-    meaning = f"any of {methods} (default: nids cold dyna_cold auto)"
-    command.add_argument("--methods", "--method", nargs="+", action="extend", metavar="METHOD", help=meaning)
-    command.add_argument("--bandwidth", type=float, metavar="BITS", help="also model the time, at these bits a second")
-    command.add_argument("--latency", type=float, metavar="SECONDS", help="and at these seconds for each hop")
-    command.add_argument("--out", type=_output_path, help="save the table as JSON")
+    add = command.add_argument
+    meaning = f"any of {', '.join(METHODS)} (default: nids cold dyna_cold auto)"
+    add("--methods", "--method", nargs="+", action="extend", metavar="METHOD", help=meaning)
+    add("--bandwidth", type=float, metavar="BITS", help="also model the time, at these bits a second")
+    add("--latency", type=float, metavar="SECONDS", help="and at these seconds for each hop")
+    add("--out", type=_output_path, help="save the table as JSON")
     command.set_defaults(action=commands.compare, summary=False, robust=False)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="cold-jax", description=cj.__doc__)
+    parser.add_argument("--version", action="version", version=f"cold-jax {cj.__version__}")
+    add_command = parser.add_subparsers(required=True, metavar="COMMAND").add_parser
+    demo = add_command("demo", help="compare NIDS, COLD and 1-bit Dyna-COLD on handwritten digits")
+    fit = add_command("fit", help="fit a linear model to a file, over a simulated network")
+    keygen = add_command("keygen", help="make a site's secret key, and print its public key")
+    site = add_command("site", help="fit a linear model together with the other sites of a study")
+    predict = add_command("predict", help="apply a model to a file")
+    compare = add_command("compare", help="run several methods on a file")
+    _define_demo(demo)
+    _define_fit(fit)
+    _define_keygen(keygen)
+    _define_site(site, defaults_of_fit=fit.parse_args([os.devnull]))
+    _define_predict(predict)
+    _define_compare(compare)
     return parser
+
+
+def _print_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"cold-jax: {message}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -204,8 +247,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # An unprintable name must not fail a finished run.
     try:
         with warnings.catch_warnings(action="always", category=cj.ConvergenceWarning):
-            warnings.showwarning = lambda message, *_, **__: print(f"cold-jax: {message}", file=sys.stderr)
-            return 0 if arguments.action(arguments) else 1
+            warnings.showwarning = _print_warning
+            has_converged = arguments.action(arguments)
+        return 0 if has_converged else 1
     except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
         if isinstance(error, BrokenPipeError) and error.filename is None:
             # A reader such as `head` has closed the standard output, which is no error.

@@ -19,7 +19,9 @@ def given_sites(rows: ReadResult, files: list[Path]) -> list[GivenSite]:
     """Return the sites that the user's data is already divided into. One file without a site column has none."""
     if rows.site_names is not None:
         return [GivenSite(normal_form(name).removesuffix(".0"), repr(name)) for name in rows.site_names]
-    return [GivenSite(normal_form(path.name.partition(".")[0]), str(path)) for path in files] if len(files) > 1 else []
+    if len(files) == 1:
+        return []
+    return [GivenSite(normal_form(path.name.partition(".")[0]), str(path)) for path in files]
 
 
 def make_network(
@@ -30,7 +32,8 @@ def make_network(
     if sites and (arguments.nodes not in (None, len(sites)) or arguments.split != "random"):
         raise ValueError(f"Each of the {len(sites)} {what} is a node; leave out --nodes and --split.")
     if graph is not None:
-        return named_network(graph, len(sites) or _nodes_for_one_file(samples, arguments), arguments)
+        size = len(sites) if sites else _nodes_for_one_file(samples, arguments)
+        return named_network(graph, size, arguments)
     given = network_from_file(arguments)
     if sites and len(sites) != given.network.size:
         found = f"There are {len(sites)} {what}, but {arguments.graph} has {given.network.size} nodes"
@@ -41,7 +44,9 @@ def make_network(
 def _nodes_for_one_file(samples: int, arguments: argparse.Namespace) -> int:
     if arguments.nodes is None:
         # Cox's model takes each node for a stratum, so a split that nobody asked for would change its estimates.
-        return 1 if arguments.loss == "cox" and arguments.split == "random" else min(_DEFAULT_NODES, samples)
+        if arguments.loss == "cox" and arguments.split == "random":
+            return 1
+        return min(_DEFAULT_NODES, samples)
     if not 1 <= arguments.nodes <= samples:
         raise ValueError(f"--nodes must be from 1 to the number of samples, {samples:,}, found {arguments.nodes:,}.")
     return arguments.nodes
@@ -58,11 +63,15 @@ def split(training: TrainingData, nodes: int, arguments: argparse.Namespace) -> 
 
 
 def sites_as_shards(sites: list[GivenSite], rows: ReadResult, given: GivenNetwork) -> list[np.ndarray]:
+    """Return the rows of each node's site."""
     ends = np.cumsum(np.bincount(rows.sites, minlength=len(sites)))
     shards = np.split(np.argsort(rows.sites, kind="stable"), ends[:-1])
-    if empty := [site.title for site, shard in zip(sites, shards, strict=True) if not len(shard)]:
-        raise ValueError(f"Every row of {empty[0]} lacks a value, so its node is left with none; try --missing mean.")
-    return [shards[site] for site in given.order_of(sites)]
+    for site, shard in zip(sites, shards, strict=True):
+        if not len(shard):
+            raise ValueError(
+                f"Every row of {site.title} lacks a value, so its node is left with none; try --missing mean."
+            )
+    return [shards[number] for number in given.order_of(sites)]
 
 
 def with_nodes_as_sites(rows: ReadResult, shards: list[np.ndarray]) -> ReadResult:

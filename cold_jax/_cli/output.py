@@ -7,8 +7,8 @@ import re
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 
+# Each pattern matches advice that the library gives about a keyword argument, and is replaced by the flag.
 _FLAGS = {
     r"header=True": "--header",
     r"weights_are='(\w+)'": r"--weights-are \1",
@@ -50,19 +50,21 @@ def file_identity(path: Path) -> tuple[int, int]:
 
 
 def check_no_overwrite(inputs: Iterable[Path | None], outputs: Iterable[Path | None]) -> None:
+    sources = [path.expanduser() for path in inputs if path is not None]
     written = [path for path in outputs if path is not None]
-    for source in (path.expanduser() for path in inputs if path is not None):
+    for source in sources:
         for output in written:
             if source.exists() and output.exists() and file_identity(output) == file_identity(source):
                 raise ValueError(f"{output} is the input {source} and would be overwritten; choose another name.")
-    if len({os.path.realpath(path) for path in written}) < len(written):
+    distinct = {os.path.realpath(path) for path in written}
+    if len(distinct) < len(written):
         raise ValueError(f"{written[0]} is named for two outputs, and one would be overwritten; choose another name.")
 
 
-def as_json(value: Any) -> str:
+def as_json(value: object) -> str:
     """Return JSON text, with null for NaN and infinity, which JSON lacks."""
 
-    def finite(item: Any) -> Any:
+    def finite(item: object) -> object:
         if isinstance(item, dict):
             return {key: finite(entry) for key, entry in item.items()}
         if isinstance(item, list | tuple):

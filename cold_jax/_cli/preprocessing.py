@@ -5,18 +5,20 @@ import collections
 import dataclasses
 import itertools
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import special
 
 import cold_jax as cj
 from cold_jax._cli import output
-from cold_jax._cli.classes import MAX_CLASSES, numbered_classes
+from cold_jax._cli.classes import MAX_CLASSES, Label, numbered_classes
 from cold_jax._cli.counts import RowCounts, count_rows
 from cold_jax._cli.model import LinearModel
-from cold_jax._cli.pool import Pool, average
+from cold_jax._cli.pool import Matrix, Pool, average
 from cold_jax._cli.redundant import reference_levels, without_features
 from cold_jax._cli.scaling import Scaling, Statistics, as_they_are, largest_entries, means_and_deviations
 from cold_jax._solution import traffic
@@ -26,29 +28,38 @@ from cold_jax.networks._internal import Traffic, spanning_tree
 
 _MAX_BISECTIONS = 64
 
+Fault: TypeAlias = cj.faults.MessageLoss | cj.faults.Outages | cj.faults.Sleep | cj.faults.Schedule
+
 
 def infer_loss(dataset: cj.data.Dataset, values: np.ndarray, rows: int) -> tuple[str, str]:
     """Return the loss that suits `rows` labels with these distinct `values`, and a note that says why."""
-    distinct, is_integer = len(values), values.dtype.kind == "i"
+    distinct = len(values)
+    is_integer = values.dtype.kind == "i"
+    unit = dataset.schema.target.unit if hasattr(dataset.schema, "target") else ""
     regression = "--loss least_squares takes them as a numeric target"
-    if unit := dataset.schema.target.unit if hasattr(dataset.schema, "target") else "":
-        loss, why = "least_squares", f"are amounts in {unit}; --loss softmax takes them as classes"
+    if unit:
+        loss = "least_squares"
+        why = f"are amounts in {unit}; --loss softmax takes them as classes"
     elif dataset.classes:
         loss = "logistic" if distinct == 2 else "softmax"
         why = f"are {distinct:,} categories; --target chooses another column"
     elif distinct == 2:
-        loss, why = "logistic", f"take two values; {regression}"
+        loss = "logistic"
+        why = f"take two values; {regression}"
     elif is_integer and distinct <= min(MAX_CLASSES, rows // 2):
-        loss, why = "softmax", f"are {distinct} whole numbers; {regression}, and --loss poisson as counts"
+        loss = "softmax"
+        why = f"are {distinct} whole numbers; {regression}, and --loss poisson as counts"
+    elif is_integer:
+        loss = "least_squares"
+        why = f"are {distinct:,} different numbers; --loss softmax takes them as classes, and --loss poisson as counts"
     else:
-        other = "softmax takes them as classes, and --loss poisson as counts"
-        other = other if is_integer else "huber resists outliers"
-        loss, why = "least_squares", f"are {distinct:,} different numbers; --loss {other}"
+        loss = "least_squares"
+        why = f"are {distinct:,} different numbers; --loss huber resists outliers"
     return loss, f"The loss is {loss}, since the labels {why}."
 
 
 def column_statistics(
-    features: Any, weights: np.ndarray | None, schema: Schema, arguments: argparse.Namespace, pool: Pool
+    features: Matrix, weights: np.ndarray | None, schema: Schema, arguments: argparse.Namespace, pool: Pool
 ) -> Statistics:
     if not arguments.standardise:
         return as_they_are(features)
@@ -64,17 +75,17 @@ def _has_constant(arguments: argparse.Namespace) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class TrainingData:
-    """This holds standardised features and targets. The shift has been moved into the targets or the offset."""
+    """The standardised features and targets of a fit. The shift has been moved into the targets or the offset."""
 
     loss: str
-    features: Any
+    features: Matrix
     targets: np.ndarray
     roles: dict[str, np.ndarray]
     weights_are: str | None
-    classes: list[Any] | None
+    classes: list[Label] | None
     scaling: Scaling
     counts: RowCounts
-    rows: ReadResult  # These are in the file's units.
+    rows: ReadResult  # The same rows in the file's units.
     all_reduces: list[int]  # To impute and standardise, the nodes need one all-reduce of each of these lengths.
 
     @property
@@ -88,105 +99,165 @@ class TrainingData:
         return {column.name: column.categories[0] for column in columns if column.reference or column.boolean}
 
     @property
-    def positive(self) -> Any:
+    def positive(self) -> Label | None:
         """Return the class whose odds are modelled, or None if the model is not logistic."""
         return self.classes[1] if self.classes and self.loss == "logistic" else None
 
     @property
     def names(self) -> list[str]:
-        return [*self.schema.features, *["(intercept)"] * self.scaling.intercept]
+        features = self.schema.features
+        return [*features, "(intercept)"] if self.scaling.intercept else features
 
     def model(self, params: np.ndarray) -> LinearModel:
         """Return the model whose parameters, in the file's units, are `params`."""
-        slopes, intercept = (params[:-1], params[-1]) if self.scaling.intercept else (params, None)
-        return LinearModel(self.loss, self.classes, slopes, intercept, self.schema)
+        if self.scaling.intercept:
+            return LinearModel(self.loss, self.classes, params[:-1], params[-1], self.schema)
+        return LinearModel(self.loss, self.classes, params, None, self.schema)
 
-    def problem(self, shards: list[np.ndarray], arguments: argparse.Namespace, **options: Any) -> cj.Problem:
-        options |= {"sample_weight": self.roles.get("weights")}
-        options |= {"offset": self.roles["offset"]} if "offset" in self.roles else {}
+    def problem(
+        self,
+        shards: list[np.ndarray],
+        arguments: argparse.Namespace,
+        l2: float = 0.0,
+        prox: Callable[..., jax.Array] | None = None,
+    ) -> cj.Problem:
+        options: dict[str, Any] = {"l2": l2, "prox": prox, "sample_weight": self.roles.get("weights")}
+        if "offset" in self.roles:
+            options["offset"] = self.roles["offset"]
         if self.loss == "cox":
-            options |= {"ties": arguments.ties, "weights_are": self.weights_are}
+            options["ties"] = arguments.ties
+            options["weights_are"] = self.weights_are
             return cj.objectives.cox(self.features, self.targets, self.roles["event"], shards, **options)
-        options |= {"delta": arguments.delta} if self.loss == "huber" else {}
-        options |= {"classes": len(self.classes or ())} if self.loss == "softmax" else {}
+        if self.loss == "huber":
+            options["delta"] = arguments.delta
+        if self.loss == "softmax":
+            options["classes"] = len(self.classes or ())
         objective = getattr(cj.objectives, self.loss)
         return objective(self.features, self.targets, shards, intercept=self.scaling.intercept, **options)
 
 
-def prepare(result: ReadResult, values: Any, loss: str, arguments: argparse.Namespace, pool: Pool) -> TrainingData:
+def prepare(
+    rows: ReadResult, values: np.ndarray | None, loss: str, arguments: argparse.Namespace, pool: Pool
+) -> TrainingData:
     """Check that the labels, whose distinct `values` in the pool are given, suit the loss. Standardise the data set."""
-    dataset = result.dataset
-    classes, shift, roles = None, 0.0, dict(result.roles)
-    targets, weights, offset = dataset.labels, roles.get("weights"), roles.get("offset", np.zeros(len(dataset.labels)))
+    dataset = rows.dataset
+    roles = dict(rows.roles)
+    weights = roles.get("weights")
     if loss == "softmax" and "offset" in roles:
         raise ValueError("--offset needs a loss with one score, not softmax; for counts give --loss poisson.")
     if loss != "logistic" and arguments.positive is not None:
         raise ValueError(f"--positive names one of the two classes of --loss logistic, but the loss is {loss}.")
-    all_reduces = [2 * result.imputed] if result.imputed else []  # The mean of a feature takes a sum and a count.
+    all_reduces = [2 * rows.imputed] if rows.imputed else []  # The mean of a feature takes a sum and a count.
+
+    classes = None
+    targets = dataset.labels
+    shift = 0.0
     if loss in ("logistic", "softmax"):
-        classes, targets = numbered_classes(result, values, loss, arguments.positive, pool)
+        assert values is not None
+        classes, targets = numbered_classes(rows, values, loss, arguments.positive, pool)
     elif dataset.classes:
         raise ValueError(f"--loss {loss} needs numbers, but the labels are categories such as {dataset.classes[0]!r}.")
-    elif arguments.intercept and loss == "poisson":
-        if not (total := pool.sum(np.sum(targets if weights is None else targets * weights, dtype=float))):
-            raise ValueError("Every count is zero, so no rate can be fitted.")
-        own = special.logsumexp(offset, b=weights)
-        largest = pool.maximum(own)
-        shift = float(np.log(total) - largest - np.log(pool.sum(np.exp(own - largest))))
-        roles["offset"], all_reduces = offset + shift, [*all_reduces, 2]
-    elif arguments.intercept and loss == "huber":  # Outliers would drag a mean far from the answer.
-        shift, bisections = _approximate_median(targets - offset, arguments.delta, pool)
-        targets, all_reduces = targets - shift, all_reduces + [2] + [1] * bisections
-    elif arguments.intercept and loss == "least_squares":
-        shift = float(average(targets - offset, weights, pool))
-        targets, all_reduces = targets - shift, [*all_reduces, 1]
-    result, (centre, spread, more) = _independent_features(result, arguments, pool)
-    features = result.dataset.features.astype(float, copy=False)
-    scaling = Scaling(centre, spread, arguments.intercept, shift)
-    features = scaling.applied(features) if arguments.standardise else features
-    all_reduces += more
+    elif arguments.intercept and loss != "cox":
+        offset = roles.get("offset", np.zeros(len(targets)))
+        shift, more = _first_intercept(loss, targets, offset, weights, arguments.delta, pool)
+        all_reduces += more
+        if loss == "poisson":
+            roles["offset"] = offset + shift
+        else:
+            targets = targets - shift
+
+    rows, statistics = _independent_features(rows, arguments, pool)
+    all_reduces += statistics.all_reduces
+    scaling = Scaling(statistics.centre, statistics.spread, arguments.intercept, shift)
+    features = rows.dataset.features.astype(float, copy=False)
+    if arguments.standardise:
+        features = scaling.applied(features)
+
     weights_are = arguments.weights_are
     if weights is not None and weights_are is None:
-        weights_are = "sampling" if pool.maximum((weights % 1).any()) else "counts"
+        has_fractions = pool.maximum((weights % 1).any())
+        weights_are = "sampling" if has_fractions else "counts"
         all_reduces.append(1)
-    counts = count_rows(result, targets, classes, pool)
-    return TrainingData(loss, features, targets, roles, weights_are, classes, scaling, counts, result, all_reduces)
+    counts = count_rows(rows, targets, classes, pool)
+    return TrainingData(loss, features, targets, roles, weights_are, classes, scaling, counts, rows, all_reduces)
+
+
+class _Shift(NamedTuple):
+    """The value from which the intercept is counted, and the lengths of the all-reduces that found it."""
+
+    value: float
+    all_reduces: list[int]
+
+
+def _first_intercept(
+    loss: str, targets: np.ndarray, offset: np.ndarray, weights: np.ndarray | None, delta: float, pool: Pool
+) -> _Shift:
+    """Return about the intercept of a regression that has no features."""
+    if loss == "poisson":
+        return _log_of_mean_rate(targets, offset, weights, pool)
+    if loss == "huber":  # Outliers would drag a mean far from the answer.
+        return _approximate_median(targets - offset, delta, pool)
+    return _Shift(float(average(targets - offset, weights, pool)), [1])
+
+
+def _log_of_mean_rate(counts: np.ndarray, offset: np.ndarray, weights: np.ndarray | None, pool: Pool) -> _Shift:
+    weighted = counts if weights is None else counts * weights
+    total = pool.sum(np.sum(weighted, dtype=float))
+    if not total:
+        raise ValueError("Every count is zero, so no rate can be fitted.")
+    # The exposures are summed relative to the largest, since the exponential of an offset may overflow.
+    log_exposure = special.logsumexp(offset, b=weights)
+    largest = pool.maximum(log_exposure)
+    relative_exposure = pool.sum(np.exp(log_exposure - largest))
+    return _Shift(float(np.log(total) - largest - np.log(relative_exposure)), [2])
+
+
+def _approximate_median(targets: np.ndarray, tolerance: float, pool: Pool) -> _Shift:
+    """Find a value near the median by bisection, for each step of which the nodes share only one count."""
+    # Bounds that are rounded outwards to a power of two give away no row's own value.
+    _, exponents = np.frexp(np.maximum([-targets.min(), targets.max()], 0))
+    negated_low, high = pool.maximum(2.0**exponents)
+    low = -negated_low
+    bisections = 0
+    while high - low > tolerance and bisections < _MAX_BISECTIONS:
+        bisections += 1
+        middle = (low + high) / 2
+        share_below = average(targets <= middle, None, pool)
+        if abs(share_below - 0.5) <= 0.05:
+            break
+        if share_below < 0.5:
+            low = middle
+        else:
+            high = middle
+    return _Shift(float(low + high) / 2, [2] + [1] * bisections)
 
 
 def _independent_features(rows: ReadResult, arguments: argparse.Namespace, pool: Pool) -> tuple[ReadResult, Statistics]:
     """Return the rows with the features that the fit can tell apart, and the statistics that standardise them."""
-    features, schema = rows.dataset.features.astype(float, copy=False), rows.dataset.schema
-    weights, has_constant = rows.roles.get("weights"), _has_constant(arguments)
+    features = rows.dataset.features.astype(float, copy=False)
+    schema = rows.dataset.schema
+    weights = rows.roles.get("weights")
+    has_constant = _has_constant(arguments)
+    has_ridge = arguments.l2 and not arguments.summary  # A ridge gives the fit one minimiser, whatever the columns are.
+
     centre, spread, all_reduces = column_statistics(features, weights, schema, arguments, pool)
     varies = np.isfinite(spread)
-    has_ridge = arguments.l2 and not arguments.summary  # It gives the fit one minimiser, whatever the columns are.
     # Only deviations show a constant column. A lasso can do without, since it gives that the coefficient 0.
-    if not (has_ridge or arguments.l1) and (not arguments.standardise or isinstance(schema, SparseSchema)):
-        _, deviations, more = means_and_deviations(features, weights, has_constant, pool)
-        varies, all_reduces = np.isfinite(deviations), all_reduces + more
+    has_deviations = arguments.standardise and not isinstance(schema, SparseSchema)
+    if not (has_deviations or has_ridge or arguments.l1):
+        deviations = means_and_deviations(features, weights, has_constant, pool)
+        varies = np.isfinite(deviations.spread)
+        all_reduces = all_reduces + deviations.all_reduces
     if not varies.all():
         names = format_names(list(itertools.compress(schema.features, ~varies)), 5)
         fate = "get the coefficient 0" if has_ridge else "were left out"
         output.note(f"These columns are constant up to round-off, and {fate}: {names}.")
     if has_ridge:
         return rows, Statistics(centre, spread, all_reduces)
+
     is_reference = reference_levels(rows, varies, has_constant, spread if arguments.l1 else None)
     wanted = varies & ~is_reference
     return without_features(rows, wanted, is_reference), Statistics(centre[wanted], spread[wanted], all_reduces)
-
-
-def _approximate_median(targets: np.ndarray, tolerance: float, pool: Pool) -> tuple[float, int]:
-    """Return a value near the median and the number of bisections. Nodes need to share only one count for each."""
-    # Bounds that are rounded outwards to a power of two give away no row's own value.
-    low, high = pool.maximum(2.0 ** np.frexp(np.maximum([-targets.min(), targets.max()], 0))[1]) * [-1, 1]
-    bisections = 0
-    while high - low > tolerance and bisections < _MAX_BISECTIONS:
-        middle, bisections = (low + high) / 2, bisections + 1
-        below = average(targets <= middle, None, pool)
-        if abs(below - 0.5) <= 0.05:
-            break
-        low, high = (middle, high) if below < 0.5 else (low, middle)
-    return float(low + high) / 2, bisections
 
 
 class _State(NamedTuple):
@@ -205,16 +276,20 @@ class _AllReduce(cj.Method):
         return _State(0 * state.x + nodes.mean(state.x))
 
 
-def all_reduce_traffic(sizes: list[int], dtype: Any, network: cj.Network, faults: list[Any], key: jax.Array) -> Traffic:
+def all_reduce_traffic(
+    sizes: list[int], dtype: DTypeLike, network: cj.Network, faults: Sequence[Fault], key: jax.Array
+) -> Traffic:
     """Return the cost of a sequence of all-reduces of vectors with these lengths."""
     if not faults:
         bits = sum(sizes) * 8 * np.dtype(dtype).itemsize
-        return Traffic(*map(int, spanning_tree(network).traffic(bits, bits, len(sizes))))
+        costs = spanning_tree(network).traffic(bits, bits, len(sizes))
+        return Traffic(*(int(cost) for cost in costs))
     total = np.zeros(len(Traffic._fields), int)
     # The main run warns if the faults cut a node off.
     with warnings.catch_warnings(action="ignore", category=cj.ConvergenceWarning):
         for size, count in collections.Counter(sizes).items():
-            values, own_key = np.zeros((network.size, size), dtype), jax.random.fold_in(key, size)
+            values = np.zeros((network.size, size), dtype)
+            own_key = jax.random.fold_in(key, size)
             run = cj.average(values, network, _AllReduce(), steps=count, tol=0, key=own_key, faults=faults)
             total += traffic(run)
     return Traffic(*total.tolist())

@@ -12,18 +12,20 @@ _ALIKE = 0.01  # A lasso hardly prefers one of two indicators whose penalties di
 
 def without_features(rows: ReadResult, wanted: np.ndarray, is_reference: np.ndarray) -> ReadResult:
     """Return the rows with only the `wanted` features. Of the others, some may become a column's reference level."""
-    dataset, schema = rows.dataset, rows.dataset.schema
     if wanted.all():
         return rows
     if not wanted.any():
         raise ValueError("Every column is constant, so no feature is left to fit.")
+    schema = rows.dataset.schema
     if isinstance(schema, SparseSchema):
-        schema = dataclasses.replace(schema, kept=tuple(np.array(schema.features, int)[wanted].tolist()))
+        indices = np.array(schema.features, int)
+        schema = dataclasses.replace(schema, kept=tuple(indices[wanted].tolist()))
     else:
-        columns = (_narrowed(column, wanted[own], is_reference[own]) for column, own in _features_by_column(rows))
-        schema = dataclasses.replace(schema, columns=tuple(filter(None, columns)))
-    changes = {"features": dataset.features[:, wanted], "columns": tuple(schema.features), "schema": schema}
-    return rows._replace(dataset=dataclasses.replace(dataset, **changes))
+        narrowed = [_narrowed(column, wanted[own], is_reference[own]) for column, own in _features_by_column(rows)]
+        schema = dataclasses.replace(schema, columns=tuple(column for column in narrowed if column is not None))
+    features = rows.dataset.features[:, wanted]
+    dataset = dataclasses.replace(rows.dataset, features=features, columns=tuple(schema.features), schema=schema)
+    return rows._replace(dataset=dataset)
 
 
 def reference_levels(
@@ -38,8 +40,9 @@ def reference_levels(
         indicators = own[varies[own]]
         if column.categories is None or column.boolean or not len(indicators):
             continue
-        marks[indicators[0]] = has_constant and (l1_weights is None or _pair_off(l1_weights[indicators]))
-        has_constant = True
+        needs_reference = l1_weights is None or _pair_off(l1_weights[indicators])
+        marks[indicators[0]] = has_constant and needs_reference
+        has_constant = True  # A column that keeps all its indicators stands in for the intercept.
     return marks
 
 
@@ -57,6 +60,7 @@ def _features_by_column(rows: ReadResult) -> list[tuple[ColumnSchema, np.ndarray
 
 
 def _narrowed(column: ColumnSchema, wanted: np.ndarray, is_reference: np.ndarray) -> ColumnSchema | None:
+    """Return a column's schema with only its `wanted` features, or None if it has none left."""
     if wanted.all():
         return column
     if not wanted.any():

@@ -2,7 +2,7 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,11 @@ _MEASURES = {
 }
 
 
+class _Table(NamedTuple):
+    header: list[str]
+    rows: list[list[Any]]  # Each row has a coefficient's name and then its numbers.
+
+
 @dataclasses.dataclass(frozen=True)
 class Fitted:
     training: TrainingData
@@ -37,18 +42,16 @@ class Fitted:
     @property
     def params(self) -> np.ndarray:
         """Return the parameters in the file's units."""
+        if self.summary:
+            return self.summary.inference.params
         with np.errstate(all="ignore"):  # A run that diverged has warned already.
-            return (
-                self.summary.inference.params
-                if self.summary
-                else self.training.scaling.to_file_units(self.solution.params)
-            )
+            return self.training.scaling.to_file_units(self.solution.params)
 
     @property
     def model(self) -> LinearModel:
         return self.training.model(self.params)
 
-    def report(self, **more: Any) -> dict[str, Any]:
+    def report(self, **more: object) -> dict[str, Any]:
         return {
             **{name: getattr(self.solution, name) for name in _REPORTED},
             "method": repr(self.solution.method),
@@ -64,23 +67,37 @@ class Fitted:
     def save(self, path: Path | None, report: dict[str, Any]) -> None:
         if path is None:
             return
-        if path.suffix.lower() == ".json":
+        suffix = path.suffix.lower()
+        if suffix == ".json":
             write_text(path, output.as_json(report) + "\n")
-        elif path.suffix.lower() != ".csv":
-            every = (self.solution.params, *np.asarray(self.solution.node_params))
-            mean, *nodes = map(self.training.scaling.to_file_units, every)
-            dataclasses.replace(self.solution, params=mean, node_params=np.stack(nodes)).save(path)
+        elif suffix == ".csv":
+            self._save_coefficients(path)
         else:
-            header, rows = self._table()
-            if (positive := self.training.positive) is not None:
-                header, rows = [*header, "positive"], [[*row, positive] for row in rows]
-            write_csv(path, header, rows)
+            self._save_solution(path)
+
+    def _save_coefficients(self, path: Path) -> None:
+        header, rows = self._table()
+        positive = self.training.positive
+        if positive is not None:
+            header = [*header, "positive"]
+            rows = [[*row, positive] for row in rows]
+        write_csv(path, header, rows)
+
+    def _save_solution(self, path: Path) -> None:
+        to_file_units = self.training.scaling.to_file_units
+        params = to_file_units(self.solution.params)
+        node_params = np.stack([to_file_units(own) for own in np.asarray(self.solution.node_params)])
+        dataclasses.replace(self.solution, params=params, node_params=node_params).save(path)
 
     def __str__(self) -> str:
         training = self.training
         title = "" if training.positive is None else f"log-odds of {training.positive!r}"
-        lines = [str(self.solution), "", self.summary.format(title) if self.summary else self._coefficients(title)]
-        lines += [] if self.summary else reference_remarks(training)
+        lines = [str(self.solution), ""]
+        if self.summary:
+            lines.append(self.summary.format(title))
+        else:
+            lines.append(self._coefficients(title))
+            lines += reference_remarks(training)
         lines.append(training.counts.describe(training.classes))
         if training.loss == "logistic" and training.classes:
             lines.append(f"The score is the log-odds of {training.classes[1]!r} against {training.classes[0]!r}.")
@@ -94,24 +111,29 @@ class Fitted:
         return "\n".join(lines)
 
     def _coefficients(self, title: str) -> str:
-        (first, *header), rows = self._table()
-        cells = [[printable(name), *(f"{value:.6g}" for value in row)] for name, *row in rows[:_ROWS_SHOWN]]
-        table = format_table([title or first, *map(printable, header)], cells)
-        hidden = len(rows) - _ROWS_SHOWN
-        return f"{table}\nand {hidden:,} more rows; --out and --json give all." if hidden > 0 else table
+        header, rows = self._table()
+        titles = [title or header[0], *(printable(text) for text in header[1:])]
+        cells = [[printable(name), *(f"{value:.6g}" for value in values)] for name, *values in rows[:_ROWS_SHOWN]]
+        text = format_table(titles, cells)
+        if len(rows) > _ROWS_SHOWN:
+            text += f"\nand {len(rows) - _ROWS_SHOWN:,} more rows; --out and --json give all."
+        return text
 
-    def _table(self) -> tuple[list[str], list[list[Any]]]:
+    def _table(self) -> _Table:
         if self.summary:
             names, columns = self.summary.table()
-            rows = zip(names, *map(np.ndarray.tolist, columns.values()), strict=True)
-            return ["feature", *columns], list(map(list, rows))
-        params, names = self.params, self.training.names
-        header = ["feature", *(map(str, self.training.classes or ()) if params.ndim == 2 else ["coefficient"])]
-        return header, [[name, *row] for name, row in zip(names, params.reshape(len(names), -1).tolist(), strict=True)]
+            rows = zip(names, *(column.tolist() for column in columns.values()), strict=True)
+            return _Table(["feature", *columns], [list(row) for row in rows])
+        params = self.params
+        names = self.training.names
+        titles = [str(label) for label in self.training.classes or ()] if params.ndim == 2 else ["coefficient"]
+        values = params.reshape(len(names), -1).tolist()
+        return _Table(["feature", *titles], [[name, *row] for name, row in zip(names, values, strict=True)])
 
 
-def quality_table(scores: dict[str, dict[str, Any]]) -> str:
+def quality_table(scores: dict[str, dict[str, float]]) -> str:
     """Lay out the measures of fit, with a row for each title."""
-    names = [name for name in next(iter(scores.values())) if name in _MEASURES]
+    first = next(iter(scores.values()))
+    names = [name for name in first if name in _MEASURES]
     rows = [[title, *(f"{values[name]:.4g}" for name in names)] for title, values in scores.items()]
-    return format_table(["", *map(_MEASURES.__getitem__, names)], rows)
+    return format_table(["", *(_MEASURES[name] for name in names)], rows)

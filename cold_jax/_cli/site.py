@@ -5,7 +5,7 @@ import contextlib
 import dataclasses
 import logging
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -36,12 +36,8 @@ from cold_jax._utils.jax_versions import enable_x64
 from cold_jax._utils.output_file import is_stream
 from cold_jax.data._dataset import ReadResult
 
-_OF_THE_OWNER = (
-    "header",
-    "decimal",
-    "encoding",
-    "na_values",
-)  # Files may differ in these, so a flag outranks the study.
+# The sites' files may differ in these options, so an owner's flag outranks the study.
+_OF_THE_OWNER = ("header", "decimal", "encoding", "na_values")
 
 
 def keygen(arguments: argparse.Namespace) -> bool:
@@ -124,14 +120,17 @@ def _log_as_notes() -> Iterator[None]:
 
 def _options_of_fit(arguments: argparse.Namespace) -> argparse.Namespace:
     """Return the arguments with which `fit` would do what the study asks."""
-    given = {name: getattr(arguments, name) for name in _OF_THE_OWNER if getattr(arguments, name) is not None}
-    options = argparse.Namespace(**vars(arguments.defaults_of_fit) | read_study(arguments.study).options | given)
-    options.loss = options.loss and checks.choice("loss", setting.canonical(options.loss), LOSSES)
+    of_the_study = read_study(arguments.study).options
+    of_the_owner = {name: getattr(arguments, name) for name in _OF_THE_OWNER if getattr(arguments, name) is not None}
+    options = argparse.Namespace(**(vars(arguments.defaults_of_fit) | of_the_study | of_the_owner))
+    if options.loss:
+        options.loss = checks.choice("loss", setting.canonical(options.loss), LOSSES)
     checks.choice("ties", options.ties, ("efron", "breslow"))
     for name in ("columns", "drop", "categorical"):
-        if isinstance(value := getattr(options, name), str | int):
+        value = getattr(options, name)
+        if isinstance(value, str | int):
             setattr(options, name, [value])
-    _method(options, 1)
+    _method(options, 1)  # A mistake in the method is refused before any link is opened.
     return options
 
 
@@ -142,11 +141,18 @@ def _method(options: argparse.Namespace, dimension: int) -> cj.Method:
     return method
 
 
-@dataclasses.dataclass(frozen=True)
-class _Result:
+class _Result(NamedTuple):
     fitted: Fitted
     sites: list[str]
     lost_sites: list[str]
+
+
+class _Unfinished(NamedTuple):
+    """The attempt that the call's last iterate belongs to."""
+
+    solving: SiteSolve
+    training: TrainingData
+    sites: list[str]
 
 
 @dataclasses.dataclass
@@ -159,22 +165,23 @@ class _Fit:
     arguments: argparse.Namespace
     result: _Result | None = None
     failure: str = ""
-    _unfinished: tuple[SiteSolve, TrainingData, list[str]] | None = None  # The last iterate is of these.
+    _unfinished: _Unfinished | None = None
 
     @property
     def has_older_output(self) -> bool:
-        return self.arguments.out is not None and self.arguments.out.exists() and not is_stream(self.arguments.out)
+        out = self.arguments.out
+        return out is not None and out.exists() and not is_stream(out)
 
     def take_part(self) -> None:
         call = new_call(self.site, self._attempt)
         try:
             calls_of(self.site).make(call)
         except SiteLost as error:
-            outcome = (
-                f"{self.arguments.out} is as an earlier run left it" if self.has_older_output else "there is no model"
-            )
+            outcome = "there is no model"
+            if self.has_older_output:
+                outcome = f"{self.arguments.out} is as an earlier run left it"
             self.failure = f"{error} This run had not begun, so {outcome}."
-            if self._unfinished:
+            if self._unfinished is not None:
                 solving, training, sites = self._unfinished
                 fitted = Fitted(training, solving.broken_off(call, error), None, len(sites))
                 self.result = _Result(fitted, sites, self.site.lost_sites)
@@ -185,73 +192,104 @@ class _Fit:
 
     def report(self) -> dict[str, Any]:
         links = self.site.traffic
-        own = {"site": self.arguments.name, "links": links}
-        own |= {name: sum(link[name] for link in links.values()) for name in ("bits", "wire_bytes")}
+        of_this_site = {
+            "site": self.arguments.name,
+            "links": links,
+            "bits": sum(link["bits"] for link in links.values()),
+            "wire_bytes": sum(link["wire_bytes"] for link in links.values()),
+        }
         if self.result is None:
             return {
                 "status": "stalled",
                 "message": self.failure,
                 "rounds": 0,
                 "lost_sites": self.site.lost_sites,
-                **own,
+                **of_this_site,
             }
-        fitted, rows, sites = self.result.fitted, self.result.fitted.training.rows, self.result.sites
+        fitted = self.result.fitted
+        rows = fitted.training.rows
         with np.errstate(all="ignore"):
-            own |= {"own_rows": fitted.model.quality(rows), "mean_bits": fitted.solution.bits}
-        return fitted.report(sites=sites, lost_sites=self.result.lost_sites, target=rows.dataset.target, **own)
+            quality = fitted.model.quality(rows)
+        return fitted.report(
+            sites=self.result.sites,
+            lost_sites=self.result.lost_sites,
+            target=rows.dataset.target,
+            **of_this_site,
+            own_rows=quality,
+            mean_bits=fitted.solution.bits,
+        )
 
     def _attempt(self, call: Call) -> None:
-        sites, options = call.collectives, self.options
+        sites = call.collectives
+        options = self.options
+
         sites.session.purpose = "columns"
         check_same(sites, {"the call": "the command cold-jax site"})
-        rows, values = reconciled(self.file, sites)
+        rows, labels = reconciled(self.file, sites)
+
         sites.session.purpose = "standardising"
-        loss, note = self._loss(rows, values, sites)
-        training = preprocessing.prepare(rows, values, loss, options, sites)
+        loss, loss_note = self._loss(rows, labels, sites)
+        training = preprocessing.prepare(rows, labels, loss, options, sites)
         if loss == "cox":
             training = _with_an_event(training, sites)
-        prox = cj.prox.l1(options.l1) if options.l1 else None
-        problem = training.problem([np.arange(len(training.targets))], options, l2=options.l2, prox=prox)
-        if options.summary:
-            check_size_of_summary(training.schema, problem.dimension)
-            self.file.check_summary(problem.dimension)
-        method, key = _method(options, problem.dimension), jax.random.key(options.seed)
-        solving = prepared_solve(problem, method, self.file.thresholds, options.steps, options.tol, key)
-        before = call.latest
+
+        solving = self._prepared_solve(training)
         if self._unfinished is None:
-            output.note(*filter(None, [note, f"Connected. Fitting with {', '.join(sites.sites)}."]))
+            if loss_note:
+                output.note(loss_note)
+            output.note(f"Connected. Fitting with {', '.join(sites.sites)}.")
+        iterate_before = call.latest
         try:
             solution = solving.run(call)
         finally:
-            if call.latest is not before:
-                self._unfinished = solving, training, sites.sites
-        summary, sites.session.purpose = None, "summary"
-        if options.summary:
-            asked = options.robust, training.weights_are, training.schema.features
-            summary = Summary.of(training, solution, lambda: inference_on(solving.backend(call), solution, *asked))
-        fitted = Fitted(training, with_traffic(solution, sites.totals.traffic(sites.tree)), summary, len(sites.sites))
+            if call.latest is not iterate_before:
+                self._unfinished = _Unfinished(solving, training, sites.sites)
+
+        def infer() -> cj.Inference:
+            names = training.schema.features
+            return inference_on(solving.backend(call), solution, options.robust, training.weights_are, names)
+
+        sites.session.purpose = "summary"
+        summary = Summary.of(training, solution, infer) if options.summary else None
+        with_all_traffic = with_traffic(solution, sites.totals.traffic(sites.tree))
+        fitted = Fitted(training, with_all_traffic, summary, len(sites.sites))
         self.result = _Result(fitted, sites.sites, self.site.lost_sites)
         # The others may leave as soon as they hear that this site has finished, so a crash must find the model saved.
         if self.arguments.out and not is_stream(self.arguments.out):
             with contextlib.suppress(OSError):  # The last save reports the error, after the others have their model.
                 self.save()
 
-    def _loss(self, rows: ReadResult, values: np.ndarray | None, sites: Pool) -> tuple[str, str | None]:
+    def _loss(self, rows: ReadResult, labels: np.ndarray | None, sites: Pool) -> tuple[str, str | None]:
+        """Return the loss, and a note that says why if the study names none."""
         if self.options.loss:
             return self.options.loss, None
-        if values is None:
+        if labels is None:
             return "least_squares", "The loss is least_squares, since the labels are amounts, or take many values."
-        count = int(sites.sum(np.int64(len(rows.dataset.labels))))
-        return preprocessing.infer_loss(rows.dataset, labels_with_weight(rows, values, sites), count)
+        pooled_rows = int(sites.sum(np.int64(len(rows.dataset.labels))))
+        return preprocessing.infer_loss(rows.dataset, labels_with_weight(rows, labels, sites), pooled_rows)
+
+    def _prepared_solve(self, training: TrainingData) -> SiteSolve:
+        options = self.options
+        prox = cj.prox.l1(options.l1) if options.l1 else None
+        one_shard = [np.arange(len(training.targets))]
+        problem = training.problem(one_shard, options, l2=options.l2, prox=prox)
+        if options.summary:
+            check_size_of_summary(training.schema, problem.dimension)
+            self.file.check_summary(problem.dimension)
+        method = _method(options, problem.dimension)
+        key = jax.random.key(options.seed)
+        return prepared_solve(problem, method, self.file.thresholds, options.steps, options.tol, key)
 
 
 def _with_an_event(training: TrainingData, sites: Pool) -> TrainingData:
     """Let a site without events take part. An event that outlasts all other rows adds nothing to Cox's loss."""
-    counts, events = training.roles.get("weights", np.ones(len(training.targets))), training.roles["event"]
-    if not sites.maximum(has_event := bool((counts * events).any())):
+    events = training.roles["event"]
+    weights = training.roles.get("weights", np.ones(len(events)))
+    has_event = bool((weights * events).any())
+    if not sites.maximum(has_event):
         raise ValueError("There is no event at any site, since every time is censored; a Cox model needs some.")
     if has_event:
         return training
-    is_last = np.arange(len(events)) == counts.argmax()
+    is_last = np.arange(len(events)) == weights.argmax()
     times = np.where(is_last, 2 * training.targets.max() + 1, training.targets)
-    return dataclasses.replace(training, targets=times, roles={**training.roles, "event": 1.0 * is_last})
+    return dataclasses.replace(training, targets=times, roles={**training.roles, "event": is_last.astype(float)})

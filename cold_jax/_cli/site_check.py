@@ -1,7 +1,8 @@
 """Tell an owner what a study would send from their file, so that they can approve it before any link is opened."""
 
 import argparse
-from typing import Any
+import contextlib
+from typing import TypedDict
 
 from cold_jax._cli import setting
 from cold_jax._cli.own_file import OwnColumn, OwnFile
@@ -10,7 +11,27 @@ from cold_jax._utils.formatting import format_count, format_names
 _KINDS = {"empty": "empty here", "identifiers": "dates or identifiers here"}
 
 
-def disclosure_of(own: OwnFile) -> dict[str, Any]:
+class ColumnText(TypedDict):
+    """The text of one column that could leave the site."""
+
+    name: str
+    role: str
+    kind: str
+    unit: str
+    categories: list[str]
+
+
+class Disclosure(TypedDict):
+    """The report of `--check`, as `--json` prints it."""
+
+    rows: int
+    format: str
+    columns: list[ColumnText]
+    classes: list[float] | None
+    sums: list[str]
+
+
+def disclosure_of(own: OwnFile) -> Disclosure:
     """Return all text of the file that could leave the site, and the kinds of sums that would."""
     return {
         "rows": int(own.alone.kept.sum()),
@@ -21,7 +42,7 @@ def disclosure_of(own: OwnFile) -> dict[str, Any]:
     }
 
 
-def as_text(disclosure: dict[str, Any]) -> str:
+def as_text(disclosure: Disclosure) -> str:
     rows = format_count(disclosure["rows"], "row")
     lines = [
         f"Nothing has been sent. The study would use {rows} of this file, which keep within this site's limits.",
@@ -31,19 +52,20 @@ def as_text(disclosure: dict[str, Any]) -> str:
     if disclosure["columns"]:
         lines.append("Once digests show that they all have these columns, this text would leave the site:")
         lines += [f"  {_described(column)}" for column in disclosure["columns"]]
-    if disclosure["classes"]:
-        lines.append(f"So would the target's values: {format_names(disclosure['classes'], len(disclosure['classes']))}")
-    lines += ["", "These sums over its rows would leave the site:", *(f"  {text}" for text in disclosure["sums"])]
+    if classes := disclosure["classes"]:
+        lines.append(f"So would the target's values: {format_names(classes, len(classes))}")
+    lines += ["", "These sums over its rows would leave the site:"]
+    lines += [f"  {text}" for text in disclosure["sums"]]
     lines += ["", "The limits are applied again once the other sites' categories are known."]
     return "\n".join(lines)
 
 
-def _text_of(own: OwnFile, column: OwnColumn) -> dict[str, Any]:
-    try:
+def _text_of(own: OwnFile, column: OwnColumn) -> ColumnText:
+    categories = []
+    if column.role in ("", "target"):
         # Even a column of numbers sends its values if another site has categories there, and if the limits allow.
-        categories = own.categories(column) if column.role in ("", "target") else []
-    except ValueError:
-        categories = []
+        with contextlib.suppress(ValueError):
+            categories = own.categories(column)
     schema = column.schema
     return {
         "name": schema.name,
@@ -54,8 +76,10 @@ def _text_of(own: OwnFile, column: OwnColumn) -> dict[str, Any]:
     }
 
 
-def _described(column: dict[str, Any]) -> str:
-    text = f"{column['name']!r}, the {column['role']}" if column["role"] else repr(column["name"])
+def _described(column: ColumnText) -> str:
+    text = repr(column["name"])
+    if column["role"]:
+        text += f", the {column['role']}"
     text += f": {_KINDS.get(column['kind'], column['kind'])}"
     if column["unit"]:
         text += f" in {column['unit']!r}"

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,14 +19,14 @@ _RATIOS = {"logistic": "odds ratio", "softmax": "odds ratio", "poisson": "rate r
 def check_size_of_summary(schema: Schema, parameters: int | None = None) -> None:
     """Refuse too many parameters. By default they are the fewest that the schema's columns can give."""
     categorical = [column for column in getattr(schema, "columns", ()) if len(column.features) > 1]
-    parameters = len(schema.features) - len(categorical) if parameters is None else parameters
+    if parameters is None:
+        parameters = len(schema.features) - len(categorical)
     if not categorical:
         checks.fits_a_hessian(parameters)
         return
     widest = max(categorical, key=lambda column: len(column.features))
-    checks.fits_a_hessian(
-        parameters, f"Leave out {widest.name!r}, which has {len(widest.categories):,} categories, with drop="
-    )
+    advice = f"Leave out {widest.name!r}, which has {len(widest.categories):,} categories, with drop="
+    checks.fits_a_hessian(parameters, advice)
 
 
 def reference_remarks(training: TrainingData) -> list[str]:
@@ -34,56 +34,70 @@ def reference_remarks(training: TrainingData) -> list[str]:
     return [f"Categories are compared with their reference level: {printable(each)}."] if each else []
 
 
+class Estimates(NamedTuple):
+    names: list[str]  # The name of each coefficient.
+    columns: dict[str, np.ndarray]  # The table's columns, by their titles.
+
+
 @dataclasses.dataclass(frozen=True)
 class Summary:
     training: TrainingData
-    inference: cj.Inference  # It is in the file's units. A softmax's classes are compared with the first.
+    inference: cj.Inference  # The estimates are in the file's units, and a softmax's are relative to its first class.
 
     @staticmethod
     def of(training: TrainingData, solution: cj.Solution, infer: Callable[[], cj.Inference]) -> "Summary | None":
         if solution.status in ("max_steps", "diverged"):
             output.note("There is no summary, since the run did not reach the minimiser.")
             return None
-        scaling, found = training.scaling, infer()
-        params = scaling.to_file_units(found.params)
-        matrix = scaling._replace(shift=0.0).to_file_units(np.eye(len(params)))
+        standardised = infer()
+        params = training.scaling.to_file_units(standardised.params)
+        # Without its shift, the change of units is linear.
+        jacobian = training.scaling._replace(shift=0.0).to_file_units(np.eye(len(params)))
         if params.ndim == 2:
-            contrasts = np.eye(params.shape[1]) - np.eye(1, params.shape[1])
-            params, matrix = params @ contrasts.T, np.kron(matrix, contrasts)
-        covariance = matrix @ found.covariance @ matrix.T
-        notes = tuple(map(output.with_flags, found.notes))
-        return Summary(training, dataclasses.replace(found, params=params, covariance=covariance, notes=notes))
+            classes = params.shape[1]
+            contrasts = np.eye(classes) - np.eye(1, classes)
+            params = params @ contrasts.T
+            jacobian = np.kron(jacobian, contrasts)
+        covariance = jacobian @ standardised.covariance @ jacobian.T
+        notes = tuple(output.with_flags(note) for note in standardised.notes)
+        return Summary(training, dataclasses.replace(standardised, params=params, covariance=covariance, notes=notes))
 
-    def table(self) -> tuple[list[str], dict[str, np.ndarray]]:
-        """Return the name of each coefficient, and the columns by their titles."""
-        columns, training, names = estimate_columns(self.inference), self.training, self.training.names
+    def table(self) -> Estimates:
+        training = self.training
+        names = training.names
+        columns = estimate_columns(self.inference)
         if training.loss in _RATIOS:
-            ratios = {_RATIOS[training.loss]: "estimate", "ratio 2.5%": "2.5%", "ratio 97.5%": "97.5%"}
             with np.errstate(over="ignore"):
-                columns |= {title: np.exp(columns[of]) for title, of in ratios.items()}
+                columns[_RATIOS[training.loss]] = np.exp(columns["estimate"])
+                columns["ratio 2.5%"] = np.exp(columns["2.5%"])
+                columns["ratio 97.5%"] = np.exp(columns["97.5%"])
         if training.loss == "softmax":
-            names = [f"{label}: {name}" for label in (training.classes or ())[1:] for name in names]
+            later_classes = (training.classes or [])[1:]
+            names = [f"{label}: {name}" for label in later_classes for name in names]
             columns = {title: column.T[1:].ravel() for title, column in columns.items()}
-        return names, columns
+        return Estimates(names, columns)
 
     def to_json(self) -> dict[str, Any]:
-        found, features = self.inference, len(self.training.schema.features)
-        errors, ends = found.standard_errors.tolist(), np.stack(found.intervals(), axis=-1)
-        arrays = {"z": found.z, "p_values": found.p_values, "intervals": ends}
+        inference = self.inference
+        features = len(self.training.schema.features)
+        errors = inference.standard_errors.tolist()
         totals = ("log_likelihood", "deviance", "dispersion", "degrees_of_freedom", "bits", "notes")
         return {
             "standard_errors": errors[:features],
             "intercept_standard_error": errors[-1] if len(errors) > features else None,
             "summary": {
-                **{name: array.tolist() for name, array in arrays.items()},
-                **{name: getattr(found, name) for name in totals},
+                "z": inference.z.tolist(),
+                "p_values": inference.p_values.tolist(),
+                "intervals": np.stack(inference.intervals(), axis=-1).tolist(),
+                **{name: getattr(inference, name) for name in totals},
                 "references": self.training.references,
             },
         }
 
     def format(self, title: str) -> str:
-        (names, columns), training = self.table(), self.training
+        training = self.training
+        names, columns = self.table()
         remarks = reference_remarks(training)
         if training.loss == "softmax" and training.classes:
             remarks.append(f"Each class is compared with {training.classes[0]!r}.")
-        return format_estimates(self.inference, list(map(printable, names)), columns, *remarks, title=title)
+        return format_estimates(self.inference, [printable(name) for name in names], columns, *remarks, title=title)
