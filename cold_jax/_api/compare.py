@@ -5,7 +5,7 @@ import operator
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -22,7 +22,10 @@ from cold_jax._utils.module import PyTree
 from cold_jax.methods._base import Method
 from cold_jax.networks import Network
 
-Cost = Callable[[Solution], Any]
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Cost = Callable[[Solution], float]
 
 _COSTS = ("steps", "rounds", "gradient_evaluations", "bits", "max_bits")
 
@@ -64,9 +67,10 @@ class Comparison:
         if link := checked_link(self.bandwidth, self.latency):
             costs["seconds"] = operator.methodcaller("seconds", **link)
         rows = [_row(label, self.solutions[label], runs, costs) for label, runs in self._runs().items()]
+        baseline = rows[0]
         for row in rows:
-            if rows[0]["status"] == row["status"] == "converged" and row["bits"]:
-                row["saving"] = rows[0]["bits"] / row["bits"]
+            if baseline["status"] == "converged" and row["status"] == "converged" and row["bits"]:
+                row["saving"] = baseline["bits"] / row["bits"]
         return rows
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
@@ -77,11 +81,11 @@ class Comparison:
         Args:
             path: The file to write.
         """
-        rows = [dict(cell for name, value in row.items() for cell in _cells(name, value)) for row in self.table]
+        rows = [_with_bands_split(row) for row in self.table]
         header = list(dict.fromkeys(name for row in rows for name in row))
         write_csv(Path(path).expanduser(), header, ([row.get(name) for name in header] for row in rows))
 
-    def plot(self, path: str | os.PathLike[str] | None = None, *, error: str = "both") -> Any:
+    def plot(self, path: str | os.PathLike[str] | None = None, *, error: str = "both") -> "Figure":
         """Draw the runs with `cj.plot.convergence`, also against time if there is a bandwidth or a latency.
 
         Args:
@@ -99,14 +103,21 @@ class Comparison:
         return {label: self.runs.get(label, [solution]) for label, solution in self.solutions.items()}
 
     def __repr__(self) -> str:
-        first, table = next(iter(self.solutions.values())), self.table
-        return format_comparison(table, [name for name in _metrics(first) if all(name in row for row in table)])
+        table = self.table
+        first = next(iter(self.solutions.values()))
+        common_metrics = [name for name in _metrics(first) if all(name in row for row in table)]
+        return format_comparison(table, common_metrics)
 
 
-def _cells(name: str, value: Any) -> list[tuple[str, Any]]:
-    if not isinstance(value, tuple):
-        return [(name, value)]
-    return [(name.removesuffix("band") + end, bound) for end, bound in zip(("min", "max"), value, strict=True)]
+def _with_bands_split(row: dict[str, Any]) -> dict[str, Any]:
+    cells: dict[str, Any] = {}
+    for name, value in row.items():
+        if isinstance(value, tuple):
+            cost = name.removesuffix("_band")
+            cells[f"{cost}_min"], cells[f"{cost}_max"] = value
+        else:
+            cells[name] = value
+    return cells
 
 
 def _metrics(solution: Solution) -> list[str]:
@@ -115,17 +126,24 @@ def _metrics(solution: Solution) -> list[str]:
 
 
 def _median(runs: list[Solution], cost: Cost) -> Solution:
-    return sorted(runs, key=lambda run: (run.status != "converged", cost(run)))[len(runs) // 2]
+    """Return the run with the median cost. A run that failed counts as dearer than any that converged."""
+    by_cost = sorted(runs, key=lambda run: (run.status != "converged", cost(run)))
+    return by_cost[len(runs) // 2]
 
 
 def _row(label: str, typical: Solution, runs: list[Solution], costs: dict[str, Cost]) -> dict[str, Any]:
     row: dict[str, Any] = {"method": label, "status": typical.status}
-    row |= {name: cost(_median(runs, cost)) for name, cost in costs.items()} | {"saving": None}
+    for name, cost in costs.items():
+        row[name] = cost(_median(runs, cost))
+    row["saving"] = None
     for name in ("grad_norm", "consensus_error", *_metrics(typical)):
         row[name] = float(np.median([run.history[name][-1] for run in runs]))
     if len(runs) > 1:
-        row |= {f"{name}_band": (min(map(cost, runs)), max(map(cost, runs))) for name, cost in costs.items()}
-        row |= {"converged": sum(run.status == "converged" for run in runs), "runs": len(runs)}
+        for name, cost in costs.items():
+            values = [cost(run) for run in runs]
+            row[f"{name}_band"] = (min(values), max(values))
+        row["converged"] = sum(run.status == "converged" for run in runs)
+        row["runs"] = len(runs)
     return row
 
 
@@ -171,11 +189,14 @@ def compare(
     if isinstance(problem, Problem):
         for method in listed:
             arguments.checked_method(method, problem, network, averages=False)
-    key, drive = checks.random_key(options.pop("key", None)), solve if isinstance(problem, Problem) else average
-    keys = [key, *(jax.random.fold_in(key, number) for number in range(1, checks.count("repeats", repeats)))]
-    runs = [[drive(problem, network, method, key=key, **options) for key in keys] for method in listed]
-    medians = [_median(repeated, operator.attrgetter("bits")) for repeated in runs]
+    first_key = checks.random_key(options.pop("key", None))
+    repeats = checks.count("repeats", repeats)
+    keys = [first_key, *(jax.random.fold_in(first_key, number) for number in range(1, repeats))]
+
+    run = solve if isinstance(problem, Problem) else average
+    runs_by_method = [[run(problem, network, method, key=key, **options) for key in keys] for method in listed]
+    medians = [_median(runs, operator.attrgetter("bits")) for runs in runs_by_method]
     solutions = labelled(dict(zip(methods, medians, strict=True)) if isinstance(methods, Mapping) else medians)
-    run_of = {id(median): repeated for median, repeated in zip(medians, runs, strict=True)}
-    by_label = {label: run_of[id(solution)] for label, solution in solutions.items()}
-    return Comparison(solutions, by_label, bandwidth, latency)
+    runs_by_median = {id(median): runs for median, runs in zip(medians, runs_by_method, strict=True)}
+    runs_by_label = {label: runs_by_median[id(median)] for label, median in solutions.items()}
+    return Comparison(solutions, runs_by_label, bandwidth, latency)

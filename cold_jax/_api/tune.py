@@ -27,7 +27,8 @@ from cold_jax.methods._base import Method, traits
 from cold_jax.networks import Network
 
 # Wider batches gain little on a CPU, and their last slots stand idle.
-_CPU_WIDTH, _ACCELERATOR_WIDTH = 8, 64
+_CPU_WIDTH = 8
+_ACCELERATOR_WIDTH = 64
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -104,12 +105,15 @@ def tune(
         NIDS(gamma=0.25)
     """
     averages = arguments.is_averaging(problem, method)
-    problem = averaging_problem(problem) if averages else problem
+    if averages:
+        problem = averaging_problem(problem)
     method = arguments.checked_method(method, problem, network, averages)
-    key, faults = checks.random_key(key), checked_faults(faults)
+    key = checks.random_key(key)
+    faults = checked_faults(faults)
     backend = DeviceBackend(problem, network, key, faults, traits(method).retransmits)
     checks.choice("objective", objective, ("bits", "steps"))
-    tol, steps = checks.number("tol", tol, zero=True), checks.count("steps", steps)
+    tol = checks.number("tol", tol, zero=True)
+    steps = checks.count("steps", steps)
     every = min(steps, arguments.record_interval(record_every, tol, method, backend))
     # All slots move in step, so checks must divide `steps` for a setting to end exactly there.
     limits = Limits(steps, tol, max(divisor for divisor in range(1, every + 1) if steps % divisor == 0))
@@ -118,28 +122,32 @@ def tune(
     candidates = [arguments.checked_method(variant, problem, network, averages) for variant in variants]
     trials = [Trial(stage.method, cost) for stage, cost in first_stages(candidates, HostNodes(backend))]
 
-    groups = collections.defaultdict(list)
-    # A fixed shuffle finds a fair setting early, whichever end of the grid it is at, and others are dropped sooner.
-    for index in np.random.default_rng(0).permutation(len(trials)):
-        groups[jax.tree.structure(trials[index].method)].append(trials[index])
-    least, done = math.inf, 0
+    least_cost = math.inf  # The cost of the cheapest trial that has converged.
+    ended = 0
 
     def hopeless(trial: Trial) -> bool:
+        if tol == 0:
+            return False
         cost = getattr(trial, objective)
-        affordable = min(steps, least * trial.steps / max(cost, 1))
-        return tol > 0 and (cost >= least or _steps_needed(trial, tol, backend.settling_gap) > affordable)
+        affordable_steps = min(steps, least_cost * trial.steps / max(cost, 1))
+        return cost >= least_cost or _steps_needed(trial, tol, backend.settling_gap) > affordable_steps
 
     with Progress(progress, len(trials), "tune", "setting") as bar:
-        for group in groups.values():
+        for group in _by_program(trials):
             width = _width(slot_bytes(backend, group[0].method), checks.number("memory_limit", memory_limit))
             for trial in sweep(backend, group, limits, width, hopeless):
                 if trial.ending is Ending.CONVERGED:
-                    least = min(least, getattr(trial, objective))
-                bar.show(done := done + 1)
+                    least_cost = min(least_cost, getattr(trial, objective))
+                ended += 1
+                bar.show(ended)
+
+    def rank(row: dict[str, Any]) -> tuple[float, float]:
+        cost = row[objective] if row["status"] == "converged" else math.inf
+        return cost, row["error"]
 
     rows = [_row(setting, trial) for setting, trial in zip(settings, trials, strict=True)]
-    rows.sort(key=lambda row: (row[objective] if row["status"] == "converged" else math.inf, row["error"]))
-    if tol > 0 and least == math.inf:
+    rows.sort(key=rank)
+    if tol > 0 and least_cost == math.inf:
         advice = "best is the one that came closest. Widen the grid, raise steps or loosen tol."
         arguments.warn(f"No setting reached tol = {tol:g}; {advice}", stacklevel=3)
     return Tuning(rows[0]["method"], rows)
@@ -157,33 +165,60 @@ def _combinations(method: Method, grid: Mapping[str, Sequence[Any]]) -> list[dic
     return [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
 
 
+def _by_program(trials: list[Trial]) -> list[list[Trial]]:
+    """Group the trials whose methods differ in numbers only, and so can share a compiled program."""
+    groups = collections.defaultdict(list)
+    # A fixed shuffle finds a fair setting early, whichever end of the grid it is at, and others are dropped sooner.
+    for index in np.random.default_rng(0).permutation(len(trials)):
+        trial = trials[index]
+        groups[jax.tree.structure(trial.method)].append(trial)
+    return list(groups.values())
+
+
 def _width(slot: int, memory_limit: float) -> int:
+    """Return how many settings run side by side, if each takes `slot` bytes."""
     if slot > memory_limit:
         raise ValueError(
             f"One setting needs about {slot:.2g} bytes, above memory_limit = {memory_limit:.2g}; raise it."
         )
-    return min(int(memory_limit // slot), _ACCELERATOR_WIDTH if has_accelerator() else _CPU_WIDTH)
+    widest = _ACCELERATOR_WIDTH if has_accelerator() else _CPU_WIDTH
+    return min(int(memory_limit // slot), widest)
 
 
 def _steps_needed(trial: Trial, tol: float, spectral_gap: float) -> float:
     """Return a hopeful guess at a trial's steps to `tol` from its last two quarters, or 0 while it is too young."""
-    history, averages, steps = trial.history.columns, trial.method.averages, trial.steps
-    logs = np.log(np.maximum(bounded_errors(history, averages), 1e-300))
-    quarter, young = len(logs) // 4, 100 + 10 / math.sqrt(spectral_gap)
-    # A step that is too large for a loss with bounded gradients swings about, always worse than the start.
-    swings = history["loss"].min() > trial.initial.loss and history["grad_norm"].min() > trial.initial.slope
-    if steps >= 30 and quarter and not averages and swings:
+    history = trial.history.columns
+    averages = trial.method.averages
+    steps = trial.steps
+    log_errors = np.log(np.maximum(bounded_errors(history, averages), 1e-300))
+    quarter = len(log_errors) // 4
+
+    # A step that is too large for a loss with bounded gradients does not diverge, but stays worse than the start.
+    is_always_worse = history["loss"].min() > trial.initial.loss and history["grad_norm"].min() > trial.initial.slope
+    if steps >= 30 and quarter > 0 and not averages and is_always_worse:
         return math.inf
-    if quarter < 2 or steps < young:
+    settling_steps = 100 + 10 / math.sqrt(spectral_gap)
+    if quarter < 2 or steps < settling_steps:
         return 0
-    now, before = logs[-quarter:].mean(), logs[-2 * quarter : -quarter].mean()
-    if now >= before:
+
+    in_last_quarter = log_errors[-quarter:].mean()
+    in_third_quarter = log_errors[-2 * quarter : -quarter].mean()
+    if in_last_quarter >= in_third_quarter:
         return math.inf
-    return steps * (7 / 8 + (now - math.log(tol)) / (4 * (before - now))) / (1 + 1.5 * young / steps)
+    # The error is taken to fall at this rate from the middle of the last quarter, which is 7/8 of the way.
+    fall_in_a_quarter = in_third_quarter - in_last_quarter
+    fall_needed = in_last_quarter - math.log(tol)
+    at_this_rate = steps * (7 / 8 + fall_needed / (4 * fall_in_a_quarter))
+    return at_this_rate / (1 + 1.5 * settling_steps / steps)  # A young trial may yet speed up.
 
 
 def _row(setting: dict[str, Any], trial: Trial) -> dict[str, Any]:
-    status = "dropped" if trial.ending is None else trial.ending.status
-    error = float(bounded_errors(trial.history.columns, trial.method.averages)[-1])
-    found = {"method": trial.method, "status": status, "steps": trial.steps, "bits": trial.bits, "error": error}
-    return setting | found
+    errors = bounded_errors(trial.history.columns, trial.method.averages)
+    return {
+        **setting,
+        "method": trial.method,
+        "status": "dropped" if trial.ending is None else trial.ending.status,
+        "steps": trial.steps,
+        "bits": trial.bits,
+        "error": float(errors[-1]),
+    }

@@ -2,23 +2,26 @@
 
 import sys
 import warnings
-from typing import Any
+from typing import Self
 
 import jax
 
 
-def _watched() -> bool:
+def _is_watched() -> bool:
+    """Tell whether the output goes to a notebook or a terminal."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    in_terminal = (stream is not None and stream.isatty() for stream in (sys.stdout, sys.stderr))
-    return hasattr(shell, "kernel") or all(in_terminal)
+    if hasattr(shell, "kernel"):
+        return True
+    return all(stream is not None and stream.isatty() for stream in (sys.stdout, sys.stderr))
 
 
 class Progress:
     """With `wanted=None`, a bar appears after one second in a terminal or notebook, and never in piped output."""
 
     def __init__(self, wanted: bool | None, total: int | None, label: str, unit: str = "step") -> None:
-        self._bar: Any = None
-        if (_watched() if wanted is None else wanted) and jax.process_index() == 0:
+        self._bar = None
+        is_shown = _is_watched() if wanted is None else wanted
+        if is_shown and jax.process_index() == 0:
             with warnings.catch_warnings(action="ignore"):  # tqdm asks for ipywidgets, but its text bar does as well.
                 from tqdm.auto import tqdm
             self._bar = tqdm(total=total, desc=label, unit=unit, delay=0 if wanted else 1, leave=bool(wanted))
@@ -28,7 +31,7 @@ class Progress:
             self._bar.set_postfix_str(note, refresh=False)
             self._bar.update(done - self._bar.n)
 
-    def __enter__(self) -> "Progress":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -1,38 +1,48 @@
 """The loop of `tune` makes many runs of one program side by side under `vmap`, each in a slot until it ends."""
 
+import collections
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from cold_jax._comm.backend import Backend
 from cold_jax._comm.cost import HostCost
-from cold_jax._monitor.diagnostics import Diagnostics
+from cold_jax._monitor.diagnostics import Diagnostics, InitialScales
 from cold_jax._monitor.stopping import Ending, Limits, StoppingRule
 from cold_jax._problem import oracle
 from cold_jax._problem.shards import each_group
 from cold_jax._runtime.compilation import compiled
 from cold_jax._runtime.compiled_loop import begin
 from cold_jax._runtime.history import History
-from cold_jax._runtime.simulation import Simulation
+from cold_jax._runtime.simulation import Carry, Simulation
 from cold_jax._utils.module import with_fields
 from cold_jax._utils.platforms import full_precision
+from cold_jax.methods._base import Method
 
 
 @dataclasses.dataclass
 class Trial:
     """A trial is one run of a sweep, whose method has every parameter filled in."""
 
-    method: Any
+    method: Method
     set_up: HostCost = dataclasses.field(default_factory=HostCost)
     history: History = dataclasses.field(default_factory=History)
-    ending: Ending | None = None  # It stays None if the trial is dropped.
+    ending: Ending | None = None  # A trial that is dropped has no ending.
     steps: int = 0
     bits: int = 0
-    initial: Any = None
+    initial: InitialScales = dataclasses.field(init=False, repr=False)  # The scales are set when it gets a slot.
+
+
+class _Slot(NamedTuple):
+    """One trial's part of the device's memory. With a leading axis on every leaf, it holds all the slots."""
+
+    method: Method
+    carry: Carry
+    initial: InitialScales
 
 
 def sweep(
@@ -43,55 +53,74 @@ def sweep(
     hopeless: Callable[[Trial], bool] = lambda trial: False,
 ) -> Iterator[Trial]:
     """Yield each trial as it ends or becomes `hopeless`. The trials' methods must differ in numbers only."""
-    waiting, slots, width = list(reversed(trials)), None, min(width, len(trials))
+    width = min(width, len(trials))
+    waiting = collections.deque(trials)
     running: dict[int, Trial] = {}
+    slots = None
     while waiting or running:
-        for slot in [slot for slot in range(width) if slot not in running][: len(waiting)]:
-            trial = running[slot] = waiting.pop()
+        free = [number for number in range(width) if number not in running]
+        for number in free[: len(waiting)]:
+            trial = waiting.popleft()
+            running[number] = trial
             simulation = Simulation.on(backend, trial.method)
             carry, initial = compiled(begin)(None, simulation, None, simulation.first_start(trial.set_up))
-            run, trial.initial = (simulation.method, carry, initial), jax.device_get(initial)
+            trial.initial = jax.device_get(initial)
+            slot = _Slot(simulation.method, carry, initial)
             if slots is None:
-                slots = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *[run] * width))
-            slots = _fill_slot(slots, slot, run)
+                slots = _repeated(slot, width)
+            slots = _fill_slot(slots, number, slot)
+
         # All slots take the same number of steps, so every trial's diagnostics fall on multiples of `every`.
-        slots, found = _advance(with_fields(simulation, method=None), slots, limits.every)
-        found, cost, links = np.stack(jax.device_get(found), axis=1), np.array(slots[1].cost), slots[1].links
-        for slot, trial in list(running.items()):
+        slots, on_device = _advance(with_fields(simulation, method=None), slots, limits.every)
+        diagnostics = np.stack(jax.device_get(on_device), axis=1)
+        cost = np.array(slots.carry.cost)
+        links = slots.carry.links
+
+        for number, trial in list(running.items()):
+            row = slice(number, number + 1)
             trial.steps += limits.every
-            trial.history.add(backend.tree, [trial.steps], cost[slot : slot + 1], found[slot : slot + 1])
+            trial.history.add(backend.tree, [trial.steps], cost[row], diagnostics[row])
             trial.bits = int(trial.history.columns["bits"][-1])
-            rule = StoppingRule(backend, limits, trial.initial, trial.method)
-            trial.ending = Ending.CUT if links and np.asarray(links.stuck)[slot] else rule.ending(trial.history.columns)
+            if links is not None and np.asarray(links.stuck)[number]:
+                trial.ending = Ending.CUT
+            else:
+                rule = StoppingRule(backend, limits, trial.initial, trial.method)
+                trial.ending = rule.ending(trial.history.columns)
             if trial.ending is not None or hopeless(trial):
-                del running[slot]
+                del running[number]
                 yield trial
 
 
-def slot_bytes(backend: Backend, method: Any) -> int:
+def slot_bytes(backend: Backend, method: Method) -> int:
     """Return a cautious guess at one slot's memory, which is its state several times over and its gradients' work."""
-    problem, simulation = backend.problem, Simulation.on(backend, method)
+    problem = backend.problem
+    simulation = Simulation.on(backend, method)
     carry = jax.eval_shape(Simulation.init, simulation, simulation.first_start())
+    state_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(carry))
     gradient = jax.grad(lambda x, data: oracle.node_loss(problem, x, data))
-    total = 4 * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(carry))
+    work_bytes = 0
     for data in each_group(problem.data):
-        at_once = problem.nodes_at_once or len(jax.tree.leaves(data)[0])
-        total += at_once * oracle.workspace_bytes(gradient, (carry.state.x, data))
-    return total
+        nodes_at_once = problem.nodes_at_once or len(jax.tree.leaves(data)[0])
+        work_bytes += nodes_at_once * oracle.workspace_bytes(gradient, (carry.state.x, data))
+    return 4 * state_bytes + work_bytes
+
+
+def _repeated(slot: _Slot, width: int) -> _Slot:
+    return jax.device_put(jax.tree.map(lambda leaf: np.stack([leaf] * width), slot))
 
 
 @functools.partial(jax.jit, donate_argnums=0)
-def _fill_slot(slots: Any, slot: int, run: Any) -> Any:
-    return jax.tree.map(lambda all_slots, one: all_slots.at[slot].set(one), slots, run)
+def _fill_slot(slots: _Slot, number: int, slot: _Slot) -> _Slot:
+    return jax.tree.map(lambda stacked, leaf: stacked.at[number].set(leaf), slots, slot)
 
 
 @functools.partial(jax.jit, static_argnums=2, donate_argnums=1)
-def _advance(shared: Simulation, slots: Any, count: int) -> tuple[Any, Diagnostics]:
-    def one(slot: Any) -> tuple[Any, Diagnostics]:
-        method, carry, initial = slot
-        simulation = with_fields(shared, method=method)
-        carry = simulation.steps(carry, count)
-        return (method, carry, initial), simulation.diagnose(carry, initial)[0]
+def _advance(shared: Simulation, slots: _Slot, steps: int) -> tuple[_Slot, Diagnostics]:
+    def advance_one(slot: _Slot) -> tuple[_Slot, Diagnostics]:
+        simulation = with_fields(shared, method=slot.method)
+        carry = simulation.steps(slot.carry, steps)
+        diagnostics, _ = simulation.diagnose(carry, slot.initial)
+        return slot._replace(carry=carry), diagnostics
 
     with full_precision():
-        return jax.vmap(one)(slots)
+        return jax.vmap(advance_one)(slots)
