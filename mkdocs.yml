@@ -50,6 +50,7 @@ nav:
 exclude_docs: "*.py*"
 validation:
   anchors: warn
+hooks: [docs/docstrings.py]
 plugins:
   - search
   - mkdocstrings:

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import shlex
 import subprocess
 import sys
@@ -10,7 +9,6 @@ import sys
 import pytest
 from matplotlib import pyplot
 
-import cold_jax as cj
 from cold_jax._cli.main import main
 from experiments.benchmarks import cases
 from experiments.benchmarks.__main__ import check, selected
@@ -115,11 +113,6 @@ def test_benchmarks_are_chosen_by_group_or_by_part_of_a_name(only, expected):
     named = {"A": cases.Case("ridge, NIDS", {}), "B": cases.Case("MNIST, NIDS", {}), "C": cases.Case("a sweep", {})}
     groups = {"ridge": lambda: [named["A"]], "mnist": lambda: [named["B"], named["C"]]}
     assert list(selected(groups, only)) == [named[letter] for letter in expected]
-
-
-def test_the_api_page_lists_every_public_name():
-    listed = set(re.findall(r"::: cold_jax\.(\w+)", (ROOT / "docs" / "api.md").read_text("utf-8")))
-    assert listed | {"Network", "DirectedNetwork"} == set(cj.__all__)
 
 
 @pytest.mark.slow
