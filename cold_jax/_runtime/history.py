@@ -36,7 +36,7 @@ class History:
         counts = {
             "step": np.array(steps, np.int64),
             "bits": traffic.mean_bits,
-            "round": np.array(traffic.rounds if rounds is None else rounds, np.int64),
+            "round": np.array(traffic.rounds if rounds is None else traffic.rounds + rounds, np.int64),
             "gradients": totals.gradients,
             "critical_path_bits": traffic.critical_path_bits,
         }
