@@ -10,6 +10,7 @@ from tests.problems import ROOT
 PRESENT = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # The code of each release's README and manual stands for the programs that its users wrote.
 RELEASED = sorted((ROOT / "tests" / "stored").glob("*/examples/**/*.md"))
+_CHECK = re.compile(r"cold-jax site .* --check\n")
 
 
 class Block(NamedTuple):
@@ -33,11 +34,17 @@ def program(page):
     return list(filter(uses_the_library, blocks(page)))
 
 
+def begins_with(page, expected):
+    """Whether the page first runs this program. A site's `--check` changes nothing, so it may come in between."""
+    found = [block for block in program(page) if block in expected or not _CHECK.fullmatch(block.code)]
+    return found[: len(expected)] == expected
+
+
 def to_run(present=PRESENT, released=RELEASED):
-    """Every present page with code, and each released one whose program no page before it has."""
+    """Every present page with code, and each released one whose program no page before it begins with."""
     pages = [page for page in present if blocks(page)]
     for page in released:
-        if program(page) not in map(program, pages):
+        if not any(begins_with(other, program(page)) for other in pages):
             pages.append(page)
     return pages
 

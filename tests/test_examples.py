@@ -73,8 +73,11 @@ def test_a_released_page_runs_only_if_no_present_page_has_its_code(saved):
     command = "```bash\ncold-jax demo\n```\n"
     released = saved(code + command, "released.md")
     reworded = saved(f"```bash\npip install .\n```\nRun this.\n{code}```text\n1\n```\n{command}", "reworded.md")
-    assert pages.to_run([reworded], [released]) == [reworded]
-    for changed in (code.replace("1", "2") + command, code + command.replace("demo", "demo --sites"), code):
+    check = "```bash\ncold-jax site study.toml north north.csv --check\n```\n"
+    longer = saved(code + check + command + code, "longer.md")
+    assert all(pages.to_run([page], [released]) == [page] for page in (reworded, longer))
+    prepared = code.replace("1", "2") + code + command
+    for changed in (code.replace("1", "2") + command, code + command.replace("demo", "demo --sites"), code, prepared):
         present = saved(changed, "present.md")
         assert pages.to_run([present], [released]) == [present, released]
 
