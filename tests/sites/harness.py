@@ -58,7 +58,8 @@ class Processes:
         self.folder, self.processes = Path(folder), []
 
     def python(self, name, *arguments):
-        environment = os.environ | {"PYTHONPATH": str(ROOT)}
+        # Every site is a new process, and compiles the same small programs as the last.
+        environment = os.environ | {"PYTHONPATH": str(ROOT), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
         with (self.folder / f"{name}.out").open("w") as out, (self.folder / f"{name}.err").open("w") as err:
             self.processes.append(
                 subprocess.Popen([sys.executable, *arguments], cwd=self.folder, env=environment, stdout=out, stderr=err)
