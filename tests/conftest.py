@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -9,6 +10,9 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="cold-jax-tests-")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+# Each core has a worker already, and a library's idle threads spin while they wait for one.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import hypothesis  # noqa: E402
 import jax  # noqa: E402
@@ -20,6 +24,12 @@ from cold_jax._utils.jax_versions import enable_x64
 jax.config.update("jax_num_cpu_devices", 4)
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
 hypothesis.settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """Tracing makes millions of small objects, and the collector would walk all modules and caches again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
 
 
 @pytest.fixture(autouse=True)
