@@ -258,4 +258,5 @@ mappings._MAPPINGS_LIMIT, mappings._SECONDS_APART, mappings._next_count = pathli
 mappings._MAPPINGS_LIMIT.write_text(str(int(limit / 0.75)))
 assert second > first + 50 and max(map(count_after, range(4, 9))) < limit + 1.5 * (second - first)
 """
-    subprocess.run([sys.executable, "-c", script, tmp_path / "limit"], check=True)
+    as_a_user = os.environ | {"XLA_FLAGS": ""}  # Other flags may leave fewer mappings.
+    subprocess.run([sys.executable, "-c", script, tmp_path / "limit"], env=as_a_user, check=True)
