@@ -12,13 +12,15 @@ import numpy as np
 
 from cold_jax.networks._internal import SenderCounts, SpanningTree, Traffic
 
+Array = jax.Array | np.ndarray  # Tables and costs are made on the host, and then used inside a compiled program.
+
 
 class Totals(NamedTuple):
     """These are the columns of a cost. On perfect links, what a tree carries is kept apart from what all nodes send."""
 
     bits: Any = 0  # Under faults this and the gradients are means over the nodes, and include the all-reduces.
     gradients: Any = 0
-    rounds: Any = 0  # Under faults the channel counts them instead.
+    rounds: Any = 0  # Under faults this is added to the channel's clock, and may be negative.
     critical_path_bits: Any = 0
     up_bits: Any = 0
     down_bits: Any = 0
@@ -48,7 +50,7 @@ class HostCost(NamedTuple):
 
 def make_cost(**totals: int) -> np.ndarray:
     """Return a cost with these fields of `Totals`."""
-    return np.array([(total % 2**32, total >> 32) for total in Totals(**totals)], np.uint32).T.copy()
+    return np.array([(total % 2**32, (total >> 32) % 2**32) for total in Totals(**totals)], np.uint32).T.copy()
 
 
 def add_cost(total: Any, more: Any) -> jax.Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from cold_jax._comm import retransmission
 from cold_jax._comm.channel import Channel
-from cold_jax._comm.cost import make_cost
+from cold_jax._comm.cost import add_cost, make_cost
 from cold_jax._comm.exchange import Exchange
 from cold_jax._comm.faulty_all_reduce import simulate_all_reduce, simulate_along_tree
 from cold_jax._comm.nodes import Nodes, is_shared
@@ -49,6 +49,7 @@ class FaultyNodes(Nodes):
         return self._channel.dual_damping
 
     def disagreement(self, view: jax.Array) -> jax.Array:
+        self._round_is_open = False
         # A node learns which links are usable only from acknowledgements, so a step that mixes pays for them.
         so_far = self._cost = self._cost._replace(sent=self._cost.sent | ~self._cost.sent_before)
         return self._exchange.mixing_over(so_far.current & so_far.current[self._channel.reverse])(view)
@@ -63,7 +64,11 @@ class FaultyNodes(Nodes):
         """Return a mask of the nodes that have taken the step, the state of the links, and the cost."""
         so_far = self._cost
         took_it = (so_far.delivery.availability.awake | so_far.by_everyone | by_everyone) & ~so_far.links.stuck
-        return took_it, *charged(*self._acknowledged(took_it), gradients=took_it * so_far.gradients)
+        links, cost = charged(*self._acknowledged(took_it), gradients=took_it * so_far.gradients)
+        if not by_everyone:
+            # The clock moves on after every step, whether it had no round of broadcasts or several.
+            cost = add_cost(cost, make_cost(rounds=-1))
+        return took_it, links, cost
 
     def _count_gradients(self, gradients: int) -> None:
         self._cost = self._cost._replace(gradients=self._cost.gradients + gradients)
@@ -72,6 +77,8 @@ class FaultyNodes(Nodes):
         channel, so_far, message, yes = self._channel, self._cost, checked_bits(bits), jnp.bool_(True)
         senders = retransmission.sending_nodes(channel, so_far.delivery)
         links, cost = charged(so_far.links, so_far.cost, senders * message)
+        cost = add_cost(cost, make_cost(rounds=int(not self._round_is_open)))
+        self._round_is_open = channel.window is None
         payload, current = retransmission.saturating_add(so_far.payload, message), so_far.delivery.current
         self._cost = so_far._replace(links=links, cost=cost, payload=payload, sent=yes, current=current)
         if channel.window is not None:
@@ -90,6 +97,7 @@ class FaultyNodes(Nodes):
 
     def _wait_for(self, simulate: Callable[..., tuple[LinkState, Any]], bits: int) -> None:
         """End this round, and go on after the rounds that `simulate` runs for a message of this size."""
+        self._round_is_open = False
         channel, so_far, no = self._channel, self._cost, jnp.bool_(False)
         links, cost = self._acknowledged(jnp.ones(channel.size, bool))
         links, cost = simulate(channel, links, cost, checked_bits(bits), self._wanted)

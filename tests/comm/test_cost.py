@@ -87,6 +87,34 @@ def test_broadcasts_share_a_round_unless_one_waits_for_another(name):
     assert found.history["gradients"][-1] == found.gradient_evaluations and np.ptp(found.history["gradients"]) == 40
 
 
+class Twice(cj.Method):
+    """It gossips once in `init`, and twice in each step."""
+
+    averages = True
+
+    def init(self, x, nodes):
+        return State(x - nodes.disagreement(nodes.broadcast(x)))
+
+    def step(self, state, nodes):
+        return self.init(self.init(state.x, nodes).x, nodes)
+
+
+def test_dependent_broadcasts_take_their_rounds_under_faults_too():
+    found = after(20, np.eye(NODES, dtype=np.float32), RING, Twice(), drive=cj.average, faults=cj.faults.Outages(0.3))
+    assert found.history["round"].tolist() == [1, 41]
+    assert found.rounds == found.seconds(bandwidth=math.inf, latency=1) == 41
+
+
+UNLIKE_STEPS = [cj.DIGing(0.05), cj.OPAPC(4.0, 0.5, 0.3, 1.4, 3), cj.ProxSkip(0.1, 0.3), cj.LBFGS()]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", UNLIKE_STEPS, ids=lambda method: type(method).__name__)
+def test_faults_that_never_strike_change_no_count_of_rounds(method):
+    perfect, faulty = (after(20, PROBLEM, RING, method, faults=faults) for faults in (None, cj.faults.Outages(0)))
+    np.testing.assert_array_equal(*(found.history["round"] - found.history["round"][0] for found in (perfect, faulty)))
+
+
 def test_the_set_up_takes_rounds_and_gradients():
     start = {name: column[0] for name, column in after(0, PROBLEM, RING, cj.NIDS()).history.items()}
     # The largest curvature goes up from five nodes and down from four, over three hops each way.

@@ -99,9 +99,9 @@ def test_faults_cost_bits_and_rounds_and_change_no_number():
         return after(200, VALUES, NETWORK, Mean(Identity()), drive=cj.average, faults=faults)
 
     perfect = after(200, VALUES, NETWORK, Mean(Identity()), drive=cj.average)
-    # Each of the 12 links carries one answer each way. A step has one round of its own, which stays empty here.
+    # Each of the 12 links carries one answer each way.
     assert run(0, 0, 0).bits == pytest.approx(perfect.bits + 200 * 24 / 13, abs=2)
-    assert run(0, 0, 0).rounds == perfect.rounds + 200
+    assert run(0, 0, 0).rounds == perfect.rounds
     # A message up the tree is sent again only if it was lost.
     lossy = run(0.2, 0, 0)
     assert 1.25 * perfect.bits < lossy.bits < 1.35 * perfect.bits and lossy.rounds > 1.5 * perfect.rounds
