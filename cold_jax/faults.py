@@ -8,27 +8,38 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from cold_jax._utils import checks
 from cold_jax._utils.module import Module, Scalar, is_traced, static
 
 __all__ = ["MessageLoss", "Outages", "Schedule", "Sleep"]
 
 
+def _checked_rate(name: str, rate: Scalar) -> Scalar:
+    rate = checks.number(name, rate, zero=True)
+    if not is_traced(rate) and rate >= 1:
+        raise ValueError(f"{name} is a share of the rounds, and must be below 1, found {rate:g}.")
+    return rate
+
+
+def _checked_burst(burst: Scalar) -> Scalar:
+    if isinstance(burst, float) and burst == math.inf:
+        return burst
+    burst = checks.number("burst", burst)
+    if not is_traced(burst) and burst < 1:
+        raise ValueError(f"burst is a mean number of rounds, and must be at least 1, found {burst:g}.")
+    return burst
+
+
 class _BurstyFault(Module):
-    """This fault comes and goes as a two-state Markov chain, which starts in its stationary distribution."""
+    """A fault that comes and goes as a two-state Markov chain, which starts in its stationary distribution."""
 
     rate: Scalar
     burst: Scalar = 1
 
     def __post_init__(self) -> None:
-        rate = checks.number("rate", self.rate, zero=True)
-        if not is_traced(rate) and rate >= 1:
-            raise ValueError(f"rate is a share of the rounds, and must be below 1, found {rate:g}.")
-        endless = isinstance(self.burst, float) and self.burst == math.inf
-        burst = self.burst if endless else checks.number("burst", self.burst)
-        if not is_traced(burst) and burst < 1:
-            raise ValueError(f"burst is a mean number of rounds, and must be at least 1, found {burst:g}.")
-        self._set(rate=rate, burst=burst)
+        self._set(rate=_checked_rate("rate", self.rate), burst=_checked_burst(self.burst))
 
 
 class MessageLoss(_BurstyFault):
@@ -67,14 +78,26 @@ class Sleep(_BurstyFault):
     """Nodes fall asleep, and then neither compute, send nor receive. They keep their memory.
 
     Args:
-        rate: The long-run share of rounds in which a node sleeps, from 0 to below 1.
+        rate: The long-run share of rounds in which a node sleeps, from 0 to below 1. A list or an array gives each
+            node its own, in the order of the network's nodes.
         burst: The mean length of a sleep in rounds, as for `MessageLoss`.
 
     Examples:
         >>> import cold_jax as cj
         >>> cj.faults.Sleep(0.3)
         Sleep(rate=0.3)
+        >>> cj.faults.Sleep([0, 0, 0.5], burst=10)
+        Sleep(rate=(0.0, 0.0, 0.5), burst=10)
     """
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.rate, list | tuple) and np.ndim(self.rate) == 0:
+            super().__post_init__()
+            return
+        rates = tuple(_checked_rate(f"rate[{node}]", rate) for node, rate in enumerate(self.rate))
+        if not rates:
+            raise ValueError("rate must be one number, or one for each node, found none.")
+        self._set(rate=rates, burst=_checked_burst(self.burst))
 
 
 class Schedule(Module):
@@ -97,7 +120,8 @@ class Schedule(Module):
     def __init__(self, graphs: Iterable[Any]) -> None:
         if hasattr(graphs, "is_directed") or not isinstance(graphs, Iterable):
             raise TypeError(f"graphs must be a list of NetworkX graphs, found one {type(graphs).__name__}.")
-        if not (graphs := list(graphs)):
+        graphs = list(graphs)
+        if not graphs:
             raise ValueError("graphs must hold at least one graph, found none.")
         for k, graph in enumerate(graphs):
             if not hasattr(graph, "is_directed") or graph.is_directed():

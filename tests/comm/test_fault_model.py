@@ -43,6 +43,30 @@ def test_spells_have_their_rate_and_length(kind, rate, burst, length):
     assert both_ways == pytest.approx(0 if kind is MessageLoss else 1, abs=0.02)
 
 
+def test_each_node_sleeps_at_its_own_rate():
+    rates = np.array([0, 0.1, 0.5, 0, 0.3, 0.9])
+    _, (awake, _, _) = channel_state([Sleep(rates, burst=4)], RING, 40_000)
+    np.testing.assert_allclose((~awake).mean(axis=0), rates, rtol=0.07)
+
+
+@pytest.mark.parametrize("retransmits", [False, True])
+def test_equal_rates_are_one_rate(retransmits):
+    one, each = (channel_statistics([Sleep(rate, 5)], RING, KEY, retransmits) for rate in (0.3, [0.3] * NODES))
+    for name in ("dual_damping", "patience", "tries", "silence_is_a_miss", "window"):
+        assert getattr(each.channel, name) == pytest.approx(getattr(one.channel, name))
+    assert (each.spectral_gap, each.wait) == pytest.approx((one.spectral_gap, one.wait))
+    np.testing.assert_array_equal(*(_conditions(found.channel, np.arange(50)).awake for found in (one, each)))
+
+
+@pytest.mark.parametrize(("rates", "both_awake"), [([0.9, 0, 0, 0, 0, 0], 0.1), ([0.6, 0, 0.5, 0.5, 0, 0], 0.25)])
+def test_the_gap_allows_for_the_link_that_is_least_often_awake(rates, both_awake):
+    def gap(rates):
+        return channel_statistics([Sleep(rates)], RING, KEY, False).spectral_gap
+
+    assert gap(rates) == pytest.approx(both_awake * RING.spectral_gap)
+    assert jax.jit(gap)(np.float32(rates)) == pytest.approx(gap(rates), rel=1e-5)
+
+
 def test_a_schedule_gives_round_k_its_edges_and_their_weights():
     found, x = after(5, VALUES, RING, cj.Gossip(), drive=cj.average, faults=Schedule(PAIRS)), VALUES
     for k in range(5):
@@ -94,6 +118,12 @@ def test_bad_numbers_are_refused(kind, arguments, name):
     [
         (lambda: 0.2, "one of cj.faults"),
         (lambda: [MessageLoss], "one of cj.faults"),
+        (lambda: Sleep([0.1, 0.2]), "each of the network's 6 nodes; found a list of 2"),
+        (lambda: Sleep([]), "one for each node, found none"),
+        (lambda: Sleep([0.1, 1]), r"rate\[1\] .* below 1"),
+        (lambda: Sleep(np.array([0.1, math.nan])), r"rate\[1\] must be"),
+        (lambda: Sleep(np.zeros((NODES, 2))), r"rate\[0\] must be one real number"),
+        (lambda: MessageLoss([0.1] * NODES), "rate must be one real number"),
         (lambda: Schedule(PAIRS[0]), "a list of NetworkX graphs"),
         (lambda: Schedule([]), "at least one"),
         (lambda: Schedule([networkx.DiGraph(PAIRS[0])]), "undirected"),

@@ -100,6 +100,15 @@ def test_a_mesh_draws_the_same_faults_and_a_checkpoint_resumes_them(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_rate_of_sleep_for_each_node_reaches_the_answer_and_must_match_to_resume(tmp_path):
+    faults = Sleep([0, 0.8, 0, 0.2, 0.5, 0], burst=4)
+    solution, error = solved(COLD, faults=faults, mesh=MESH, checkpoint=tmp_path)
+    assert solution.status == "converged" and error < 1e-4
+    with pytest.raises(ValueError, match="the faults"):
+        solved(COLD, faults=Sleep(faults.rate[::-1], burst=4), checkpoint=tmp_path)
+
+
+@pytest.mark.slow
 def test_the_default_resumes_between_its_all_reduces(tmp_path):
     options = {"faults": MIXED, "record_every": 5}
     after(25, PROBLEM, RING, checkpoint=tmp_path, **options)
