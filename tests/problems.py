@@ -13,6 +13,8 @@ import pytest
 import cold_jax as cj
 
 ROOT = Path(__file__).parent.parent
+# For processes that compile the same small programs as the one before. A mesh over several could then hang.
+CACHE_EVERYTHING = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
 NODES, ROWS, D, L2 = 6, 12, 8, 0.5
 RING = cj.networks.ring(NODES)
 

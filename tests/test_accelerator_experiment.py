@@ -15,7 +15,7 @@ import cold_jax as cj
 from experiments.accelerator import answers, bare, speed
 from experiments.accelerator.__main__ import CASES, check, selected
 from experiments.accelerator.case import Case, Skipped, require
-from tests.problems import ROOT
+from tests.problems import CACHE_EVERYTHING, ROOT
 from tests.programs import as_on_an_accelerator, steps_of
 
 FEW = 37  # No other axis has this length, so it can stand for a large one.
@@ -48,7 +48,7 @@ def records_in(file):
 @pytest.mark.slow
 def test_every_case_passes_in_small(tmp_path):
     command = [sys.executable, "-m", "experiments.accelerator", "--quick", "--jobs", "2", "--out", tmp_path]
-    subprocess.run(command, cwd=ROOT, check=True)
+    subprocess.run(command, cwd=ROOT, env=os.environ | CACHE_EVERYTHING, check=True)
     records = records_in(tmp_path / "accelerator.json")
     assert {name: record["status"] for name, record in records.items()} == {case.name: "passed" for case in CASES}
     assert {(record["device"], record["versions"]["jax"]) for record in records.values()} == {("cpu", jax.__version__)}

@@ -19,7 +19,7 @@ from sklearn import linear_model
 
 import cold_jax as cj
 from cold_jax._kernels import library
-from tests.problems import RING, ROOT, Ridge, after, relative_error
+from tests.problems import CACHE_EVERYTHING, RING, ROOT, Ridge, after, relative_error
 from tests.programs import MESH, as_on_an_accelerator, steps_of
 
 pytestmark = pytest.mark.skipif(not cj.kernels.in_use(), reason="the kernels are not in use")
@@ -130,7 +130,7 @@ def test_the_environment_turns_them_off(monkeypatch):
 
 
 def python(*arguments, cwd=ROOT, **environment):
-    command, environment = [sys.executable, *map(str, arguments)], os.environ | environment
+    command, environment = [sys.executable, *map(str, arguments)], os.environ | CACHE_EVERYTHING | environment
     done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
     return done.stdout

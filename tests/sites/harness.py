@@ -16,7 +16,7 @@ from unittest import mock
 import cold_jax as cj
 from cold_jax._sites.keys import read_key, write_key
 from cold_jax._sites.session import Session
-from tests.problems import ROOT
+from tests.problems import CACHE_EVERYTHING, ROOT
 
 PATH = [["north", "east"], ["east", "west"]]
 
@@ -58,8 +58,7 @@ class Processes:
         self.folder, self.processes = Path(folder), []
 
     def python(self, name, *arguments):
-        # Every site is a new process, and compiles the same small programs as the last.
-        environment = os.environ | {"PYTHONPATH": str(ROOT), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        environment = os.environ | CACHE_EVERYTHING | {"PYTHONPATH": str(ROOT)}
         with (self.folder / f"{name}.out").open("w") as out, (self.folder / f"{name}.err").open("w") as err:
             self.processes.append(
                 subprocess.Popen([sys.executable, *arguments], cwd=self.folder, env=environment, stdout=out, stderr=err)
