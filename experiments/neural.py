@@ -98,7 +98,8 @@ def main() -> None:
         table.append(
             [kind, name, f"{best:.2f}", f"{reached:.2f}", f"{worst:.2f}", f"{bits / 1e6:.1f}", f"{saving:.1f}"]
         )
-        missed += [f"{kind} with {name}"] * bool(best - reached > MOST_POINTS_LOST or saving < LEAST_SAVING)
+        if best - reached > MOST_POINTS_LOST or saving < LEAST_SAVING:
+            missed.append(f"{kind} with {name}")
     print(format_table(["model", "optimiser", "pooled", "all_reduce", "most lost", "Mbit", "saving"], table))
     if missed:
         raise SystemExit(f"all_reduce missed its target on: {'; '.join(missed)}.")

@@ -10,7 +10,9 @@ from jax.sharding import PartitionSpec
 
 import cold_jax as cj
 from cold_jax import compressors as cc
+from cold_jax._comm.error_feedback import default_compressor
 from cold_jax._utils.jax_versions import subjaxprs
+from cold_jax.networks._internal import spanning_tree
 from tests.problems import mostly_slow, relative_error
 from tests.programs import MESH
 
@@ -56,6 +58,56 @@ def test_the_updates_add_up_to_the_true_means(compressor):
     found, _ = updates(cj.all_reduce(PATH, compressor), 1e-4 * GRADIENTS, 2000)
     unbiased = compressor is not None and compressor.guarantee(64).unbiased
     assert relative_error(found.mean(axis=0), 1e-4 * GRADIENTS.mean(axis=0)) < (0.15 if unbiased else 0.02)
+
+
+OPTIMISERS = {  # Each has the product of rate and largest curvature from which it is unstable without compression.
+    "heavy ball": ({"momentum": 0.9}, 2 * 1.9),
+    "Nesterov": ({"momentum": 0.9, "nesterov": True}, 2 * 1.9 / 2.8),
+    "plain": ({}, 2),
+}
+
+
+def trained(optimiser, gradients, start, steps):
+    def step(_, so_far):
+        x, state = so_far
+        moves, state = optimiser.update(gradients(x), state)
+        return x + moves, state
+
+    return jax.lax.fori_loop(0, steps, step, (start, optimiser.init(start)))[0]
+
+
+STABLE = [
+    ("heavy ball", 30, 8),
+    ("heavy ball", 30_000, 8),
+    ("heavy ball", 30, 100),
+    ("Nesterov", 30, 8),
+    ("plain", 30, 8),
+]
+
+
+@pytest.mark.parametrize("case", mostly_slow(STABLE, STABLE[:1]), ids=str)
+def test_the_default_is_stable_at_half_of_the_largest_stable_rate(case):
+    name, d, nodes = case
+    options, limit = OPTIMISERS[name]
+    curvatures = np.geomspace(0.02, 1, d, dtype=np.float32)
+    centres = np.random.default_rng(0).normal(1, size=(nodes, d)).astype(np.float32)
+    optimiser = optax.chain(cj.all_reduce(cj.networks.ring(nodes)), optax.sgd(limit / 2, **options))
+    found = trained(optimiser, lambda x: curvatures * (x - centres), jnp.zeros_like(centres), 600)
+    assert relative_error(found, centres.mean(axis=0)) < 1e-3
+
+
+@pytest.mark.slow
+def test_no_noise_stays_in_parameters_that_the_loss_ignores():
+    curvatures = np.float32(np.arange(64) < 4)
+    optimiser = optax.chain(cj.all_reduce(PATH), optax.sgd(0.5, 0.9))
+    found = trained(optimiser, lambda x: curvatures * (x - GRADIENTS), jnp.zeros_like(GRADIENTS), 400)
+    assert relative_error(found, curvatures * GRADIENTS.mean(axis=0)) < 1e-3
+
+
+@pytest.mark.parametrize(("depth", "width"), [(1, 2), (7, 2), (8, 3), (27, 3), (28, 4)])
+def test_a_deep_tree_gets_more_bits(depth, width):
+    tree = spanning_tree(cj.networks.path(2 * depth + 1))
+    assert default_compressor(tree) == cc.Rotated(width, shrink=False)
 
 
 def test_only_payloads_cross_and_only_between_neighbours():
