@@ -46,8 +46,8 @@ class Digits:
 
     def gradient(self, node: int, weights: np.ndarray) -> np.ndarray:
         features, labels = self.features[self.shards[node]], self.labels[self.shards[node]]
-        excess = special.softmax(features @ weights, axis=1) - np.eye(10)[labels]
-        return NODES / len(self.labels) * features.T @ excess + L2 * weights
+        residuals = special.softmax(features @ weights, axis=1) - np.eye(10)[labels]
+        return NODES / len(self.labels) * features.T @ residuals + L2 * weights
 
 
 def ours(digits: Digits, method: cj.Method | None, rate: float, repeats: int) -> dict[str, Any]:

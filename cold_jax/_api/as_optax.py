@@ -1,15 +1,16 @@
 """`as_optax` turns a method into an optax transformation for a training loop of the user's own."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from cold_jax._api import arguments
 from cold_jax._comm.cost import make_cost
-from cold_jax._comm.exchange import Exchange, partition, whole_network
+from cold_jax._comm.exchange import Exchange, Transfer, partition, whole_network
 from cold_jax._comm.nodes import Nodes
 from cold_jax._problem.inputs import refuse_narrow_floats
 from cold_jax._problem.pytrees import flatten, unflatten
@@ -34,8 +35,8 @@ _MEASURABLE = 300  # A move must be this many units in the last place to be judg
 
 class TransformationState(NamedTuple):
     updates_made: jax.Array
-    inner: Any
-    sketch: jax.Array | None = None  # It summarises the last update. A state without it is not checked.
+    inner: PyTree  # The method's own state, without its iterates.
+    sketch: jax.Array | None = None  # A summary of the last update. A state without it is not checked.
 
 
 def as_optax(
@@ -70,7 +71,7 @@ def as_optax(
         >>> [round(value, 3) for value in x.tolist()]
         [2.0, 2.0, 2.0, 2.0, 2.0]
     """
-    import optax  # It is imported only here, so that other users do not pay for loading it.
+    import optax  # Optax is imported only here, so that other users do not pay for loading it.
 
     if not isinstance(method, COLD | DynaCOLD | LEAD | NIDS) or getattr(method, "local_steps", 1) != 1:
         raise TypeError(f"method must be COLD without local steps, DynaCOLD, LEAD or NIDS, found {method!r}.")
@@ -78,62 +79,77 @@ def as_optax(
         raise ValueError(
             f"These methods need fixed links that work both ways; on a {kind_of(network)} network use cj.run."
         )
-    if missing := unset_parameters(method):
+    missing = unset_parameters(method)
+    if missing:
         raise ValueError(f"method needs {' and '.join(missing)}: give them, or take a solution's method from cj.solve.")
-    root = checks.random_key(key)
-    lead = (network.size,) if axis_name is None else ()
+    root_key = checks.random_key(key)
+    node_axis = (network.size,) if axis_name is None else ()
 
     def as_rows(name: str, tree: PyTree) -> jax.Array:
         refuse_narrow_floats(name, tree)
-        if any(jnp.shape(leaf)[: len(lead)] != lead for leaf in jax.tree.leaves(tree)):
+        if any(jnp.shape(leaf)[: len(node_axis)] != node_axis for leaf in jax.tree.leaves(tree)):
             raise ValueError(f"Without axis_name, every leaf needs a leading axis of {network.size} nodes.")
-        return jnp.atleast_2d(flatten(tree, lead))
+        return jnp.atleast_2d(flatten(tree, node_axis))
 
     def nodes(exchange: Exchange, counter: jax.Array, gradient: jax.Array) -> Nodes:
-        return Nodes(exchange, prng.fold_in(root, counter), make_cost(), lambda x, keys: gradient)
+        return Nodes(exchange, prng.fold_in(root_key, counter), make_cost(), lambda x, keys: gradient)
 
     def init(params: PyTree) -> TransformationState:
         x = as_rows("params", params)
         exchange = with_fields(_exchange(network, axis_name, x.dtype, 0), axis=None)
         shapes = jax.eval_shape(lambda: cast_floats(method, x.dtype).init(x, nodes(exchange, jnp.int32(0), x)))
-        zeros = jax.tree.map(
-            lambda s: jnp.zeros_like(x, s.dtype, s.shape) if s.ndim else jnp.zeros((), s.dtype), shapes
-        )
-        return TransformationState(jnp.int32(0), zeros._replace(x=None), _sketch(x, 0 * x))
 
-    def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, TransformationState]:
+        def zeros_of(shape: jax.ShapeDtypeStruct) -> jax.Array:
+            # Under `shard_map`, rows must vary along the axis as `x` does, and scalars must not.
+            return jnp.zeros_like(x, shape.dtype, shape.shape) if shape.ndim else jnp.zeros((), shape.dtype)
+
+        inner = jax.tree.map(zeros_of, shapes)._replace(x=None)
+        return TransformationState(jnp.int32(0), inner, _sketch(x, 0 * x))
+
+    def update(
+        updates: PyTree, state: TransformationState, params: PyTree = None
+    ) -> tuple[PyTree, TransformationState]:
         if params is None:
             raise ValueError("This transformation needs the parameters: call update(gradients, state, params).")
         if axis_name is not None:
             arguments.check_axis_size(axis_name, network)
         x = as_rows("params", params)
-        exchange = _exchange(network, axis_name, x.dtype, 0 if axis_name is None else jax.lax.axis_index(axis_name))
+        node = 0 if axis_name is None else jax.lax.axis_index(axis_name)
+        exchange = _exchange(network, axis_name, x.dtype, node)
         gradient = as_rows("gradients", updates).astype(x.dtype)
-        cast, step = cast_floats(method, x.dtype), state.updates_made - 1
+        typed_method = cast_floats(method, x.dtype)
+
+        step = state.updates_made - 1  # The first update is the method's `init`.
         with platforms.full_precision():
-            started = cast.init(x, nodes(exchange, step, gradient))
-            stepped = cast.step(state.inner._replace(x=x), nodes(exchange, step, gradient))
+            started = typed_method.init(x, nodes(exchange, step, gradient))
+            stepped = typed_method.step(state.inner._replace(x=x), nodes(exchange, step, gradient))
         inner = jax.tree.map(lambda first, later: jnp.where(step < 0, first, later), started, stepped)
-        one_node = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(jnp.shape(leaf)[len(lead) :], x.dtype), params)
-        moves, sketch = inner.x - x, None
+        moves = inner.x - x
+
+        sketch = None
         if state.sketch is not None:
             sketch = _sketch(x, moves)
             is_reversed = _refuse_if_reversed(state.sketch, sketch, state.updates_made, exchange)
             moves = jnp.where(is_reversed, jnp.nan, moves)
         state = TransformationState(state.updates_made + 1, inner._replace(x=None), sketch)
-        return unflatten(moves.reshape(*lead, -1), one_node), state
+        one_node = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(jnp.shape(leaf)[len(node_axis) :], x.dtype), params)
+        return unflatten(moves.reshape(*node_axis, -1), one_node), state
 
     return optax.GradientTransformation(init, update)
 
 
-def _exchange(network: Network, axis_name: Hashable | None, dtype: Any, node: Any) -> Exchange:
+def _exchange(network: Network, axis_name: Hashable | None, dtype: DTypeLike, node: int | jax.Array) -> Exchange:
     if axis_name is None:
         return whole_network(network, dtype)
     exchange = jax.tree.map(lambda leaf: jnp.asarray(leaf)[node], partition(network, network.size, axis_name, dtype))
-    # `vmap` only knows whole permutations, so a node without a partner sends to itself.
-    everyone = set(range(network.size))
-    whole = [pairs + tuple((k, k) for k in sorted(everyone - {a for a, _ in pairs})) for pairs in exchange.transfers]
-    return with_fields(exchange, transfers=tuple(whole))
+    transfers = tuple(_as_permutation(transfer, network.size) for transfer in exchange.transfers)
+    return with_fields(exchange, transfers=transfers)
+
+
+def _as_permutation(transfer: Transfer, size: int) -> Transfer:
+    """Let each node without a partner send to itself, since `vmap` only knows whole permutations."""
+    senders = {sender for sender, _ in transfer}
+    return transfer + tuple((node, node) for node in range(size) if node not in senders)
 
 
 def _sketch(x: jax.Array, update: jax.Array) -> jax.Array:
@@ -147,12 +163,16 @@ def _refuse_if_reversed(last: jax.Array, now: jax.Array, updates_made: jax.Array
 
     An accelerator would have to wait for its host at every update, so there it returns True instead.
     """
-    x, update = now[:, 0], last[:, 1]
-    moved = x - last[:, 0]
-    products = [jnp.sum(a * b, axis=1) for a, b in ((moved, update), (update, update), (moved, moved), (x, x))]
-    along, asked, gone, size = jax.lax.stop_gradient(exchange.total(jnp.stack(products, axis=1)))
-    watched = (updates_made <= _WATCHED_UPDATES) & (gone > (_MEASURABLE * jnp.finfo(x.dtype).eps) ** 2 * size)
-    is_reversed = watched & (along < -_PARALLEL * jnp.sqrt(asked) * jnp.sqrt(gone))
+    x = now[:, 0]
+    update = last[:, 1]
+    move = x - last[:, 0]
+    products = [jnp.sum(a * b, axis=1) for a, b in ((move, update), (update, update), (move, move), (x, x))]
+    totals = jax.lax.stop_gradient(exchange.total(jnp.stack(products, axis=1)))
+    move_along_update, update_squared, move_squared, x_squared = totals
+
+    is_measurable = move_squared > (_MEASURABLE * jnp.finfo(x.dtype).eps) ** 2 * x_squared
+    is_opposite = move_along_update < -_PARALLEL * jnp.sqrt(update_squared) * jnp.sqrt(move_squared)
+    is_reversed = (updates_made <= _WATCHED_UPDATES) & is_measurable & is_opposite
     if not is_traced(is_reversed):
         return _raise_if(is_reversed)
 
@@ -165,7 +185,7 @@ def _refuse_if_reversed(last: jax.Array, now: jax.Array, updates_made: jax.Array
     return platforms.by_platform(is_reversed, branching=if_needed, straight=lambda same: same)
 
 
-def _raise_if(is_reversed: Any) -> Any:
+def _raise_if(is_reversed: jax.Array) -> jax.Array:
     if np.any(is_reversed):
         raise ValueError(
             "The parameters moved against the last update of cj.as_optax, as they do when scale_by_learning_rate or an "

@@ -7,13 +7,14 @@ storage and the runtime's clock use a backend directly.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from cold_jax._comm.channel import Channel, Fault, channel_statistics
-from cold_jax._comm.cost import HostCost
+from cold_jax._comm.cost import Array, HostCost
 from cold_jax._comm.exchange import Exchange
 from cold_jax._comm.tree import Routes, routes
 from cold_jax._utils.module import Module, PyTree, is_traced, with_fields
@@ -24,7 +25,7 @@ from cold_jax.networks._internal import SenderCounts, SpanningTree, period_of, s
 class Local(Module):
     """A compiled program sees one device's share of a run in this form, as an argument and never as a constant."""
 
-    problem: Any
+    problem: PyTree  # Communication knows nothing of problems, and only hands one on.
     exchange: Exchange
     key: jax.Array
 
@@ -35,19 +36,23 @@ class Backend:
     On the host, an array of *rows* has one for each of `nodes`, the nodes of this process.
     """
 
-    problem: Any  # Its data is on the devices.
+    problem: PyTree  # The problem's data is on the devices.
     exchange: Exchange
-    set_up_cost: HostCost  # This is what it costs the nodes to learn the sizes of each other's shards.
+    set_up_cost: HostCost  # What it costs the nodes to learn the sizes of each other's shards.
     mesh: jax.sharding.Mesh | None = None
     spans_processes = False
     may_share_hessian = True  # A site with few rows keeps its own to itself.
 
     def __init__(self, network: Network, key: jax.Array, faults: Sequence[Fault], retransmits: bool) -> None:
-        self.network, self.key, self.size, self.faults = network, key, network.size, faults
+        self.network = network
+        self.key = key
+        self.size = network.size
+        self.faults = faults
         self.statistics = channel_statistics(faults, network, key, retransmits)
         self.channel = self.statistics.channel if self.statistics else None
-        self.nodes = self.nodes_and_halo = np.arange(network.size)
-        self.stored_nodes = self.nodes  # This gives the node in each row of `for_storage`, or −1 for padding.
+        self.nodes = np.arange(network.size)
+        self.nodes_and_halo = self.nodes
+        self.stored_nodes = self.nodes  # The node in each row of `for_storage`, or −1 for padding.
 
     @property
     def settling_gap(self) -> float:
@@ -60,12 +65,15 @@ class Backend:
     @functools.cached_property
     def tree(self) -> SpanningTree:
         """Return the spanning tree, which leaves out any link that a schedule never uses."""
-        return spanning_tree(self.network, self.channel.schedule.any(axis=0) if self.channel else None)
+        ever_used = np.asarray(self.channel.schedule.any(axis=0)) if self.channel else None
+        return spanning_tree(self.network, ever_used)
 
     @property
     def senders(self) -> SenderCounts:
         """Count who sends in an all-reduce. A traced network has no tree, so it is charged as the dearest one."""
-        return SenderCounts(self.size, 0, self.size - 1) if is_traced(self.network) else self.tree.senders
+        if is_traced(self.network):
+            return SenderCounts(self.size, 0, self.size - 1)
+        return self.tree.senders
 
     @functools.cached_property
     def along_the_tree(self) -> tuple[Exchange, Channel | None]:
@@ -80,7 +88,13 @@ class Backend:
         found = routes(self.tree, self.nodes[None], self.size, ())
         return jax.device_put(jax.tree.map(lambda leaf: leaf[0], found))
 
-    def call(self, program: Callable[..., Any], held: PyTree, *shared: Any, problem: Any = None) -> tuple[PyTree, Any]:
+    def call(
+        self,
+        program: Callable[..., tuple[PyTree, PyTree]],
+        held: PyTree,
+        *shared: PyTree,
+        problem: PyTree = None,
+    ) -> tuple[PyTree, PyTree]:
         """Compile `program(local, held, *shared) -> (held, shared)`, and run it on each device's share of the nodes.
 
         The arrays of `held` have a row for each node, and are used up by the call. `problem` replaces the run's.
@@ -99,7 +113,7 @@ class Backend:
         """Put one row for each of `nodes_and_halo` on the devices, with a halo if `like` has one."""
         return self.scatter(rows)
 
-    def for_storage(self, array: Any) -> Any:
+    def for_storage(self, array: Array) -> Array:
         """Return rows from the devices or the host as a checkpoint takes them."""
         return np.array(array)
 
@@ -111,15 +125,15 @@ class Backend:
         """Complete the means that a program of `call` has taken, where it could not reach all nodes."""
         return means
 
-    def sum(self, rows: np.ndarray, dtype: Any = None) -> np.ndarray:
+    def sum(self, rows: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
         """Return the sum of all nodes' rows, in float64. On a real link the numbers may travel as `dtype`."""
         return rows.sum(axis=0, dtype=float)
 
-    def maximum(self, rows: Any, dtype: Any = None) -> Any:
+    def maximum(self, rows: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
         """Return the maximum of all nodes' rows."""
         return rows.max(axis=0)
 
-    def from_each(self, values: Any) -> np.ndarray:
+    def from_each(self, values: ArrayLike) -> np.ndarray:
         """Return the `values` of each process, along a new leading axis."""
         return np.asarray(values)[None]
 

@@ -278,11 +278,10 @@ def _combined(needs: list[_Need]) -> _Need:
 
 def _steps_cut_off(link: _Need, network: Network, weights: np.ndarray) -> Scalar:
     """Return the mean number of steps for which a node that is awake has had no way to the others."""
-    if weights.size:
-        # The spectral gap bounds the number of a node's ways from below.
-        ways = max(1.0, float(network.spectral_gap) / abs(weights).max(initial=1e-300))
-    else:
-        ways = 1.0
+    if not weights.size:
+        return link.wait
+    # The spectral gap bounds the number of a node's ways from below.
+    ways = max(1.0, float(network.spectral_gap) / abs(weights).max(initial=1e-300))
     return link.wait * (1 - link.chance) ** (ways - 1) / ways
 
 

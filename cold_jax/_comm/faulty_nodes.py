@@ -2,47 +2,75 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from cold_jax._comm import retransmission
 from cold_jax._comm.channel import Channel
-from cold_jax._comm.cost import add_cost, make_cost
+from cold_jax._comm.cost import Array, add_cost, make_cost
 from cold_jax._comm.exchange import Exchange
 from cold_jax._comm.faulty_all_reduce import simulate_all_reduce, simulate_along_tree
-from cold_jax._comm.nodes import Nodes, is_shared
+from cold_jax._comm.nodes import Expansion, Nodes, RowProx, is_shared
 from cold_jax._comm.retransmission import Delivery, LinkState, charged, checked_bits
 from cold_jax._utils import platforms
-from cold_jax._utils.module import Scalar
+from cold_jax._utils.module import PyTree, Scalar
 from cold_jax.compressors import Compressor
 
 T = TypeVar("T")
+# A simulation takes the channel, the links, the cost, the bits of a message and whether it is to run at all.
+Simulate = Callable[[Channel, LinkState, Array, np.uint32, jax.Array], tuple[LinkState, Array]]
+
+
+class _Method(Protocol):
+    def init(self, x: jax.Array, nodes: Nodes) -> PyTree: ...
+
+    def step(self, state: PyTree, nodes: Nodes) -> PyTree: ...
 
 
 class _StepSoFar(NamedTuple):
-    """This replaces the plain cost that `Nodes` keeps. A step is one round, unless it retransmits or all-reduces."""
+    """What a step has sent and spent. It takes the place of the plain cost that `Nodes` keeps."""
 
     links: LinkState
-    cost: Any
-    delivery: Delivery
-    payload: Any  # This round's broadcasts have had this many bits.
-    sent: Any  # It is true once this round has had a broadcast.
-    sent_before: Any  # It is true if an earlier round of this step had one.
-    current: Any  # The receivers of these arcs have all that was broadcast.
-    gradients: Any
-    by_everyone: Any  # It is true if sleeping nodes take the step too, when they wake.
+    cost: Array
+    delivery: Delivery  # All broadcasts share this outcome, unless an all-reduce comes between them.
+    payload: jax.Array  # The bits of the broadcasts that share the delivery.
+    sent: jax.Array  # Whether any of them awaits its acknowledgement.
+    sent_before: jax.Array  # Whether an earlier broadcast of this step has been acknowledged.
+    current: jax.Array  # The receivers of these arcs have all that was broadcast.
+    gradients: jax.Array
+    by_everyone: jax.Array  # Whether sleeping nodes take the step too, when they wake.
 
 
 class FaultyNodes(Nodes):
     def __init__(
-        self, channel: Channel, links: LinkState, kept_bits: int, exchange: Exchange, key: Any, cost: Any, *rest: Any
+        self,
+        channel: Channel,
+        links: LinkState,
+        kept_bits: int,
+        exchange: Exchange,
+        key: jax.Array,
+        cost: Array,
+        *other_arguments: Any,
     ) -> None:
-        self._channel, self._estimate_bits, self._wanted = channel, int(checked_bits(kept_bits)), jnp.bool_(True)
-        delivery, zero, no = retransmission.first_delivery(channel, links, kept_bits), jnp.uint32(0), jnp.bool_(False)
-        so_far = _StepSoFar(links, jnp.asarray(cost), delivery, zero, no, no, delivery.current, zero, no)
-        super().__init__(exchange, key, so_far, *rest)
+        self._channel = channel
+        self._estimate_bits = int(checked_bits(kept_bits))
+        self._wanted = jnp.bool_(True)  # False inside the body of a `when` whose condition fails.
+        delivery = retransmission.first_delivery(channel, links, kept_bits)
+        so_far = _StepSoFar(
+            links=links,
+            cost=jnp.asarray(cost),
+            delivery=delivery,
+            payload=jnp.uint32(0),
+            sent=jnp.bool_(False),
+            sent_before=jnp.bool_(False),
+            current=delivery.current,
+            gradients=jnp.uint32(0),
+            by_everyone=jnp.bool_(False),
+        )
+        super().__init__(exchange, key, so_far, *other_arguments)
 
     @property
     def dual_damping(self) -> Scalar:
@@ -50,23 +78,31 @@ class FaultyNodes(Nodes):
 
     def disagreement(self, view: jax.Array) -> jax.Array:
         self._round_is_open = False
+        so_far = self._cost
         # A node learns which links are usable only from acknowledgements, so a step that mixes pays for them.
-        so_far = self._cost = self._cost._replace(sent=self._cost.sent | ~self._cost.sent_before)
-        return self._exchange.mixing_over(so_far.current & so_far.current[self._channel.reverse])(view)
+        self._cost = so_far._replace(sent=so_far.sent | ~so_far.sent_before)
+        usable = so_far.current & so_far.current[self._channel.reverse]
+        return self._exchange.mixing_over(usable)(view)
 
     def when(self, condition: jax.Array, body: Callable[[T], T], value: T) -> T:
         # Under `vmap` and on an accelerator the body is always computed, and an all-reduce in it would run its rounds.
-        wanted, self._wanted = self._wanted, self._wanted & condition
-        value, self._wanted = super().when(condition, body, value), wanted
+        wanted_outside = self._wanted
+        self._wanted = wanted_outside & condition
+        value = super().when(condition, body, value)
+        self._wanted = wanted_outside
         return value
 
-    def finish(self, by_everyone: bool = False) -> tuple[jax.Array, LinkState, Any]:
-        """Return a mask of the nodes that have taken the step, the state of the links, and the cost."""
+    def finish(self, by_everyone: bool = False) -> tuple[jax.Array, LinkState, Array]:
+        """Return a mask of the nodes that have taken the step, the state of the links, and the cost.
+
+        `by_everyone` marks a method's `init`, which sleeping nodes take too, and after which the clock stays as it is.
+        """
         so_far = self._cost
         took_it = (so_far.delivery.availability.awake | so_far.by_everyone | by_everyone) & ~so_far.links.stuck
-        links, cost = charged(*self._acknowledged(took_it), gradients=took_it * so_far.gradients)
+        links, cost = self._acknowledged(took_it)
+        links, cost = charged(links, cost, gradients=took_it * so_far.gradients)
         if not by_everyone:
-            # The clock moves on after every step, whether it had no round of broadcasts or several.
+            # The clock moves on after every step, but the step's rounds of broadcasts, if any, are in the cost already.
             cost = add_cost(cost, make_cost(rounds=-1))
         return took_it, links, cost
 
@@ -74,20 +110,35 @@ class FaultyNodes(Nodes):
         self._cost = self._cost._replace(gradients=self._cost.gradients + gradients)
 
     def _count_broadcast(self, bits: int) -> None:
-        channel, so_far, message, yes = self._channel, self._cost, checked_bits(bits), jnp.bool_(True)
-        senders = retransmission.sending_nodes(channel, so_far.delivery)
-        links, cost = charged(so_far.links, so_far.cost, senders * message)
-        cost = add_cost(cost, make_cost(rounds=int(not self._round_is_open)))
-        self._round_is_open = channel.window is None
-        payload, current = retransmission.saturating_add(so_far.payload, message), so_far.delivery.current
-        self._cost = so_far._replace(links=links, cost=cost, payload=payload, sent=yes, current=current)
-        if channel.window is not None:
-            links, cost = self._acknowledged(jnp.ones(channel.size, bool))
-            most_bits = payload + self._estimate_bits
-            links, cost, usable = retransmission.retransmit(channel, links, cost, current, most_bits)
-            self._cost = self._cost._replace(
-                links=links, cost=cost, sent=~yes, sent_before=yes, current=usable, by_everyone=yes
-            )
+        so_far = self._cost
+        message_bits = checked_bits(bits)
+        senders = retransmission.sending_nodes(self._channel, so_far.delivery)
+        links, cost = charged(so_far.links, so_far.cost, senders * message_bits)
+        self._cost = so_far._replace(
+            links=links,
+            cost=add_cost(cost, make_cost(rounds=self._open_round())),
+            payload=retransmission.saturating_add(so_far.payload, message_bits),
+            sent=jnp.bool_(True),
+            current=so_far.delivery.current,
+        )
+        if self._channel.window is not None:
+            self._retransmit()
+
+    def _retransmit(self) -> None:
+        """End this round, and spend the rest of the step's window on the links that it left unusable."""
+        self._round_is_open = False
+        so_far = self._cost
+        links, cost = self._acknowledged(jnp.ones(self._channel.size, bool))
+        most_bits = so_far.payload + self._estimate_bits
+        after = retransmission.retransmit(self._channel, links, cost, so_far.current, most_bits)
+        self._cost = so_far._replace(
+            links=after.links,
+            cost=after.cost,
+            sent=jnp.bool_(False),
+            sent_before=jnp.bool_(True),
+            current=after.usable,
+            by_everyone=jnp.bool_(True),
+        )
 
     def _count_all_reduce(self, bits_each_way: int) -> None:
         self._wait_for(simulate_all_reduce, bits_each_way)
@@ -95,22 +146,32 @@ class FaultyNodes(Nodes):
     def _count_along_tree(self, bits: int, upwards: bool, leaf_saving: int = 0) -> None:
         self._wait_for(functools.partial(simulate_along_tree, upwards=upwards, leaf_saving=leaf_saving), bits)
 
-    def _wait_for(self, simulate: Callable[..., tuple[LinkState, Any]], bits: int) -> None:
+    def _wait_for(self, simulate: Simulate, bits: int) -> None:
         """End this round, and go on after the rounds that `simulate` runs for a message of this size."""
         self._round_is_open = False
-        channel, so_far, no = self._channel, self._cost, jnp.bool_(False)
+        channel = self._channel
+        so_far = self._cost
         links, cost = self._acknowledged(jnp.ones(channel.size, bool))
         links, cost = simulate(channel, links, cost, checked_bits(bits), self._wanted)
-        sent = so_far.sent_before | so_far.sent
+        sent_before = so_far.sent_before | so_far.sent
         delivery = platforms.tree_where(
-            sent,
+            sent_before,
             retransmission.later_delivery(channel, links, so_far.current),
             retransmission.first_delivery(channel, links, self._estimate_bits),
         )
-        current = jnp.where(sent, so_far.current, delivery.current)
-        self._cost = _StepSoFar(links, cost, delivery, jnp.uint32(0), no, sent, current, so_far.gradients, ~no)
+        self._cost = _StepSoFar(
+            links=links,
+            cost=cost,
+            delivery=delivery,
+            payload=jnp.uint32(0),
+            sent=jnp.bool_(False),
+            sent_before=sent_before,
+            current=jnp.where(sent_before, so_far.current, delivery.current),
+            gradients=so_far.gradients,
+            by_everyone=jnp.bool_(True),
+        )
 
-    def _acknowledged(self, made: jax.Array) -> tuple[LinkState, Any]:
+    def _acknowledged(self, made: jax.Array) -> tuple[LinkState, Array]:
         """Return the links and the cost once this round's broadcasts, if there were any, are acknowledged."""
         so_far = self._cost
         backlog, bits = retransmission.acknowledge(
@@ -133,13 +194,20 @@ class _OneRowHalo(Nodes):
         return self.own(view)
 
 
-def estimate_bits(method: Any, x: jax.Array, exchange: Exchange, key: jax.Array, prox: Any, expansion: Any) -> int:
+def estimate_bits(
+    method: _Method,
+    x: jax.Array,
+    exchange: Exchange,
+    key: jax.Array,
+    prox: RowProx | None,
+    expansion: Callable[[jax.Array], Expansion] | None,
+) -> int:
     """Return the size of all that a neighbour keeps of one node, which is a row of each array that has a halo."""
 
-    def state_after_a_step(kind: type[Nodes]) -> list[Any]:
+    def state_after_a_step(kind: type[Nodes]) -> list[jax.Array]:
         nodes = kind(exchange, key, make_cost(), lambda x, keys: x, prox, expansion=expansion)
-        parts = jax.tree.leaves(method.step(method.init(x, nodes), nodes), is_shared)
-        return [jnp.asarray(part) for part in parts if not is_shared(part)]
+        state = method.step(method.init(x, nodes), nodes)
+        return [jnp.asarray(part) for part in jax.tree.leaves(state, is_shared) if not is_shared(part)]
 
     try:
         leaves = jax.eval_shape(lambda: state_after_a_step(_OneRowHalo))

@@ -5,13 +5,15 @@ summing to zero, and the error grows linearly.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import lax
 
+from cold_jax._comm.cost import Array
 from cold_jax._kernels import dispatch
 from cold_jax._utils.module import Module
 
@@ -21,7 +23,7 @@ _MOST_BLENDED = 256  # Blending in place lets threads share only the columns, wh
 
 
 class DenseMixing(Module):
-    laplacian: Any
+    laplacian: Array
 
     def __call__(self, y: jax.Array, blend: bool = False) -> jax.Array:
         """Return (I − W)Ŷ for rows Ŷ with their halo, or with `blend` WŶ."""
@@ -35,11 +37,11 @@ class DenseMixing(Module):
 class SparseMixing(Module):
     """A table holds each row's first few neighbours, since it gathers fast. A list holds the rest of a hub's."""
 
-    neighbours: Any
-    weights: Any
-    extra_rows: Any
-    extra_neighbours: Any
-    extra_weights: Any
+    neighbours: Array
+    weights: Array
+    extra_rows: Array
+    extra_neighbours: Array
+    extra_weights: Array
 
     def __call__(self, y: jax.Array, blend: bool = False) -> jax.Array:
         """Return (I − W)Ŷ for rows Ŷ with their halo, or with `blend` WŶ."""
@@ -54,40 +56,49 @@ class SparseMixing(Module):
         return _finished(y, total, blend)
 
 
-class Pushing(Module):
-    """This computes (I − C)Ŷ, where the columns of C sum to one. Round-off does no harm here, since Ŷ tends to zero."""
+class ColumnMixing(Module):
+    """The map Ŷ ↦ (I − C)Ŷ, where the columns of C sum to one. Round-off does no harm here, since Ŷ tends to zero."""
 
     mixing: DenseMixing | SparseMixing
-    surplus: Any  # It is the share that each node gives away, less the shares that it gets.
+    surplus: Array  # The share that each node gives away, less the shares that it gets.
 
     def __call__(self, y: jax.Array) -> jax.Array:
         return self.mixing(y) + self.surplus[:, None] * y[: len(self.surplus)]
 
 
-def surplus(pushed: Any) -> np.ndarray:
-    return pushed.sum(axis=0) - pushed.sum(axis=1)
+class ArcNumbers(NamedTuple):
+    """The number of the arc behind each weight of a `SparseMixing`."""
+
+    in_table: Array
+    in_list: Array
 
 
-def _by_product(y: jax.Array, laplacian: jax.Array) -> jax.Array:
-    return laplacian @ (y - y[:1])
+def surplus(column_weights: "scipy.sparse.sparray") -> np.ndarray:
+    return column_weights.sum(axis=0) - column_weights.sum(axis=1)
 
 
-def _rows(y: jax.Array, index: jax.Array) -> jax.Array:
+def _by_product(y: jax.Array, laplacian: Array) -> jax.Array:
+    return jnp.matmul(laplacian, y - y[:1])
+
+
+def _rows(y: jax.Array, index: Array) -> jax.Array:
     return y.at[index].get(mode="promise_in_bounds")
 
 
-def _by_table(y: jax.Array, neighbours: jax.Array, weights: jax.Array) -> jax.Array:
+def _by_table(y: jax.Array, neighbours: Array, weights: Array) -> jax.Array:
     own = y[: len(neighbours)]
 
-    def add_column(total: jax.Array, column: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-        return total + column[1][:, None] * (own - _rows(y, column[0])), None
+    def add_column(total: jax.Array, column: tuple[Array, Array]) -> tuple[jax.Array, None]:
+        neighbour, weight = column
+        return total + weight[:, None] * (own - _rows(y, neighbour)), None
 
     if not neighbours.size:
         return jnp.zeros_like(own)
-    return lax.scan(add_column, jnp.zeros_like(own), (neighbours.T, weights.T), unroll=_UNROLLED_NEIGHBOURS)[0]
+    total, _ = lax.scan(add_column, jnp.zeros_like(own), (neighbours.T, weights.T), unroll=_UNROLLED_NEIGHBOURS)
+    return total
 
 
-def _fits_kernel(y: jax.Array, weights: jax.Array) -> bool:
+def _fits_kernel(y: jax.Array, weights: Array) -> bool:
     """Tell whether the kernel can read these arrays, since a user's method may pass any."""
     return dispatch.in_use() and y.ndim == 2 and y.dtype == weights.dtype
 
@@ -97,13 +108,14 @@ def _finished(y: jax.Array, total: jax.Array, blend: bool) -> jax.Array:
 
 
 def _in_kernel(
-    plain: Callable[..., jax.Array], y: jax.Array, neighbours: Any, weights: jax.Array, blend: bool = False
+    plain: Callable[..., jax.Array], y: jax.Array, neighbours: Array, weights: Array, blend: bool = False
 ) -> jax.Array:
     def reference(y: jax.Array, *table: jax.Array) -> list[jax.Array]:
         return [_finished(y, plain(y, *table), blend)]
 
     result = jax.ShapeDtypeStruct((len(weights), y.shape[1]), y.dtype)
-    return dispatch.Kernel("blend" if blend else "mix", reference, [result], in_place=blend)(y, neighbours, weights)[0]
+    kernel = dispatch.Kernel("blend" if blend else "mix", reference, [result], in_place=blend)
+    return kernel(y, neighbours, weights)[0]
 
 
 def table_width(rows: np.ndarray, size: int) -> int:
@@ -118,12 +130,18 @@ def sparse_mixing(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, siz
     fits = place < width
     neighbours = np.repeat(np.arange(size, dtype=np.int32)[:, None], width, axis=1)
     weights = np.zeros((size, width))
-    neighbours[rows[fits], place[fits]], weights[rows[fits], place[fits]] = columns[fits], values[fits]
-    extra_rows, extra_neighbours = rows[~fits].astype(np.int32), columns[~fits].astype(np.int32)
-    return SparseMixing(neighbours, weights, extra_rows, extra_neighbours, values[~fits])
+    neighbours[rows[fits], place[fits]] = columns[fits]
+    weights[rows[fits], place[fits]] = values[fits]
+    return SparseMixing(
+        neighbours,
+        weights,
+        extra_rows=rows[~fits].astype(np.int32),
+        extra_neighbours=columns[~fits].astype(np.int32),
+        extra_weights=values[~fits],
+    )
 
 
-def arcs_behind(laid_out: Callable[[np.ndarray], SparseMixing], count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the number of the arc behind each weight of a sparse mixing's table and list."""
-    numbered = laid_out(np.arange(count, dtype=float))
-    return numbered.weights.astype(np.int32), numbered.extra_weights.astype(np.int32)
+def arcs_behind(lay_out: Callable[[np.ndarray], SparseMixing], count: int) -> ArcNumbers:
+    """Find where `lay_out` puts each of `count` arcs, by giving it their numbers in place of their weights."""
+    numbered = lay_out(np.arange(count, dtype=float))
+    return ArcNumbers(numbered.weights.astype(np.int32), numbered.extra_weights.astype(np.int32))

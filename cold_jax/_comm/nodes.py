@@ -1,7 +1,7 @@
 """A compiled step computes gradients and communicates through `Nodes`, which counts the cost of both."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from cold_jax._comm import tree
-from cold_jax._comm.cost import add_cost, float_bits, make_cost
+from cold_jax._comm.cost import Array, add_cost, float_bits, make_cost
 from cold_jax._comm.exchange import Exchange
 from cold_jax._utils import platforms, prng
 from cold_jax._utils.module import PyTree, Scalar
@@ -18,25 +18,26 @@ from cold_jax.compressors._base import message_bits
 from cold_jax.compressors._derivative import guarded
 
 T = TypeVar("T")
-Gradient = Callable[[jax.Array, jax.Array], jax.Array]
+Gradient = Callable[[jax.Array, jax.Array], jax.Array]  # The arguments are the rows and a key for each.
+RowProx = Callable[[jax.Array, Scalar], jax.Array]  # The arguments are one row and its step size.
 
 
 class Shared(NamedTuple):
-    """This marks a part of a method's state that has no node axis. A device holds it once for all of its nodes."""
+    """A part of a method's state that has no node axis. A device holds it once for all of its nodes."""
 
-    value: Any
+    value: PyTree
 
 
-def is_shared(part: Any) -> bool:
+def is_shared(part: object) -> bool:
     return isinstance(part, Shared)
 
 
 class Expansion(NamedTuple):
-    """This is each node's whole loss to second order, around its row of x."""
+    """Each node's whole loss to second order, around its row of x."""
 
     losses: jax.Array
     gradients: jax.Array
-    hessian_product: Callable[[jax.Array], jax.Array]  # It takes one direction of length 1.
+    hessian_product: Callable[[jax.Array], jax.Array]  # The argument is one direction of length 1.
 
 
 class Nodes:
@@ -65,17 +66,22 @@ class Nodes:
         self,
         exchange: Exchange,
         key: jax.Array,
-        spent: Any,
+        spent: PyTree,
         gradient: Gradient,
-        prox: Callable[[jax.Array, Scalar], jax.Array] | None = None,
+        prox: RowProx | None = None,
         gradient_cost: int = 1,
         gradient_in_domain: Gradient | None = None,
         expansion: Callable[[jax.Array], Expansion] | None = None,
     ) -> None:
-        self._exchange, self._key, self._cost = exchange, key, spent
-        self._gradient, self._prox, self._gradient_cost = gradient, prox, gradient_cost
-        self._expansion: Any = expansion
-        self._gradient_in_domain, self._draws = gradient_in_domain or gradient, 0
+        self._exchange = exchange
+        self._key = key
+        self._draws = 0  # The number of times that keys have been derived from `_key`.
+        self._cost = spent  # A cost, or any pytree in which a subclass keeps its own counts.
+        self._gradient = gradient
+        self._gradient_in_domain = gradient_in_domain or gradient
+        self._gradient_cost = gradient_cost
+        self._prox = prox
+        self._expansion = expansion
         self._round_is_open = False  # Broadcasts share a round until a node reads what it has received.
 
     def gradient(self, x: jax.Array) -> jax.Array:
@@ -107,7 +113,8 @@ class Nodes:
         """
         if self._prox is None:
             return x
-        return jax.vmap(self._prox)(x, jnp.broadcast_to(jnp.ravel(step), x.shape[:1]))
+        step_of_each_node = jnp.broadcast_to(jnp.ravel(step), x.shape[:1])
+        return jax.vmap(self._prox)(x, step_of_each_node)
 
     def broadcast(self, vectors: jax.Array, compressor: Compressor | None = None) -> jax.Array:
         """Send each node's row to its neighbours. The message is counted once, however many they are.
@@ -166,7 +173,7 @@ class Nodes:
         Returns:
             The number ½Σⱼ wᵢⱼ‖ŷᵢ − ŷⱼ‖² for each node.
         """
-        centred = view - view[:1]  # This changes nothing but the round-off.
+        centred = view - view[:1]  # Centring changes nothing but the round-off.
         squares = self.disagreement(jnp.sum(centred**2, axis=1, keepdims=True))[:, 0]
         return jnp.sum(self.own(centred) * self.disagreement(view), axis=1) - squares / 2
 
@@ -211,7 +218,8 @@ class Nodes:
         """
         estimate = self.zeros_with_halo(vectors) if estimate is None else estimate
         _, mean, estimate = compressed_mean_at_root(self, None, vectors, (compressor, compressor), estimate)
-        return compressed_from_root(self, None, mean, compressor)[1], estimate
+        _, mean = compressed_from_root(self, None, mean, compressor)
+        return mean, estimate
 
     def maximum(self, values: jax.Array) -> jax.Array:
         """Take the maximum over all nodes, by an all-reduce that costs as much as `mean`.
@@ -225,7 +233,7 @@ class Nodes:
         self._count_all_reduce(float_bits(values[0].size, values.dtype))
         return self._exchange.maximum(values)
 
-    def repeat(self, times: Any, body: Callable[[T], T], value: T) -> T:
+    def repeat(self, times: Scalar, body: Callable[[T], T], value: T) -> T:
         """Apply a function several times, and count its cost each time.
 
         Args:
@@ -240,7 +248,7 @@ class Nodes:
             return body(value) if times else value
         key = self._key
 
-        def counted(index: jax.Array, carried: tuple[T, Any]) -> tuple[T, Any]:
+        def counted(index: jax.Array, carried: tuple[T, PyTree]) -> tuple[T, PyTree]:
             self._key = prng.fold_in(key, ~index.astype(jnp.uint32))
             return self._counted(body, carried)
 
@@ -261,14 +269,14 @@ class Nodes:
         """
         draws = self._draws
 
-        def applied(carried: tuple[T, Any]) -> tuple[T, Any]:
+        def applied(carried: tuple[T, PyTree]) -> tuple[T, PyTree]:
             self._draws = draws  # The body may be traced once for each kind of device.
             return self._counted(body, carried)
 
-        def branching(carried: tuple[T, Any]) -> tuple[T, Any]:
+        def branching(carried: tuple[T, PyTree]) -> tuple[T, PyTree]:
             return lax.cond(condition, applied, lambda same: same, carried)
 
-        def straight(carried: tuple[T, Any]) -> tuple[T, Any]:
+        def straight(carried: tuple[T, PyTree]) -> tuple[T, PyTree]:
             return platforms.tree_where(condition, applied(carried), carried)
 
         if self._exchange.is_remote:  # What is computed would also be sent.
@@ -277,16 +285,25 @@ class Nodes:
             value, self._cost = platforms.by_platform((value, self._cost), branching=branching, straight=straight)
         return value
 
-    def _counted(self, body: Callable[[T], T], carried: tuple[T, Any]) -> tuple[T, Any]:
-        (value, self._cost), self._round_is_open = carried, False
-        value, self._round_is_open = body(value), False
+    def _counted(self, body: Callable[[T], T], carried: tuple[T, PyTree]) -> tuple[T, PyTree]:
+        """Apply the body of a loop or a branch, whose broadcasts share no round with those outside it."""
+        value, self._cost = carried
+        self._round_is_open = False
+        value = body(value)
+        self._round_is_open = False
         return value, self._cost
 
     def _count_gradients(self, gradients: int) -> None:
         self._cost = add_cost(self._cost, make_cost(gradients=gradients))
 
+    def _open_round(self) -> int:
+        """Make sure that a round is open for a broadcast, and return how many rounds that has added."""
+        added = 0 if self._round_is_open else 1
+        self._round_is_open = True
+        return added
+
     def _count_broadcast(self, bits: int) -> None:
-        rounds, self._round_is_open = int(not self._round_is_open), True
+        rounds = self._open_round()
         self._cost = add_cost(self._cost, make_cost(bits=bits, critical_path_bits=bits, rounds=rounds))
 
     def _count_all_reduce(self, bits_each_way: int) -> None:
@@ -295,8 +312,10 @@ class Nodes:
 
     def _count_along_tree(self, bits: int, upwards: bool, leaf_saving: int = 0) -> None:
         self._round_is_open = False
-        more = make_cost(up_bits=bits, all_reduces=1, leaf_saving=leaf_saving) if upwards else make_cost(down_bits=bits)
-        self._cost = add_cost(self._cost, more)
+        if upwards:
+            self._cost = add_cost(self._cost, make_cost(up_bits=bits, all_reduces=1, leaf_saving=leaf_saving))
+        else:
+            self._cost = add_cost(self._cost, make_cost(down_bits=bits))
 
     def _shared_key(self) -> jax.Array:
         return prng.fold_in(self._key, self._next_draw())
@@ -306,20 +325,23 @@ class Nodes:
         return prng.fold_in_each(self._key, self._exchange.ids + self._next_draw())
 
     def _next_draw(self) -> int:
+        """Return the first of as many unused numbers as there are nodes."""
+        first = self._draws * self._exchange.size
         self._draws += 1
-        return (self._draws - 1) * self._exchange.size
+        return first
 
 
 # The functions below are for the library's own use. As methods of `Nodes` they would be public.
 
 
-def cost_so_far(nodes: Nodes) -> Any:
+def cost_so_far(nodes: Nodes) -> Array:
     return nodes._cost
 
 
 def before_the_step(nodes: Nodes, condition: jax.Array, body: Callable[[T, Nodes], T], state: T) -> T:
     """Apply `body` if a condition holds, and leave the step the keys that it would have had without it."""
-    draws, state = nodes._draws, nodes.when(condition, lambda state: body(state, nodes), state)
+    draws = nodes._draws
+    state = nodes.when(condition, lambda state: body(state, nodes), state)
     nodes._draws = draws
     return state
 
@@ -333,15 +355,23 @@ def gossiped(nodes: Nodes, x: jax.Array) -> jax.Array:
     return nodes._exchange.mixing(received, blend=True)
 
 
-def pushed_away(nodes: Nodes, view: jax.Array) -> jax.Array:
+def column_disagreement(nodes: Nodes, view: jax.Array) -> jax.Array:
     """Return (I − C)Ŷ, which sums to zero over the nodes. On an undirected network C is W."""
-    pushing, nodes._round_is_open = nodes._exchange.pushing, False
-    return nodes.disagreement(view) if pushing is None else pushing(view)
+    if nodes._exchange.column_mixing is None:
+        return nodes.disagreement(view)
+    nodes._round_is_open = False
+    return nodes._exchange.column_mixing(view)
 
 
-def place_in_period(nodes: Nodes) -> tuple[Any, int]:
-    """Return this round's place in the period after which the network's weights repeat, and that period."""
-    return nodes._exchange.phase, nodes._exchange.period
+def period_of_weights(nodes: Nodes) -> int:
+    """Return the number of rounds after which the network's weights repeat."""
+    return nodes._exchange.period
+
+
+def place_in_period(nodes: Nodes) -> jax.Array:
+    """Return this round's place in the period of a time-varying network."""
+    assert nodes._exchange.phase is not None
+    return nodes._exchange.phase
 
 
 def shared_coin(nodes: Nodes, chance: Scalar) -> jax.Array:
@@ -357,6 +387,7 @@ def gradient_in_domain(nodes: Nodes, x: jax.Array) -> jax.Array:
 
 def expansion(nodes: Nodes, x: jax.Array) -> Expansion:
     """Expand the nodes' losses. A loss with its gradient takes one pass over the data, and so does each product."""
+    assert nodes._expansion is not None
     found = nodes._expansion(x)
 
     def hessian_product(direction: jax.Array) -> jax.Array:
@@ -384,34 +415,38 @@ def tree_depth(nodes: Nodes) -> int:
     return _routes(nodes).depth
 
 
-def mean_at_root(nodes: Nodes, rows: PyTree) -> Any:
+def mean_at_root(nodes: Nodes, rows: PyTree) -> PyTree:
     means = _routes(nodes).mean_at_root(nodes._exchange, rows)
     nodes._count_along_tree(_exact_bits(means), upwards=True)
     return means
 
 
-def from_root(nodes: Nodes, values: PyTree) -> Any:
+def from_root(nodes: Nodes, values: PyTree) -> PyTree:
     nodes._count_along_tree(_exact_bits(values), upwards=False)
     return _routes(nodes).from_root(nodes._exchange, values)
 
 
 def compressed_mean_at_root(
     nodes: Nodes, exact: PyTree, vectors: jax.Array, compressors: tuple[Compressor, Compressor], estimate: jax.Array
-) -> tuple[Any, jax.Array, jax.Array]:
+) -> tuple[PyTree, jax.Array, jax.Array]:
     """Return the mean of the `exact` rows, about that of the `vectors`, and the next estimate.
 
     The first compressor is that of the leaves, which may be coarser than that of the inner nodes.
     """
-    of_leaf, of_inner = (message_bits(compressor, vectors.shape[1], vectors.dtype) for compressor in compressors)
-    vectors = guarded(compressors[1], vectors)
-    found = _routes(nodes).compressed_mean_at_root(
+    leaf_compressor, inner_compressor = compressors
+    leaf_bits = message_bits(leaf_compressor, vectors.shape[1], vectors.dtype)
+    inner_bits = message_bits(inner_compressor, vectors.shape[1], vectors.dtype)
+    vectors = guarded(inner_compressor, vectors)
+    exact_mean, mean, estimate = _routes(nodes).compressed_mean_at_root(
         nodes._exchange, exact, compressors, nodes._keys(), vectors, estimate
     )
-    nodes._count_along_tree(_exact_bits(found[0]) + of_inner, upwards=True, leaf_saving=of_inner - of_leaf)
-    return found
+    nodes._count_along_tree(_exact_bits(exact_mean) + inner_bits, upwards=True, leaf_saving=inner_bits - leaf_bits)
+    return exact_mean, mean, estimate
 
 
-def compressed_from_root(nodes: Nodes, exact: PyTree, vector: jax.Array, compressor: Compressor) -> tuple[Any, Any]:
+def compressed_from_root(
+    nodes: Nodes, exact: PyTree, vector: jax.Array, compressor: Compressor
+) -> tuple[PyTree, jax.Array]:
     nodes._count_along_tree(_exact_bits(exact) + message_bits(compressor, len(vector), vector.dtype), upwards=False)
     return tree.compressed_from_root(nodes._exchange, exact, compressor, nodes._shared_key(), vector)
 

@@ -5,14 +5,15 @@ the deepest first. A turn has a fixed number of rows, and the work follows the n
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cold_jax._comm.exchange import Exchange, boundaries
+from cold_jax._comm.cost import Array
+from cold_jax._comm.exchange import Exchange, Transfer, boundaries
 from cold_jax._utils.module import Module, PyTree, static, with_fields
 from cold_jax.compressors import Compressor
 from cold_jax.compressors._packing import pack_payload, unpack_payload
@@ -22,26 +23,26 @@ from cold_jax.networks._internal import SpanningTree
 class Turn(NamedTuple):
     """A turn has places for this device's senders, and then for the messages that other devices send it."""
 
-    rows: Any  # This gives the sender's row or halo row for each place. An empty place points beyond them.
-    parents: Any  # This gives the row of its parent, or points beyond the rows if that is not on this device.
-    outgoing: tuple[Any, ...]  # Each transfer between devices carries these places.
-    crosses: Any  # It is true if any message of this turn leaves its device.
+    rows: Array  # The sender's row or halo row for each place. An empty place points beyond them.
+    parents: Array  # The row of the sender's parent. It points beyond the rows if the parent is on another device.
+    outgoing: tuple[Array, ...]  # Each transfer between devices carries these places.
+    crosses: Array  # Whether any message of this turn leaves its device.
 
 
 class Senders(Module):
-    """These are the turns of a device's leaves, or of its inner nodes."""
+    """The turns of a device's leaves, or of its inner nodes."""
 
     turns: Turn  # Each array has a leading axis of turns.
-    places: int  # A turn has this many for the device's own nodes.
-    transfers: tuple[Any, ...] = static()
+    places: int  # A turn has this many places for the device's own nodes.
+    transfers: tuple[Transfer, ...] = static()
 
 
 class Routes(Module):
-    """This is one device's share of the spanning tree. Where the network has no such senders, they are None."""
+    """One device's share of the spanning tree. Where the network has no such senders, they are None."""
 
     leaves: Senders | None
     inner: Senders | None
-    root: Any  # It is the root's row, or −1 on the other devices.
+    root: Array  # The root's row, or −1 on the other devices.
     depth: int
 
     def mean_at_root(self, exchange: Exchange, rows: PyTree) -> PyTree:
@@ -68,19 +69,46 @@ class Routes(Module):
         return values if exchange.axis is None else jax.tree.map(shared, values)
 
 
-def routes(tree: SpanningTree, ids: np.ndarray, rows: int, transfers: tuple[Any, ...]) -> Routes:
+def routes(tree: SpanningTree, ids: np.ndarray, rows: int, transfers: tuple[Transfer, ...]) -> Routes:
     """Return the routes of all devices along a leading axis. `ids[k]` names the `rows` and the halo of device k."""
-    bounds, root = boundaries(len(tree.depths), len(ids)), int(tree.depths.argmin())
-    leaves, inner = np.flatnonzero(tree.leaves), np.flatnonzero(~tree.leaves & (tree.depths > 0))
+    bounds = boundaries(len(tree.depths), len(ids))
 
     def senders(nodes: np.ndarray, levels: np.ndarray) -> Senders | None:
-        return (
-            _senders(nodes, tree.parents[nodes], levels, bounds, ids[:, rows:], rows, transfers) if nodes.size else None
-        )
+        if not nodes.size:
+            return None
+        return _senders(nodes, tree.parents[nodes], levels, bounds, ids[:, rows:], rows, transfers)
 
-    root_rows = np.where((bounds[:-1] <= root) & (root < bounds[1:]), root - bounds[:-1], -1).astype(np.int32)
-    inner_levels = tree.hops_up - 1 - tree.depths[inner]
-    return Routes(senders(leaves, 0 * leaves), senders(inner, inner_levels), root_rows, tree.hops_up)
+    leaves = np.flatnonzero(tree.leaves)
+    inner = np.flatnonzero(~tree.leaves & (tree.depths > 0))
+    root = int(tree.depths.argmin())
+    has_root = (bounds[:-1] <= root) & (root < bounds[1:])
+    return Routes(
+        leaves=senders(leaves, levels=np.zeros_like(leaves)),
+        inner=senders(inner, levels=tree.hops_up - 1 - tree.depths[inner]),
+        root=np.where(has_root, root - bounds[:-1], -1).astype(np.int32),
+        depth=tree.hops_up,
+    )
+
+
+class _Timetable(NamedTuple):
+    """The turn and the place of each sender, and how many turns and places there are."""
+
+    turn: np.ndarray
+    place: np.ndarray
+    turns: int
+    places: int
+
+
+def _timetable(levels: np.ndarray, device: np.ndarray, devices: int) -> _Timetable:
+    """Give each level enough turns for the device that has the most senders in it."""
+    rank = ranks(levels * devices + device)
+    widths = np.zeros(levels.max() + 1, int)
+    np.maximum.at(widths, levels, rank + 1)
+    # With the mean width of a level, at most half of the places stay empty.
+    places = -(-int(widths.sum()) // len(widths))
+    turns_of_level = -(-widths // places)
+    first_turns = np.cumsum([0, *turns_of_level])
+    return _Timetable(first_turns[levels] + rank // places, rank % places, int(first_turns[-1]), places)
 
 
 def _senders(
@@ -90,44 +118,62 @@ def _senders(
     bounds: np.ndarray,
     halos: np.ndarray,
     rows: int,
-    transfers: Any,
+    transfers: tuple[Transfer, ...],
 ) -> Senders:
     """Lay out turns in which `nodes` send to their `parents`, level by level."""
-    devices, nowhere = len(halos), rows + halos.shape[1]
-    source, target = (np.searchsorted(bounds, ends, side="right") - 1 for ends in (nodes, parents))
-    rank, widest = ranks(levels * devices + source), np.zeros(levels.max() + 1, int)
-    np.maximum.at(widest, levels, rank + 1)
-    # With the mean width of a level, at most half of the places stay empty.
-    places = -(-int(widest.sum()) // len(widest))
-    first_turns = np.cumsum([0, *-(-widest // places)])
-    turn, place, count = first_turns[levels] + rank // places, rank % places, first_turns[-1]
+    devices = len(halos)
+    nowhere = rows + halos.shape[1]
+    source = np.searchsorted(bounds, nodes, side="right") - 1
+    target = np.searchsorted(bounds, parents, side="right") - 1
+    parent_row = parents - bounds[target]
+    turn, place, turns, places = _timetable(levels, source, devices)
 
-    def table(device: np.ndarray, chosen: Any, columns: np.ndarray, values: Any, filler: int) -> np.ndarray:
-        filled = np.full((devices, count, columns.max() + 1), filler, np.int32)
+    def table(
+        device: np.ndarray, chosen: np.ndarray, columns: np.ndarray, values: np.ndarray, filler: int
+    ) -> np.ndarray:
+        """Return an array by device, turn and column that holds the values of the chosen senders."""
+        filled = np.full((devices, turns, columns.max() + 1), filler, np.int32)
         filled[device[chosen], turn[chosen], columns] = values
         return filled
 
-    parent_row = parents - bounds[target]
-    sender_rows = [table(source, slice(None), place, nodes - bounds[source], nowhere)]
-    parent_rows = [table(source, slice(None), place, np.where(source == target, parent_row, nowhere), nowhere)]
-    outgoing, used = [], []
-    for links in transfers:
-        if (sent := np.isin(source * devices + target, [a * devices + b for a, b in links])).any():
-            slots = ranks(turn[sent] * devices + source[sent])
-            in_halo = [np.argmax(halos[k] == node) for k, node in zip(target[sent], nodes[sent], strict=True)]
-            outgoing.append(table(source, sent, slots, place[sent], 0))
-            sender_rows.append(table(target, sent, slots, rows + np.array(in_halo), nowhere))
-            parent_rows.append(table(target, sent, slots, parent_row[sent], nowhere))
-            used.append(tuple(sorted(set(zip(source[sent].tolist(), target[sent].tolist(), strict=True)))))
-    crosses = np.tile(np.isin(np.arange(count), turn[source != target]), (devices, 1))
-    turns = Turn(np.concatenate(sender_rows, axis=2), np.concatenate(parent_rows, axis=2), tuple(outgoing), crosses)
-    return Senders(turns, places, tuple(used))
+    everyone = np.ones(len(nodes), bool)
+    sender_rows = [table(source, everyone, place, nodes - bounds[source], nowhere)]
+    parent_rows = [table(source, everyone, place, np.where(source == target, parent_row, nowhere), nowhere)]
+    outgoing = []
+    used_transfers = []
+    for pairs in transfers:
+        sent = np.isin(source * devices + target, [a * devices + b for a, b in pairs])
+        if not sent.any():
+            continue
+        slots = ranks(turn[sent] * devices + source[sent])
+        in_halo = [np.argmax(halos[k] == node) for k, node in zip(target[sent], nodes[sent], strict=True)]
+        outgoing.append(table(source, sent, slots, place[sent], 0))
+        sender_rows.append(table(target, sent, slots, rows + np.array(in_halo), nowhere))
+        parent_rows.append(table(target, sent, slots, parent_row[sent], nowhere))
+        used_pairs = set(zip(source[sent].tolist(), target[sent].tolist(), strict=True))
+        used_transfers.append(tuple(sorted(used_pairs)))
+
+    crosses = np.isin(np.arange(turns), turn[source != target])
+    stacked_turns = Turn(
+        rows=np.concatenate(sender_rows, axis=2),
+        parents=np.concatenate(parent_rows, axis=2),
+        outgoing=tuple(outgoing),
+        crosses=np.tile(crosses, (devices, 1)),
+    )
+    return Senders(stacked_turns, places, tuple(used_transfers))
 
 
 def ranks(groups: np.ndarray) -> np.ndarray:
     """Return for each entry how many earlier ones are in its group."""
     order = np.argsort(groups, kind="stable")
-    return (np.arange(len(groups)) - np.searchsorted(groups[order], groups[order]))[np.argsort(order)]
+    first_of_group = np.searchsorted(groups[order], groups[order])
+    ranks_in_order = np.arange(len(groups)) - first_of_group
+    return ranks_in_order[np.argsort(order)]
+
+
+class _Climb(NamedTuple):
+    sums: jax.Array  # Each node's vector, plus what it has heard from its children so far.
+    estimate: jax.Array
 
 
 def sum_at_root(
@@ -139,23 +185,27 @@ def sum_at_root(
 ) -> tuple[jax.Array, jax.Array]:
     """Return the root's estimate of the sum, which no other device has, and the next `estimate`.
 
-    That has a halo, as `keys` do. Its row for a node is what the node's parent knows of the sum over its subtree.
-    The leaves use the first compressor, and the inner nodes the second.
+    The estimate has a halo, as `keys` do. A node's row in it is what the node's parent knows of the sum over its
+    subtree. The leaves use the first compressor, and the inner nodes the second.
     """
 
-    def send(senders: Senders, compressor: Compressor, so_far: Any, turn: Turn) -> tuple[Any, None]:
-        sums, estimate = so_far
-        known, own = estimate.at[turn.rows].get(mode="clip"), turn.rows[: senders.places]
-        innovations = sums.at[own].get(mode="clip") - known[: senders.places]
+    def send(senders: Senders, compressor: Compressor, so_far: _Climb, turn: Turn) -> tuple[_Climb, None]:
+        known = so_far.estimate.at[turn.rows].get(mode="clip")
+        own_rows = turn.rows[: senders.places]
+        innovations = so_far.sums.at[own_rows].get(mode="clip") - known[: senders.places]
         links = with_fields(exchange, rows=senders.places, outgoing=turn.outgoing, transfers=senders.transfers)
-        known += links.broadcast(compressor, keys[jnp.minimum(turn.rows, len(keys) - 1)], innovations, turn.crosses)
-        return (sums.at[turn.parents].add(known, mode="drop"), estimate.at[turn.rows].set(known, mode="drop")), None
+        keys_of_senders = keys[jnp.minimum(turn.rows, len(keys) - 1)]
+        known += links.broadcast(compressor, keys_of_senders, innovations, turn.crosses)
+        sums = so_far.sums.at[turn.parents].add(known, mode="drop")
+        estimate = so_far.estimate.at[turn.rows].set(known, mode="drop")
+        return _Climb(sums, estimate), None
 
-    sums, tree = vectors, exchange.routes
+    tree = exchange.routes
+    climb = _Climb(vectors, estimate)
     for senders, compressor in zip((tree.leaves, tree.inner), compressors, strict=True):
         if senders is not None:
-            sums, estimate = lax.scan(functools.partial(send, senders, compressor), (sums, estimate), senders.turns)[0]
-    return sums[tree.root], estimate
+            climb, _ = lax.scan(functools.partial(send, senders, compressor), climb, senders.turns)
+    return climb.sums[tree.root], climb.estimate
 
 
 def compressed_from_root(
@@ -164,6 +214,7 @@ def compressed_from_root(
     """Return the root's `exact` values, and what its message decodes to. Inner nodes pass the payload on as it is."""
     if exchange.axis is None and not exchange.is_remote:
         return exact, compressor(key, vector).astype(vector.dtype)
-    exact, packed = exchange.routes.from_root(exchange, (exact, pack_payload(own := compressor.encode(key, vector))))
-    payload = unpack_payload(packed, own)
+    own_payload = compressor.encode(key, vector)
+    exact, packed = exchange.routes.from_root(exchange, (exact, pack_payload(own_payload)))
+    payload = unpack_payload(packed, own_payload)
     return exact, compressor.decode(key, payload, vector).astype(vector.dtype)

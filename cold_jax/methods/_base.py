@@ -10,12 +10,16 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
+import numpy as np
+from jax.typing import DTypeLike
 
 from cold_jax._comm.nodes import Nodes
 from cold_jax._utils import checks
-from cold_jax._utils.module import Module, Scalar, is_ours
+from cold_jax._utils.module import Module, PyTree, Scalar, is_ours
 from cold_jax.compressors import Compressor, Identity
 from cold_jax.compressors._base import as_compressor, message_bits
+
+Defaults = dict[str, Any]  # A value for each field of a method, under the field's name.
 
 
 class Facts(Protocol):
@@ -93,65 +97,71 @@ class DirectedFacts(Facts, Protocol):
 
 
 class SelfTuning(NamedTuple):
-    """Adaptation may call these functions of a method that follows the curvature by itself as it runs.
+    """The functions that adaptation may call on a method that follows the curvature by itself as it runs.
 
     Attributes:
-        with_preconditioner: It takes whether a preconditioner is in use and whether that is new, and returns the
+        with_preconditioner: A function of whether a preconditioner is in use and whether that is new. It returns the
             method as it then stands.
-        warm_init: It takes the place of `init` when a run that was going well restarts.
-        more_local_steps: It takes the state, and a function that brings rows to the host. It returns the method with
-            more local steps and a flag for each node that needs them, or None if there can be no more.
+        warm_init: The replacement for `init` when a run that was going well restarts.
+        more_local_steps: A function of the state, and of a function that brings rows to the host. It returns the method
+            with more local steps and a flag for each node that needs them, or None if there can be no more.
     """
 
     with_preconditioner: Callable[[bool, bool], "Method"]
-    warm_init: Callable[[jax.Array, Nodes], Any]
-    more_local_steps: Callable[[Any, Callable[[Any], Any]], tuple["Method", Any] | None]
+    warm_init: Callable[[jax.Array, Nodes], PyTree]
+    more_local_steps: Callable[[PyTree, Callable[[jax.Array], np.ndarray]], tuple["Method", np.ndarray] | None]
 
 
 class Reusable(NamedTuple):
-    """This says where a method's state holds what a warm start can use.
+    """Where a method's state holds what a warm start can use.
 
     Attributes:
-        duals: It takes the state, and returns rows and a factor whose product is Ψ, which cancels the differences
-            between the nodes' gradients. A method on a tree returns instead its estimates of the subtrees' sums.
-        estimate: It names the field in which neighbours estimate a node's iterate, if that starts from zero.
-        learned: It takes the state, and returns what the method has learned of the loss. No array may have rows.
-        with_learned: It takes a first state and such a result, and returns the state that knows it.
+        duals: A function from the state to rows and a factor whose product is Ψ, which cancels the differences between
+            the nodes' gradients. A method on a tree returns instead its estimates of the subtrees' sums.
+        estimate: The name of the field in which neighbours estimate a node's iterate, if that starts from zero.
+        learned: A function from the state to what the method has learned of the loss. No array of that may have rows.
+        with_learned: A function from a first state and such a result to the state that knows it.
     """
 
-    duals: Callable[[Any], tuple[jax.Array, Scalar]] | None = None
+    duals: Callable[[PyTree], tuple[jax.Array, Scalar]] | None = None
     estimate: str | None = None
-    learned: Callable[[Any], Any] | None = None
-    with_learned: Callable[[Any, Any], Any] | None = None
+    learned: Callable[[PyTree], PyTree] | None = None
+    with_learned: Callable[[PyTree, PyTree], PyTree] | None = None
 
 
 class Traits(NamedTuple):
     """Traits are all that the runtime must know of a method besides its public attributes. The defaults suit most.
 
     Attributes:
-        for_fixed_levels: It names the method to use instead, if this one cannot take a compressor with fixed levels.
-        fault_warning: It says why faults may keep the method from the exact answer.
-        step_bits: It maps the number of parameters and their dtype to about what a node sends in a step. By default
-            that is one message of the method's `compressor`.
-        retransmits: Under faults, a step spends several rounds on its one broadcast, which saves bits.
-        preconditioned: The nodes may run the method in other coordinates than the user's.
-        self_tuning: It is given if the method finds its own step size.
-        on_tree: The method sends along the spanning tree alone. All nodes hold one iterate, whose loss never rises.
-        time_varying: The method stays exact if the weights change in every round, so long as they keep the mean.
-        after_new_data: It takes the state and the nodes, and renews any gradient or loss that the state holds.
-        reusable: It says what of the state a later run can start from.
+        for_fixed_levels: The method to use instead, if this one cannot take a compressor with fixed levels.
+        fault_warning: The reason why faults may keep the method from the exact answer.
+        step_bits: A function from the number of parameters and their dtype to about what a node sends in a step. By
+            default that is one message of the method's `compressor`.
+        retransmits: Whether a step under faults spends several rounds on its one broadcast, which saves bits.
+        preconditioned: Whether the nodes may run the method in other coordinates than the user's.
+        self_tuning: The functions of a method that finds its own step size.
+        on_tree: Whether the method sends along the spanning tree alone. All nodes then hold one iterate, whose loss
+            never rises.
+        time_varying: Whether the method stays exact under weights that change in every round but keep the mean.
+        after_new_data: A function of the state and the nodes that renews any gradient or loss that the state holds.
+        reusable: The parts of the state from which a later run can start.
     """
 
     for_fixed_levels: str | None = None
     fault_warning: str | None = None
-    step_bits: Callable[[int, Any], int] | None = None
+    step_bits: Callable[[int, DTypeLike], int] | None = None
     retransmits: bool = False
     preconditioned: bool = False
     self_tuning: SelfTuning | None = None
     on_tree: bool = False
     time_varying: bool = False
-    after_new_data: Callable[[Any, Nodes], Any] | None = None
+    after_new_data: Callable[[PyTree, Nodes], PyTree] | None = None
     reusable: Reusable = Reusable()
+
+
+class _Settling(Protocol):
+    @property
+    def settling_gap(self) -> float: ...
 
 
 class Method(Module):
@@ -194,7 +204,7 @@ class Method(Module):
             elif value is not None and field.metadata.get("positive"):
                 self._set(**{field.name: checks.number(field.name, value, at_most=field.metadata["at_most"])})
 
-    def init(self, x: jax.Array, nodes: Nodes) -> Any:
+    def init(self, x: jax.Array, nodes: Nodes) -> PyTree:
         """Start the method.
 
         Args:
@@ -206,7 +216,7 @@ class Method(Module):
         """
         raise NotImplementedError(f"{type(self).__name__} must define init(x, nodes).")
 
-    def step(self, state: Any, nodes: Nodes) -> Any:
+    def step(self, state: PyTree, nodes: Nodes) -> PyTree:
         """Take one step.
 
         Args:
@@ -229,7 +239,7 @@ class Method(Module):
         """
         return {}
 
-    def step_size(self, state: Any) -> Scalar:
+    def step_size(self, state: PyTree) -> Scalar:
         """Report the size of the gradient step, by which the stopping rule judges round-off.
 
         Args:
@@ -245,7 +255,7 @@ class Method(Module):
         return Traits()
 
 
-def positive(default: float | None = None, at_most: float = float("inf")) -> Any:
+def positive(default: float | None = None, at_most: float = math.inf) -> Scalar:
     """Declare a field that must be a positive number, or None for an automatic choice."""
     return dataclasses.field(default=default, metadata={"positive": True, "at_most": at_most})
 
@@ -265,20 +275,26 @@ def may_use_tree(method: Method) -> bool:
     return traits(method).on_tree or not is_ours(type(method))
 
 
-def shortest_window(method: Method, network: Any) -> int:
+def shortest_window(method: Method, network: _Settling) -> int:
     """Return the fewest steps over which to judge progress. They span the slowest oscillation between the nodes.
 
     `network` is a backend or its nodes. On a tree all nodes hold one iterate, so nothing oscillates.
     """
-    return 30 if traits(method).on_tree else max(100, math.ceil(10 / math.sqrt(network.settling_gap)))
+    if traits(method).on_tree:
+        return 30
+    return max(100, math.ceil(10 / math.sqrt(network.settling_gap)))
 
 
-def compressor_warning(method: Any) -> str | None:
+def compressor_warning(method: Method) -> str | None:
     """Return a warning if the method's compressor has fixed levels, which only a method with a scale can use."""
-    if (instead := traits(method).for_fixed_levels) is None or method.compressor.reach is None:
+    instead = traits(method).for_fixed_levels
+    if instead is None:
+        return None
+    compressor = _compressor_of(method)
+    if compressor.reach is None:
         return None
     return (
-        f"{type(method).__name__} cannot be expected to reach the exact answer with {method.compressor!r}, whose "
+        f"{type(method).__name__} cannot be expected to reach the exact answer with {compressor!r}, whose "
         f"levels do not shrink with the innovation. This compressor needs {instead}."
     )
 
@@ -288,10 +304,14 @@ def unset_parameters(method: Method) -> list[str]:
     return [field.name for field in dataclasses.fields(method) if getattr(method, field.name) is None]
 
 
-def step_bits(method: Method, d: int, dtype: Any) -> int:
+def step_bits(method: Method, d: int, dtype: DTypeLike) -> int:
     """Return about what a node sends in one step, against which the cost of other messages is weighed."""
     stated = traits(method).step_bits
-    return stated(d, dtype) if stated else message_bits(getattr(method, "compressor", Identity()), d, dtype)
+    return stated(d, dtype) if stated else message_bits(_compressor_of(method), d, dtype)
+
+
+def _compressor_of(method: Method) -> Compressor:
+    return getattr(method, "compressor", Identity())
 
 
 def with_preconditioner(method: Method, *, used: bool, renewed: bool = False) -> Method:

@@ -25,7 +25,9 @@ def checked_width(width: int | None) -> int | None:
 
 def best_width(d: int) -> int:
     """Return the bits for each entry. One is best, unless the scale that goes with a message outweighs its entries."""
-    return 1 if d >= _LONG else 2 if d >= 16 else 4
+    if d >= _LONG:
+        return 1
+    return 2 if d >= 16 else 4
 
 
 def safe_mixing(facts: Facts, noise: Scalar) -> Scalar:
@@ -39,8 +41,10 @@ def kept_share(noise: Scalar) -> Scalar:
 
 
 class Link(NamedTuple):
+    """A nearly unbiased compressor whose error is known."""
+
     compressor: Compressor
-    error: float  # It is the squared error of the compressor's code on a standard normal number.
+    error: float  # The squared error of the compressor's code on a standard normal number.
 
     @property
     def noise(self) -> float:
@@ -49,11 +53,13 @@ class Link(NamedTuple):
     def transmit(self, vectors: jax.Array, estimate: jax.Array, nodes: Nodes) -> tuple[jax.Array, jax.Array]:
         """Broadcast the innovations, and return the message to mix and the next estimate, both with a halo."""
         q = nodes.broadcast(vectors - nodes.own(estimate), self.compressor)
-        return estimate + q, estimate + platforms.unfused_product(kept_share(self.noise), q)
+        message = estimate + q
+        return message, estimate + platforms.unfused_product(kept_share(self.noise), q)
 
 
 def fastest_link(width: int) -> Link:
-    return Link(Rotated(width, shrink=False), lloyd_max(width)[1])
+    _, error = lloyd_max(width)
+    return Link(Rotated(width, shrink=False), error)
 
 
 def finest_link(width: int, d: int) -> Link:

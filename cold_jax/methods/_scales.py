@@ -1,6 +1,7 @@
 """With a scale sᵏ, Dyna-COLD and CCS fit innovations to a compressor's fixed levels."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,10 @@ class GeometricScale(Module):
 
     def __repr__(self) -> str:
         return super().__repr__().replace("GeometricScale", "geometric_scale")
+
+
+Schedule = Callable[[jax.Array], Scalar]
+Scale = AdaptiveScale | GeometricScale | Schedule
 
 
 def geometric_scale(beta: float, factor: float = 3.0) -> GeometricScale:
@@ -54,7 +59,7 @@ def geometric_scale(beta: float, factor: float = 3.0) -> GeometricScale:
     return GeometricScale(checks.number("beta", beta, at_most=1), checks.number("factor", factor))
 
 
-def checked_scale(scale: Any, first: int) -> Any:
+def checked_scale(scale: Scale | None, first: int) -> Scale:
     if scale is None:
         return AdaptiveScale()
     if isinstance(scale, AdaptiveScale | GeometricScale):
@@ -64,14 +69,14 @@ def checked_scale(scale: Any, first: int) -> Any:
     return checked_schedule("scale", scale, first)
 
 
-def checked_schedule(name: str, schedule: Any, first: int) -> Any:
+def checked_schedule(name: str, schedule: Schedule, first: int) -> Schedule:
     value = schedule(jnp.int32(first))
     if not is_traced(value):
         checks.number(f"{name}({first})", value)
     return as_pytree(schedule)
 
 
-def fault_warning(scale: Any) -> str | None:
+def fault_warning(scale: Scale | None) -> str | None:
     if isinstance(scale, AdaptiveScale):
         return None
     return (
@@ -87,24 +92,28 @@ class Clock(NamedTuple):
     largest: jax.Array | None
 
 
-def start_clock(scale: Any, k: int, x: jax.Array, nodes: Nodes) -> Clock:
+def start_clock(scale: Scale | None, k: int, x: jax.Array, nodes: Nodes) -> Clock:
     largest = nodes.maximum(jnp.max(jnp.abs(x), axis=1)) if isinstance(scale, GeometricScale) else None
     return Clock(jnp.int32(k), largest)
 
 
 def update_estimate(
-    estimate: jax.Array, target: jax.Array, compressor: Compressor, scale: Any, clock: Clock, nodes: Nodes
+    estimate: jax.Array, target: jax.Array, compressor: Compressor, scale: Scale | None, clock: Clock, nodes: Nodes
 ) -> tuple[jax.Array, Clock]:
     """Broadcast the scaled innovation, and return Ŷ + sᵏQ((Y − Ŷ)/sᵏ) with the clock one step later."""
-    innovation, later = target - nodes.own(estimate), clock._replace(k=clock.k + 1)
-    if isinstance(scale, AdaptiveScale):
-        return estimate + nodes.broadcast(innovation, with_adaptive_scale(compressor, target.shape[1])), later
+    innovation = target - nodes.own(estimate)
+    later = clock._replace(k=clock.k + 1)
+    if scale is None or isinstance(scale, AdaptiveScale):
+        q = nodes.broadcast(innovation, with_adaptive_scale(compressor, target.shape[1]))
+        return estimate + q, later
     if isinstance(scale, GeometricScale):
         planned = scale.factor * clock.largest * scale.beta ** clock.k.astype(target.dtype)
     else:
         planned = jnp.asarray(scale(clock.k), target.dtype)
     # Below one unit in the last place the estimate would freeze. Neighbours can compute this floor too.
+    precision = jnp.finfo(target.dtype)
     largest = jnp.max(jnp.abs(estimate), axis=1, keepdims=True)
-    floor = jnp.maximum(jnp.finfo(target.dtype).eps * largest, jnp.finfo(target.dtype).tiny * 2**8)
+    floor = jnp.maximum(precision.eps * largest, precision.tiny * 2**8)
     s = jnp.maximum(planned, floor)
-    return estimate + platforms.unfused_product(s, nodes.broadcast(innovation / nodes.own(s), compressor)), later
+    q = nodes.broadcast(innovation / nodes.own(s), compressor)
+    return estimate + platforms.unfused_product(s, q), later

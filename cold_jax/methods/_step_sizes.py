@@ -19,7 +19,8 @@ def primal_step(given: Scalar | None, facts: Facts) -> Scalar:
         return gradient_step(given, facts)
     smoothness = facts.smoothness
     balanced = (damped_gap(facts) / 2 * smoothness / least_curvature(facts, smoothness)) ** 0.5
-    return 1 / (smoothness * larger(1 / larger(balanced, dual_damping), 1.0))
+    slowdown = larger(1 / larger(balanced, dual_damping), 1.0)
+    return 1 / (smoothness * slowdown)
 
 
 def damped_gap(facts: Facts) -> Scalar:
@@ -33,7 +34,7 @@ def least_curvature(facts: Facts, smoothness: Scalar) -> Scalar:
 
 
 def larger(a: Scalar, b: Scalar) -> Scalar:
-    """Return the larger number. This takes traced values, and compiles nothing for plain ones."""
+    """Return the larger number. The formula takes traced values, and compiles nothing for plain ones."""
     return (a + b + abs(a - b)) / 2
 
 
@@ -50,11 +51,14 @@ def dual_gain(facts: Facts, compressor: Compressor, alpha: Scalar = 1.0) -> Scal
     """
     margin = _error_margin(alpha * facts.error(compressor))
     error = (1 + margin) ** -2
-    limit = larger(facts.laplacian_row_norm / (0.23 * margin * (1 - error) ** 0.5), facts.spectral_top / 0.75)
+    # Each limit is the least 1/w that one cause of instability allows.
+    noise_limit = facts.laplacian_row_norm / (0.23 * margin * (1 - error) ** 0.5)
+    limit = larger(noise_limit, facts.spectral_top / 0.75)
     if not compressor.guarantee(facts.dimension).unbiased:
         # A sparsifier makes an entry wait for some rounds, and only the loss damps the swing that this causes.
         damping = 0.025 if facts.strong_convexity is None else 0.5 * facts.strong_convexity / facts.smoothness
-        limit = larger(limit, facts.spectral_top * (2 * error / (1 - error) - 1.3) / damping)
+        delay_limit = facts.spectral_top * (2 * error / (1 - error) - 1.3) / damping
+        limit = larger(limit, delay_limit)
     return facts.step_scale / limit
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -36,24 +36,28 @@ def zero_sum(x: jax.Array) -> CompensatedSum:
 T = TypeVar("T")
 
 
-def checked_count(name: str, given: Any) -> StaticCount | None:
+def checked_count(name: str, given: int | None) -> StaticCount | None:
     return None if given is None else StaticCount(checks.count(name, given))
 
 
-def rounded_up(wanted: Scalar, most: int) -> Any:
+def rounded_up(wanted: Scalar, most: int) -> StaticCount | jax.Array:
     """Round a wanted number of inner steps up, to between 1 and `most`. A traced number stays a float."""
     if is_traced(wanted):
         return jnp.clip(jnp.ceil(wanted), 1, most)
     return StaticCount(min(max(1, math.ceil(wanted)), most))
 
 
-def repeated(count: Any, most: int, body: Callable[[T], T], value: T, nodes: Nodes) -> T:
+def repeated(count: Scalar, most: int, body: Callable[[T], T], value: T, nodes: Nodes) -> T:
     """Apply `body` as often as `count` says, which the user gave or which comes from `rounded_up`."""
 
     def if_due(so_far: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
-        return so_far[0] + 1, nodes.when(so_far[0] < count, body, so_far[1])
+        index, value = so_far
+        return index + 1, nodes.when(index < count, body, value)
 
-    if isinstance(count, int) or jnp.issubdtype(count.dtype, jnp.integer):
-        return nodes.repeat(np.int32(count) if isinstance(count, int) else count, body, value)
+    if isinstance(count, int):
+        return nodes.repeat(np.int32(count), body, value)
+    if jnp.issubdtype(count.dtype, jnp.integer):
+        return nodes.repeat(count, body, value)
     # The count comes from traced facts, in a caller's program that must stay differentiable.
-    return nodes.repeat(most, if_due, (jnp.int32(0), value))[1]
+    _, value = nodes.repeat(most, if_due, (jnp.int32(0), value))
+    return value

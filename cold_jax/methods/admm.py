@@ -1,12 +1,12 @@
 """Define decentralized ADMM, the alternating direction method of multipliers."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
 from cold_jax._comm.nodes import Nodes
 from cold_jax._utils.module import Scalar
-from cold_jax.methods._base import Facts, Method, Reusable, Traits, positive
+from cold_jax.methods._base import Defaults, Facts, Method, Reusable, Traits, positive
 from cold_jax.methods._step_sizes import damped_gap, least_curvature
 from cold_jax.methods._steps import CompensatedSum, checked_count, repeated, rounded_up, zero_sum
 
@@ -18,6 +18,11 @@ class State(NamedTuple):
     x: jax.Array
     z: jax.Array
     psi: CompensatedSum
+
+
+class _Nesterov(NamedTuple):
+    x: jax.Array
+    y: jax.Array  # The point beyond x at which the next gradient is taken.
 
 
 class ADMM(Method):
@@ -46,7 +51,7 @@ class ADMM(Method):
 
     penalty: Scalar = positive()
     gamma: Scalar = positive()
-    local_steps: Any = None
+    local_steps: Scalar = None
 
     proximal = True
 
@@ -54,15 +59,16 @@ class ADMM(Method):
         super().__post_init__()
         self._set(local_steps=checked_count("local_steps", self.local_steps))
 
-    def defaults(self, facts: Facts) -> dict[str, Any]:
+    def defaults(self, facts: Facts) -> Defaults:
         c = self.penalty
         if c is None:
             c = (2 * least_curvature(facts, facts.smoothness) * facts.smoothness / damped_gap(facts)) ** 0.5
         gamma = 1 / (facts.smoothness + c) if self.gamma is None else self.gamma
-        return {"penalty": c, "gamma": gamma, "local_steps": rounded_up(_EFFORT * (gamma * c) ** -0.5, _MOST_STEPS)}
+        local_steps = rounded_up(_EFFORT * (gamma * c) ** -0.5, _MOST_STEPS)
+        return {"penalty": c, "gamma": gamma, "local_steps": local_steps}
 
     def _traits(self) -> Traits:
-        return Traits(reusable=Reusable(lambda state: (state.psi.value, 1)))
+        return Traits(reusable=Reusable(duals=lambda state: (state.psi.value, 1)))
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
         return State(x, x, zero_sum(x))
@@ -70,12 +76,14 @@ class ADMM(Method):
     def step(self, state: State, nodes: Nodes) -> State:
         root = (self.gamma * self.penalty) ** 0.5
 
-        def descend(points: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            last, y = points
-            slope = nodes.gradient(y) + state.psi.value + self.penalty * (y - state.z)
-            x = nodes.prox(y - self.gamma * slope, self.gamma)
-            return x, x + (1 - root) / (1 + root) * (x - last)
+        def descend(last: _Nesterov) -> _Nesterov:
+            slope = nodes.gradient(last.y) + state.psi.value + self.penalty * (last.y - state.z)
+            x = nodes.prox(last.y - self.gamma * slope, self.gamma)
+            momentum = (1 - root) / (1 + root)
+            return _Nesterov(x, y=x + momentum * (x - last.x))
 
-        x, _ = repeated(self.local_steps, _MOST_STEPS, descend, (state.x, state.x), nodes)
+        x = repeated(self.local_steps, _MOST_STEPS, descend, _Nesterov(state.x, state.x), nodes).x
         e = nodes.disagreement(nodes.broadcast(x)) / 2
-        return State(x, x - e, state.psi.plus(nodes.dual_damping * self.penalty * e))
+        z = x - e
+        psi = state.psi.plus(nodes.dual_damping * self.penalty * e)
+        return State(x, z, psi)

@@ -1,15 +1,18 @@
 """Define AutoCOLD, the default method of `solve`."""
 
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
 
 from cold_jax._comm.nodes import Nodes
 from cold_jax._utils.module import Scalar, StaticCount, static, with_fields
 from cold_jax.compressors._base import message_bits
 from cold_jax.methods._auto_cold import MOST_STEPS, Descent, Penalty, adapt_penalty, descend, steps_that_pay
-from cold_jax.methods._base import Facts, Method, Reusable, SelfTuning, Traits, positive
+from cold_jax.methods._base import Defaults, Facts, Method, Reusable, SelfTuning, Traits, positive
 from cold_jax.methods._rotated_link import best_width, checked_width, finest_link, safe_mixing
 from cold_jax.methods._step_sizes import damped_gap, least_curvature
 from cold_jax.methods._steps import CompensatedSum, checked_count, zero_sum
@@ -61,8 +64,8 @@ class AutoCOLD(Method):
         Convergence", 2021, for COLD.
     """
 
-    width: Any = static(default=None)
-    local_steps: Any = None
+    width: Scalar = static(default=None)
+    local_steps: Scalar = None
     smoothness: Scalar = positive()
     penalty: Scalar = positive()
     mixing: Scalar = positive()
@@ -79,15 +82,18 @@ class AutoCOLD(Method):
         if self.precondition is None and (self.smoothness is not None or self.penalty is not None):
             self._set(precondition=False)
 
-    def defaults(self, facts: Facts) -> dict[str, Any]:
+    def defaults(self, facts: Facts) -> Defaults:
         width = self.width or best_width(facts.dimension)
         smoothness = facts.smoothness if self.smoothness is None else self.smoothness
-        mixing = safe_mixing(facts, finest_link(width, facts.dimension).noise) if self.mixing is None else self.mixing
+        mixing = self.mixing
+        if mixing is None:
+            mixing = safe_mixing(facts, finest_link(width, facts.dimension).noise)
         # The mean converges at rate μ/c and the duals at c · wρ/L, where ρ is the spectral gap.
-        root_gap = (mixing * damped_gap(facts)) ** 0.5
+        mixing_rate = mixing * damped_gap(facts)
+        root_gap = mixing_rate**0.5
         return {
             "width": width,
-            "local_steps": steps_that_pay(mixing * damped_gap(facts)),
+            "local_steps": steps_that_pay(mixing_rate),
             "smoothness": smoothness,
             "penalty": (least_curvature(facts, smoothness) * smoothness) ** 0.5 / root_gap,
             "mixing": mixing,
@@ -98,10 +104,12 @@ class AutoCOLD(Method):
         return 1 / (state.descent.curvature[:, 0] + state.penalty.c)
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
-        gradient, step = nodes.gradient(x), 1 / (self.smoothness + self.penalty)
-        descent = Descent(nodes.prox(x - step * gradient, step), x, gradient, jnp.full_like(x[:, :1], self.smoothness))
+        gradient = nodes.gradient(x)
+        step = 1 / (self.smoothness + self.penalty)
+        y = nodes.prox(x - step * gradient, step)
+        descent = Descent(y, x, gradient, curvature=jnp.full_like(x[:, :1], self.smoothness))
         estimate = nodes.zeros_with_halo(x) + x[:1]  # All nodes start at the same point.
-        return State(descent.y, x, zero_sum(x), estimate, descent, Penalty.initial(self.penalty, descent, nodes))
+        return State(y, x, zero_sum(x), estimate, descent, Penalty.initial(self.penalty, descent, nodes))
 
     def step(self, state: State, nodes: Nodes) -> State:
         c = state.penalty.c
@@ -109,36 +117,54 @@ class AutoCOLD(Method):
         x = descent.y
         message, estimate = finest_link(self.width, x.shape[1]).transmit(x, state.estimate, nodes)
         e = self.mixing * nodes.disagreement(message)
-        z, kept, rate = x - e, nodes.dual_damping * e, nodes.dual_damping * self.mixing
-        penalty = adapt_penalty(state.penalty, message, descent, rate, self.local_steps, self.review_every, nodes)
+        z = x - e
+        damped_e = nodes.dual_damping * e
+        damped_mixing = nodes.dual_damping * self.mixing
+        penalty = adapt_penalty(
+            state.penalty, message, descent, damped_mixing, self.local_steps, self.review_every, nodes
+        )
+        psi = state.psi.plus(c * damped_e)
         # Duals from a far steeper region would outweigh every gradient here, so they start again when c collapses.
-        psi = jax.tree.map(lambda part: jnp.where(penalty.rounds == 0, 0, part), state.psi.plus(c * kept))
+        psi = jax.tree.map(lambda part: jnp.where(penalty.rounds == 0, 0, part), psi)
         # The next descent starts where its answer would be if the loss were flat. This is the method's momentum.
-        return State(x, z, psi, estimate, descent._replace(y=x + ((z - state.z) - kept)), penalty)
+        descent = descent._replace(y=x + ((z - state.z) - damped_e))
+        return State(x, z, psi, estimate, descent, penalty)
 
     def _traits(self) -> Traits:
         return Traits(
-            step_bits=lambda d, dtype: message_bits(finest_link(self.width or best_width(d), d).compressor, d, dtype),
+            step_bits=self._step_bits,
             retransmits=True,
             preconditioned=self.precondition is None or bool(self.precondition),
             self_tuning=SelfTuning(self._with_preconditioner, self._warm_init, self._more_local_steps),
             after_new_data=_after_new_data,
             reusable=Reusable(
-                lambda state: (state.psi.value, 1), None, lambda state: (state.penalty.c, self.penalty), _with_penalty
+                duals=lambda state: (state.psi.value, 1),
+                learned=lambda state: (state.penalty.c, self.penalty),
+                with_learned=_with_penalty,
             ),
         )
 
+    def _step_bits(self, d: int, dtype: DTypeLike) -> int:
+        link = finest_link(self.width or best_width(d), d)
+        return message_bits(link.compressor, d, dtype)
+
     def _with_preconditioner(self, used: bool, renewed: bool) -> Self:
-        return with_fields(self, precondition=used, **({"smoothness": None, "penalty": None} if renewed else {}))
+        if renewed:
+            return with_fields(self, precondition=used, smoothness=None, penalty=None)
+        return with_fields(self, precondition=used)
 
     def _warm_init(self, x: jax.Array, nodes: Nodes) -> State:
         """Start with the duals that would hold x still if it were the minimiser, so that no accuracy is given up."""
-        state, step = self.init(x, nodes), 1 / (self.smoothness + self.penalty)
+        state = self.init(x, nodes)
+        step = 1 / (self.smoothness + self.penalty)
         mean = nodes.mean(state.descent.gradient)
         descent = state.descent._replace(y=nodes.prox(x - step * mean, step))
-        return state._replace(x=descent.y, psi=state.psi.plus(mean - descent.gradient), descent=descent)
+        psi = state.psi.plus(mean - descent.gradient)
+        return state._replace(x=descent.y, psi=psi, descent=descent)
 
-    def _more_local_steps(self, state: State, own_rows: Any) -> tuple[Self, Any] | None:
+    def _more_local_steps(
+        self, state: State, own_rows: Callable[[jax.Array], np.ndarray]
+    ) -> tuple[Self, np.ndarray] | None:
         if self.local_steps >= MOST_STEPS:
             return None
         lags = own_rows(state.descent.curvature)[:, 0] > _LAGGING * float(state.penalty.c)
@@ -154,6 +180,7 @@ def _after_new_data(state: State, nodes: Nodes) -> State:
 
 def _with_penalty(state: State, learned: tuple[Scalar, Scalar]) -> State:
     """Start from the penalty at which an earlier run ended. `learned` has that and the one at which it began."""
-    rescaled = learned[0] * (state.penalty.c / learned[1])
-    c = jnp.clip(learned[0], rescaled / _TRUSTED, rescaled * _TRUSTED)
+    last, first = learned
+    rescaled = last * (state.penalty.c / first)
+    c = jnp.clip(last, rescaled / _TRUSTED, rescaled * _TRUSTED)
     return state._replace(penalty=state.penalty._replace(c=c, first=c))

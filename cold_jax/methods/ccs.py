@@ -1,6 +1,6 @@
 """Define CCS, which is compressed consensus with scaling."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
@@ -8,8 +8,8 @@ from cold_jax._comm.nodes import Nodes
 from cold_jax._utils.module import Scalar
 from cold_jax.compressors import Compressor
 from cold_jax.compressors._rounding import with_adaptive_scale
-from cold_jax.methods._base import Facts, Method, Reusable, Traits, positive
-from cold_jax.methods._scales import Clock, checked_scale, fault_warning, start_clock, update_estimate
+from cold_jax.methods._base import Defaults, Facts, Method, Reusable, Traits, positive
+from cold_jax.methods._scales import Clock, Scale, checked_scale, fault_warning, start_clock, update_estimate
 from cold_jax.methods._step_sizes import gossip_gain
 
 
@@ -41,7 +41,7 @@ class CCS(Method):
 
     compressor: Compressor
     gamma: Scalar = positive()
-    scale: Any = None
+    scale: Scale | None = None
 
     averages = True
 
@@ -49,7 +49,7 @@ class CCS(Method):
         super().__post_init__()
         self._set(scale=checked_scale(self.scale, 0))
 
-    def defaults(self, facts: Facts) -> dict[str, Any]:
+    def defaults(self, facts: Facts) -> Defaults:
         return {"gamma": gossip_gain(facts, with_adaptive_scale(self.compressor, facts.dimension))}
 
     def _traits(self) -> Traits:
@@ -60,4 +60,5 @@ class CCS(Method):
 
     def step(self, state: State, nodes: Nodes) -> State:
         estimate, clock = update_estimate(state.estimate, state.x, self.compressor, self.scale, state.clock, nodes)
-        return State(state.x - self.gamma * nodes.disagreement(estimate), estimate, clock)
+        x = state.x - self.gamma * nodes.disagreement(estimate)
+        return State(x, estimate, clock)

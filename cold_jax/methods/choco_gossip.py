@@ -1,13 +1,13 @@
 """Define CHOCO-GOSSIP, which is gossip with compressed innovations."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
 from cold_jax._comm.nodes import Nodes
 from cold_jax._utils.module import Scalar
 from cold_jax.compressors import Compressor
-from cold_jax.methods._base import Facts, Method, Reusable, Traits, positive
+from cold_jax.methods._base import Defaults, Facts, Method, Reusable, Traits, positive
 from cold_jax.methods._step_sizes import gossip_gain
 
 
@@ -40,7 +40,7 @@ class ChocoGossip(Method):
 
     averages = True
 
-    def defaults(self, facts: Facts) -> dict[str, Any]:
+    def defaults(self, facts: Facts) -> Defaults:
         return {"gamma": gossip_gain(facts, self.compressor)}
 
     def _traits(self) -> Traits:
@@ -50,5 +50,7 @@ class ChocoGossip(Method):
         return State(x, nodes.zeros_with_halo(x))
 
     def step(self, state: State, nodes: Nodes) -> State:
-        estimate = state.estimate + nodes.broadcast(state.x - nodes.own(state.estimate), self.compressor)
-        return State(state.x - self.gamma * nodes.disagreement(estimate), estimate)
+        q = nodes.broadcast(state.x - nodes.own(state.estimate), self.compressor)
+        estimate = state.estimate + q
+        x = state.x - self.gamma * nodes.disagreement(estimate)
+        return State(x, estimate)

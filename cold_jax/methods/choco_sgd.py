@@ -1,16 +1,17 @@
 """Define CHOCO-SGD, which is gradient descent with compressed gossip."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from cold_jax._comm.nodes import Nodes
 from cold_jax._utils import checks
 from cold_jax._utils.module import Scalar
 from cold_jax.compressors import Compressor
-from cold_jax.methods._base import Facts, Method, Reusable, Traits, positive
-from cold_jax.methods._scales import checked_schedule
+from cold_jax.methods._base import Defaults, Facts, Method, Reusable, Traits, positive
+from cold_jax.methods._scales import Schedule, checked_schedule
 from cold_jax.methods._step_sizes import gossip_gain, gradient_step
 
 
@@ -43,7 +44,7 @@ class ChocoSGD(Method):
     """
 
     compressor: Compressor
-    eta: Any = None
+    eta: Scalar | Schedule = None
     gamma: Scalar = positive()
 
     exact = False
@@ -55,14 +56,14 @@ class ChocoSGD(Method):
         elif self.eta is not None:
             self._set(eta=checks.number("eta", self.eta))
 
-    def defaults(self, facts: Facts) -> dict[str, Any]:
+    def defaults(self, facts: Facts) -> Defaults:
         gamma = 0.75 * gossip_gain(facts, self.compressor)
         return {"eta": gradient_step(self.eta, facts), "gamma": gamma}
 
     def step_size(self, state: State) -> Scalar:
         return self._eta(jnp.zeros_like(state.k), state.x.dtype)
 
-    def _eta(self, k: jax.Array, dtype: Any) -> Scalar:
+    def _eta(self, k: jax.Array, dtype: DTypeLike) -> Scalar:
         return jnp.asarray(self.eta(k), dtype) if callable(self.eta) else self.eta
 
     def _traits(self) -> Traits:
@@ -73,5 +74,7 @@ class ChocoSGD(Method):
 
     def step(self, state: State, nodes: Nodes) -> State:
         x = state.x - self._eta(state.k, state.x.dtype) * nodes.gradient(state.x)
-        estimate = state.estimate + nodes.broadcast(x - nodes.own(state.estimate), self.compressor)
-        return State(x - self.gamma * nodes.disagreement(estimate), estimate, state.k + 1)
+        q = nodes.broadcast(x - nodes.own(state.estimate), self.compressor)
+        estimate = state.estimate + q
+        x = x - self.gamma * nodes.disagreement(estimate)
+        return State(x, estimate, state.k + 1)

@@ -1,6 +1,6 @@
 """Define COLD, the communication-efficient linearly convergent distributed algorithm."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
@@ -8,7 +8,7 @@ from cold_jax._comm.nodes import Nodes
 from cold_jax._utils import checks, platforms
 from cold_jax._utils.module import Scalar
 from cold_jax.compressors import Compressor
-from cold_jax.methods._base import Facts, Method, Reusable, Traits, positive
+from cold_jax.methods._base import Defaults, Facts, Method, Reusable, Traits, positive
 from cold_jax.methods._step_sizes import dual_gain, primal_step
 from cold_jax.methods._steps import CompensatedSum, zero_sum
 
@@ -60,7 +60,7 @@ class COLD(Method):
         super().__post_init__()
         self._set(local_steps=checks.count("local_steps", self.local_steps))
 
-    def defaults(self, facts: Facts) -> dict[str, Any]:
+    def defaults(self, facts: Facts) -> Defaults:
         gamma = primal_step(self.gamma, facts)
         if self.tau is not None:
             return {"gamma": gamma}
@@ -69,19 +69,22 @@ class COLD(Method):
     def _traits(self) -> Traits:
         return Traits(
             for_fixed_levels="Dyna-COLD: use cj.DynaCOLD(compressor)",
-            reusable=Reusable(lambda state: (state.psi.value, 1), "estimate"),
+            reusable=Reusable(duals=lambda state: (state.psi.value, 1), estimate="estimate"),
         )
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
-        return State(nodes.prox(x - self.gamma * nodes.gradient(x), self.gamma), zero_sum(x), nodes.zeros_with_halo(x))
+        first = nodes.prox(x - self.gamma * nodes.gradient(x), self.gamma)
+        return State(first, zero_sum(x), nodes.zeros_with_halo(x))
 
     def step(self, state: State, nodes: Nodes) -> State:
         def descend(x: jax.Array) -> jax.Array:
             return x - self.gamma * (nodes.gradient(x) + state.psi.value)
 
-        y = descend(nodes.repeat(self.local_steps - 1, lambda x: nodes.prox(descend(x), self.gamma), state.x))
+        x = nodes.repeat(self.local_steps - 1, lambda x: nodes.prox(descend(x), self.gamma), state.x)
+        y = descend(x)
         q = nodes.broadcast(y - nodes.own(state.estimate), self.compressor)
         e = self.tau * nodes.disagreement(state.estimate + q)
         x = nodes.prox(y - self.gamma * self.local_steps * e, self.gamma)
         estimate = state.estimate + platforms.unfused_product(self.alpha, q)
-        return State(x, state.psi.plus(nodes.dual_damping * e), estimate)
+        psi = state.psi.plus(nodes.dual_damping * e)
+        return State(x, psi, estimate)

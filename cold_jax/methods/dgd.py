@@ -1,12 +1,12 @@
 """Define DGD, which is decentralized gradient descent."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
 from cold_jax._comm.nodes import Nodes
 from cold_jax._utils.module import Scalar
-from cold_jax.methods._base import Facts, Method, positive
+from cold_jax.methods._base import Defaults, Facts, Method, positive
 
 
 class State(NamedTuple):
@@ -35,11 +35,12 @@ class DGD(Method):
 
     exact = False
 
-    def defaults(self, facts: Facts) -> dict[str, Any]:
+    def defaults(self, facts: Facts) -> Defaults:
         return {"gamma": (2 - facts.spectral_top) / (2 * facts.smoothness)}
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
         return State(x)
 
     def step(self, state: State, nodes: Nodes) -> State:
-        return State(state.x - (nodes.disagreement(nodes.broadcast(state.x)) + self.gamma * nodes.gradient(state.x)))
+        e = nodes.disagreement(nodes.broadcast(state.x))
+        return State(state.x - (e + self.gamma * nodes.gradient(state.x)))

@@ -1,18 +1,18 @@
 """Define DIGing, the method of gradient tracking."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from cold_jax._comm.nodes import Nodes
 from cold_jax._utils.module import Scalar
-from cold_jax.methods._base import Facts, Method, Reusable, Traits, positive
+from cold_jax.methods._base import Defaults, Facts, Method, Reusable, Traits, positive
 
 
 class State(NamedTuple):
     x: jax.Array
-    offset: jax.Array  # It is Y − G, since the round-off of G would pile up in a stored Y.
+    offset: jax.Array  # The state holds Y − G, since the round-off of G would pile up in a stored Y.
 
 
 class DIGing(Method):
@@ -36,17 +36,20 @@ class DIGing(Method):
 
     gamma: Scalar = positive()
 
-    def defaults(self, facts: Facts) -> dict[str, Any]:
+    def defaults(self, facts: Facts) -> Defaults:
         return {"gamma": (2 - facts.spectral_top) ** 2 / (4 * facts.smoothness)}
 
     def _traits(self) -> Traits:
-        return Traits(time_varying=True, reusable=Reusable(lambda state: (state.offset, 1)))
+        return Traits(time_varying=True, reusable=Reusable(duals=lambda state: (state.offset, 1)))
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
         return State(x, jnp.zeros_like(x))
 
     def step(self, state: State, nodes: Nodes) -> State:
         y = nodes.gradient(state.x) + state.offset
-        points, trackers = nodes.broadcast(state.x), nodes.broadcast(y)
+        # Both vectors are sent before either is read, so they share a round.
+        points = nodes.broadcast(state.x)
+        trackers = nodes.broadcast(y)
         x = state.x - (nodes.disagreement(points) + self.gamma * y)
-        return State(x, state.offset - nodes.disagreement(trackers))
+        offset = state.offset - nodes.disagreement(trackers)
+        return State(x, offset)

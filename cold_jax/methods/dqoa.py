@@ -1,6 +1,6 @@
 """Define DQOA, a primal-dual method with compression."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
@@ -8,7 +8,7 @@ from cold_jax._comm.nodes import Nodes
 from cold_jax._utils import platforms
 from cold_jax._utils.module import Scalar
 from cold_jax.compressors import Compressor
-from cold_jax.methods._base import Facts, Method, Reusable, Traits, positive
+from cold_jax.methods._base import Defaults, Facts, Method, Reusable, Traits, positive
 from cold_jax.methods._step_sizes import dual_gain, gradient_step, memory_rate
 from cold_jax.methods._steps import CompensatedSum, zero_sum
 
@@ -48,7 +48,7 @@ class DQOA(Method):
     theta: Scalar = positive()
     alpha: Scalar = positive()
 
-    def defaults(self, facts: Facts) -> dict[str, Any]:
+    def defaults(self, facts: Facts) -> Defaults:
         eta = gradient_step(self.eta, facts)
         alpha = memory_rate(facts, self.compressor)
         # Only the loss damps this method's oscillation, so it bears less noise than LEAD.
@@ -56,11 +56,12 @@ class DQOA(Method):
         return {"eta": eta, "theta": gain / eta, "alpha": alpha}
 
     def _traits(self) -> Traits:
-        swings = "Only the loss damps DQOA, and links that come and go can make it swing without end. Use COLD or LEAD."
         return Traits(
             for_fixed_levels="Dyna-COLD",
-            fault_warning=swings,
-            reusable=Reusable(lambda state: (state.z.value, -1), "memory"),
+            fault_warning=(
+                "Only the loss damps DQOA, and links that come and go can make it swing without end. Use COLD or LEAD."
+            ),
+            reusable=Reusable(duals=lambda state: (state.z.value, -1), estimate="memory"),
         )
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
@@ -70,4 +71,5 @@ class DQOA(Method):
         x = state.x - self.eta * (nodes.gradient(state.x) - state.z.value)
         q = nodes.broadcast(x - nodes.own(state.memory), self.compressor)
         z = state.z.plus(-self.theta * nodes.disagreement(state.memory + q))
-        return State(x, z, state.memory + platforms.unfused_product(self.alpha, q))
+        memory = state.memory + platforms.unfused_product(self.alpha, q)
+        return State(x, z, memory)

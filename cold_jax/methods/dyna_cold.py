@@ -1,6 +1,6 @@
 """Define Dyna-COLD, which is COLD with a dynamic scale."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
@@ -8,8 +8,8 @@ from cold_jax._comm.nodes import Nodes
 from cold_jax._utils.module import Scalar
 from cold_jax.compressors import Compressor
 from cold_jax.compressors._rounding import with_adaptive_scale
-from cold_jax.methods._base import Facts, Method, Reusable, Traits, positive
-from cold_jax.methods._scales import Clock, checked_scale, fault_warning, start_clock, update_estimate
+from cold_jax.methods._base import Defaults, Facts, Method, Reusable, Traits, positive
+from cold_jax.methods._scales import Clock, Scale, checked_scale, fault_warning, start_clock, update_estimate
 from cold_jax.methods._step_sizes import dual_gain, primal_step
 from cold_jax.methods._steps import CompensatedSum, zero_sum
 
@@ -49,7 +49,7 @@ class DynaCOLD(Method):
     compressor: Compressor
     gamma: Scalar = positive()
     tau: Scalar = positive()
-    scale: Any = None
+    scale: Scale | None = None
 
     proximal = True
 
@@ -57,15 +57,17 @@ class DynaCOLD(Method):
         super().__post_init__()
         self._set(scale=checked_scale(self.scale, 1))
 
-    def defaults(self, facts: Facts) -> dict[str, Any]:
+    def defaults(self, facts: Facts) -> Defaults:
         gamma = primal_step(self.gamma, facts)
         if self.tau is not None:
             return {"gamma": gamma}
-        return {"gamma": gamma, "tau": dual_gain(facts, with_adaptive_scale(self.compressor, facts.dimension)) / gamma}
+        scaled = with_adaptive_scale(self.compressor, facts.dimension)
+        return {"gamma": gamma, "tau": dual_gain(facts, scaled) / gamma}
 
     def _traits(self) -> Traits:
         return Traits(
-            fault_warning=fault_warning(self.scale), reusable=Reusable(lambda state: (state.psi.value, 1), "estimate")
+            fault_warning=fault_warning(self.scale),
+            reusable=Reusable(duals=lambda state: (state.psi.value, 1), estimate="estimate"),
         )
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
@@ -77,4 +79,5 @@ class DynaCOLD(Method):
         estimate, clock = update_estimate(state.estimate, y, self.compressor, self.scale, state.clock, nodes)
         e = self.tau * nodes.disagreement(estimate)
         x = nodes.prox(y - self.gamma * e, self.gamma)
-        return State(x, state.psi.plus(nodes.dual_damping * e), estimate, clock)
+        psi = state.psi.plus(nodes.dual_damping * e)
+        return State(x, psi, estimate, clock)

@@ -1,13 +1,13 @@
 """Define EXTRA, the exact first-order algorithm."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from cold_jax._comm.nodes import Nodes
 from cold_jax._utils.module import Scalar
-from cold_jax.methods._base import Facts, Method, Reusable, Traits, positive
+from cold_jax.methods._base import Defaults, Facts, Method, Reusable, Traits, positive
 
 
 class State(NamedTuple):
@@ -37,11 +37,11 @@ class EXTRA(Method):
 
     gamma: Scalar = positive()
 
-    def defaults(self, facts: Facts) -> dict[str, Any]:
+    def defaults(self, facts: Facts) -> Defaults:
         return {"gamma": 0.75 * (2 - facts.spectral_top) / facts.smoothness}
 
     def _traits(self) -> Traits:
-        return Traits(reusable=Reusable(lambda state: (state.correction, 1 / self.gamma)))
+        return Traits(reusable=Reusable(duals=lambda state: (state.correction, 1 / self.gamma)))
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
         # All nodes start alike, so WX⁰ = X⁰ needs no message.
@@ -50,4 +50,5 @@ class EXTRA(Method):
     def step(self, state: State, nodes: Nodes) -> State:
         e = nodes.disagreement(nodes.broadcast(state.x))
         x = state.x - (e + (self.gamma * nodes.gradient(state.x) + state.correction))
-        return State(x, state.correction + nodes.dual_damping * e / 2)
+        correction = state.correction + nodes.dual_damping * e / 2
+        return State(x, correction)

@@ -1,15 +1,16 @@
 """Define FastGossip, the default method of `average`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from cold_jax._comm.nodes import Nodes
 from cold_jax._utils import checks
 from cold_jax._utils.module import Scalar, static
 from cold_jax.compressors._base import message_bits
-from cold_jax.methods._base import Facts, Method, Reusable, Traits, positive
+from cold_jax.methods._base import Defaults, Facts, Method, Reusable, Traits, positive
 from cold_jax.methods._rotated_link import best_width, checked_width, fastest_link, safe_mixing
 from cold_jax.methods._step_sizes import damped_gap
 
@@ -42,7 +43,7 @@ class FastGossip(Method):
         Communication", 2019, for gossip with compressed innovations.
     """
 
-    width: Any = static(default=None)
+    width: Scalar = static(default=None)
     mixing: Scalar = positive()
     momentum: Scalar = None
 
@@ -54,7 +55,7 @@ class FastGossip(Method):
         if self.momentum is not None:
             self._set(momentum=checks.number("momentum", self.momentum, zero=True, at_most=1))
 
-    def defaults(self, facts: Facts) -> dict[str, Any]:
+    def defaults(self, facts: Facts) -> Defaults:
         width = self.width or best_width(facts.dimension)
         mixing = safe_mixing(facts, fastest_link(width).noise) if self.mixing is None else self.mixing
         root_gap = (mixing * damped_gap(facts)) ** 0.5
@@ -62,17 +63,23 @@ class FastGossip(Method):
 
     def _traits(self) -> Traits:
         return Traits(
-            step_bits=lambda d, dtype: message_bits(fastest_link(self.width or best_width(d)).compressor, d, dtype),
+            step_bits=self._step_bits,
             retransmits=True,
             preconditioned=True,
             reusable=Reusable(estimate="estimate"),
         )
 
+    def _step_bits(self, d: int, dtype: DTypeLike) -> int:
+        link = fastest_link(self.width or best_width(d))
+        return message_bits(link.compressor, d, dtype)
+
     def init(self, x: jax.Array, nodes: Nodes) -> State:
         return State(x, jnp.zeros_like(x), nodes.zeros_with_halo(x))
 
     def step(self, state: State, nodes: Nodes) -> State:
-        coast = self.momentum * state.velocity
-        message, estimate = fastest_link(self.width).transmit(state.x + coast, state.estimate, nodes)
+        kept_velocity = self.momentum * state.velocity
+        message, estimate = fastest_link(self.width).transmit(state.x + kept_velocity, state.estimate, nodes)
         e = self.mixing * nodes.disagreement(message)
-        return State(state.x + (coast - e), coast - nodes.dual_damping * e, estimate)
+        x = state.x + (kept_velocity - e)
+        velocity = kept_velocity - nodes.dual_damping * e
+        return State(x, velocity, estimate)

@@ -1,6 +1,6 @@
 """Define L-BFGS on a spanning tree, the uncompressed method to beat."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,11 @@ from cold_jax.methods._line_search import GROWTH, Endpoint, is_acceptable, limit
 
 
 class Secants(NamedTuple):
-    """The root keeps these of the last steps, newest first. Rows that are not filled yet are zero."""
+    """What the root keeps of the last steps, newest first. Rows that are not filled yet are zero."""
 
-    directions: jax.Array  # Each has length 1.
+    directions: jax.Array  # Each direction has length 1.
     changes: jax.Array  # The gradient changed by this for each unit of length.
-    scale: jax.Array  # It stands for the inverse Hessian in all other directions. It is zero at first.
+    scale: jax.Array  # The inverse Hessian in all other directions, or zero before the first step.
 
 
 class State(NamedTuple):
@@ -62,19 +62,33 @@ class LBFGS(Method):
         return 1 / nonzero(row_norms(state.secants.value.changes).max())
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
-        zero, nothing = jnp.zeros((), x.dtype), jnp.zeros_like(x, shape=(self.memory, x.shape[1]))
-        return State(x, Shared(nothing[0]), zero + jnp.inf, Shared(nothing[0]), Shared(Secants(nothing, nothing, zero)))
+        zero = jnp.zeros((), x.dtype)
+        no_rows = jnp.zeros_like(x, shape=(self.memory, x.shape[1]))
+        # The first step tries x itself, and an infinite loss makes sure that it is accepted.
+        return State(
+            x=x,
+            move=Shared(no_rows[0]),
+            loss=zero + jnp.inf,
+            gradient=Shared(no_rows[0]),
+            secants=Shared(Secants(no_rows, no_rows, scale=zero)),
+        )
 
     def step(self, state: State, nodes: Nodes) -> State:
-        move, before, trial = state.move.value, state.gradient.value, state.x + state.move.value
-        loss, gradient = mean_at_root(nodes, expansion(nodes, trial)[:2])
+        move = state.move.value
+        last_gradient = state.gradient.value
+        trial = state.x + move
+        loss, gradient = _loss_and_gradient_at_root(trial, nodes)
 
         gradient = without_derivative(gradient, "LBFGS accepts or rejects each step as a whole")
-        direction, length = normalised(move), norm(move, 2)
-        start, end = Endpoint(state.loss, before @ direction), Endpoint(loss, gradient @ direction)
-        secants = _updated(state.secants.value, direction, (gradient - before) / nonzero(length), gradient)
-        accepted, shorter = is_acceptable(start, end, length), shortened(start, end, length) * direction
-        accepted, move = from_root(nodes, (accepted, jnp.where(accepted, -_solve(secants, gradient), shorter)))
+        direction = normalised(move)
+        length = norm(move, 2)
+        start = Endpoint(state.loss, last_gradient @ direction)
+        end = Endpoint(loss, gradient @ direction)
+        secants = _updated(state.secants.value, direction, (gradient - last_gradient) / nonzero(length), gradient)
+        accepted = is_acceptable(start, end, length)
+        shorter_move = shortened(start, end, length) * direction
+        move = jnp.where(accepted, -_solve(secants, gradient), shorter_move)
+        accepted, move = from_root(nodes, (accepted, move))
 
         ahead = State(trial, Shared(move), loss, Shared(gradient), Shared(secants))
         return platforms.tree_where(accepted, ahead, state._replace(move=Shared(move)))
@@ -88,13 +102,20 @@ class LBFGS(Method):
         )
 
 
+def _loss_and_gradient_at_root(x: jax.Array, nodes: Nodes) -> tuple[jax.Array, jax.Array]:
+    own = expansion(nodes, x)
+    return mean_at_root(nodes, (own.losses, own.gradients))
+
+
 def _after_new_data(state: State, nodes: Nodes) -> State:
     """Choose the next move again from the new gradient. It is no longer than the one that it replaces."""
 
     def renewed(state: State) -> State:
-        loss, gradient = mean_at_root(nodes, expansion(nodes, state.x)[:2])
-        move, limit = -_solve(state.secants.value, gradient), limit_after_new_data(norm(state.move.value, 2), state.x)
-        move = from_root(nodes, jnp.where((limit > 0) & (norm(move, 2) > limit), limit * normalised(move), move))
+        loss, gradient = _loss_and_gradient_at_root(state.x, nodes)
+        move = -_solve(state.secants.value, gradient)
+        limit = limit_after_new_data(norm(state.move.value, 2), state.x)
+        is_too_long = (limit > 0) & (norm(move, 2) > limit)
+        move = from_root(nodes, jnp.where(is_too_long, limit * normalised(move), move))
         return state._replace(move=Shared(move), loss=loss, gradient=Shared(gradient))
 
     return nodes.when(state.loss < jnp.inf, renewed, state)
@@ -104,33 +125,38 @@ def _with_secants(state: State, learned: Shared) -> State:
     """Start with an earlier run's secants. The first step does not move, and so will let their scale grow."""
     if learned.value.changes.shape != state.secants.value.changes.shape:
         return state
-    return state._replace(secants=Shared(learned.value._replace(scale=learned.value.scale / GROWTH)))
+    secants = learned.value._replace(scale=learned.value.scale / GROWTH)
+    return state._replace(secants=Shared(secants))
 
 
 def _updated(secants: Secants, direction: jax.Array, change: jax.Array, gradient: jax.Array) -> Secants:
     """Take in a step that shows curvature. The first step has length 1, and steps grow where the loss is straight."""
     size = nonzero(norm(change, 2))
     cosine = direction @ (change / size)
-    directions, changes = (
-        jnp.concatenate([new[None], old[:-1]]) for new, old in zip((direction, change), secants, strict=False)
+    with_this_step = Secants(
+        directions=jnp.concatenate([direction[None], secants.directions[:-1]]),
+        changes=jnp.concatenate([change[None], secants.changes[:-1]]),
+        scale=cosine / size,
     )
-    scale = jnp.where(secants.scale > 0, GROWTH * secants.scale, 1 / nonzero(norm(gradient, 2)))
+    larger_scale = jnp.where(secants.scale > 0, GROWTH * secants.scale, 1 / nonzero(norm(gradient, 2)))
     is_curved = cosine > jnp.finfo(change.dtype).eps ** 0.5
-    return platforms.tree_where(is_curved, Secants(directions, changes, cosine / size), secants._replace(scale=scale))
+    return platforms.tree_where(is_curved, with_this_step, secants._replace(scale=larger_scale))
 
 
 def _solve(secants: Secants, gradient: jax.Array) -> jax.Array:
     """Return H⁻¹g by the two-loop recursion."""
-    pairs = (secants.directions, secants.changes, nonzero(jnp.sum(secants.directions * secants.changes, axis=1)))
+    curvatures = nonzero(jnp.sum(secants.directions * secants.changes, axis=1))
+    pairs = (secants.directions, secants.changes, curvatures)
 
-    def backwards(q: jax.Array, pair: Any) -> tuple[jax.Array, jax.Array]:
+    def backwards(q: jax.Array, pair: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
         s, y, curvature = pair
         share = s @ q / curvature
         return q - share * y, share
 
-    def forwards(r: jax.Array, pair: Any) -> tuple[jax.Array, None]:
+    def forwards(r: jax.Array, pair: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
         s, y, curvature, share = pair
         return r + (share - y @ r / curvature) * s, None
 
     q, shares = lax.scan(backwards, gradient, pairs)
-    return lax.scan(forwards, secants.scale * q, (*pairs, shares), reverse=True)[0]
+    r, _ = lax.scan(forwards, secants.scale * q, (*pairs, shares), reverse=True)
+    return r

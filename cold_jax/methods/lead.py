@@ -1,6 +1,6 @@
 """Define LEAD, a linearly convergent method with compression."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
@@ -8,7 +8,7 @@ from cold_jax._comm.nodes import Nodes
 from cold_jax._utils import platforms
 from cold_jax._utils.module import Scalar
 from cold_jax.compressors import Compressor
-from cold_jax.methods._base import Facts, Method, Reusable, Traits, positive
+from cold_jax.methods._base import Defaults, Facts, Method, Reusable, Traits, positive
 from cold_jax.methods._step_sizes import dual_gain, memory_rate, primal_step
 from cold_jax.methods._steps import CompensatedSum, zero_sum
 
@@ -50,13 +50,17 @@ class LEAD(Method):
 
     proximal = True
 
-    def defaults(self, facts: Facts) -> dict[str, Any]:
+    def defaults(self, facts: Facts) -> Defaults:
         alpha = memory_rate(facts, self.compressor)
-        eta, gamma = primal_step(self.eta, facts), 2 * dual_gain(facts, self.compressor, alpha)
+        eta = primal_step(self.eta, facts)
+        gamma = 2 * dual_gain(facts, self.compressor, alpha)
         return {"eta": eta, "gamma": gamma, "alpha": alpha}
 
     def _traits(self) -> Traits:
-        return Traits(for_fixed_levels="Dyna-COLD", reusable=Reusable(lambda state: (state.dual.value, 1), "memory"))
+        return Traits(
+            for_fixed_levels="Dyna-COLD",
+            reusable=Reusable(duals=lambda state: (state.dual.value, 1), estimate="memory"),
+        )
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
         x = nodes.prox(x - self.eta * nodes.gradient(x), self.eta)
@@ -66,5 +70,7 @@ class LEAD(Method):
         y = state.x - self.eta * (nodes.gradient(state.x) + state.dual.value)
         q = nodes.broadcast(y - nodes.own(state.memory), self.compressor)
         e = self.gamma / 2 * nodes.disagreement(state.memory + q)
-        x, dual = nodes.prox(y - e, self.eta), state.dual.plus(nodes.dual_damping * e / self.eta)
-        return State(x, dual, state.memory + platforms.unfused_product(self.alpha, q))
+        x = nodes.prox(y - e, self.eta)
+        dual = state.dual.plus(nodes.dual_damping * e / self.eta)
+        memory = state.memory + platforms.unfused_product(self.alpha, q)
+        return State(x, dual, memory)

@@ -1,20 +1,20 @@
 """Define NIDS, the method with a network-independent step size."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from cold_jax._comm.nodes import Nodes
 from cold_jax._utils.module import Scalar
-from cold_jax.methods._base import Facts, Method, Reusable, Traits, positive
+from cold_jax.methods._base import Defaults, Facts, Method, Reusable, Traits, positive
 from cold_jax.methods._step_sizes import primal_step
 
 
 class State(NamedTuple):
     x: jax.Array
     psi: jax.Array
-    prox_move: jax.Array | None
+    prox_move: jax.Array | None  # How far the last prox moved each row, if the problem has one.
 
 
 class NIDS(Method):
@@ -42,19 +42,22 @@ class NIDS(Method):
 
     proximal = True
 
-    def defaults(self, facts: Facts) -> dict[str, Any]:
+    def defaults(self, facts: Facts) -> Defaults:
         return {"gamma": primal_step(self.gamma, facts)}
 
     def _traits(self) -> Traits:
-        return Traits(reusable=Reusable(lambda state: (state.psi, 1)))
+        return Traits(reusable=Reusable(duals=lambda state: (state.psi, 1)))
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
         return self._finish(x - self.gamma * nodes.gradient(x), jnp.zeros_like(x), nodes)
 
     def step(self, state: State, nodes: Nodes) -> State:
         y = state.x - self.gamma * (nodes.gradient(state.x) + state.psi)
-        e = nodes.disagreement(nodes.broadcast(y if state.prox_move is None else y + state.prox_move)) / 2
-        return self._finish(y - e, state.psi + nodes.dual_damping * e / self.gamma, nodes)
+        sent = y if state.prox_move is None else y + state.prox_move
+        e = nodes.disagreement(nodes.broadcast(sent)) / 2
+        z = y - e
+        psi = state.psi + nodes.dual_damping * e / self.gamma
+        return self._finish(z, psi, nodes)
 
     def _finish(self, z: jax.Array, psi: jax.Array, nodes: Nodes) -> State:
         x = nodes.prox(z, self.gamma)

@@ -1,12 +1,12 @@
 """Define ProxSkip, which communicates in only some of its steps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
 from cold_jax._comm.nodes import Nodes, shared_coin
 from cold_jax._utils.module import Scalar
-from cold_jax.methods._base import Facts, Method, Reusable, Traits, positive
+from cold_jax.methods._base import Defaults, Facts, Method, Reusable, Traits, positive
 from cold_jax.methods._step_sizes import gradient_step, larger, least_curvature
 from cold_jax.methods._steps import CompensatedSum, zero_sum
 
@@ -40,13 +40,13 @@ class ProxSkip(Method):
     gamma: Scalar = positive()
     probability: Scalar = positive(at_most=1)
 
-    def defaults(self, facts: Facts) -> dict[str, Any]:
+    def defaults(self, facts: Facts) -> Defaults:
         gamma = gradient_step(self.gamma, facts)
-        wait = (facts.spectral_gap / (2 * gamma * least_curvature(facts, 1 / gamma))) ** 0.5
-        return {"gamma": gamma, "probability": 1 / larger(wait, 1.0)}
+        steps_between_messages = (facts.spectral_gap / (2 * gamma * least_curvature(facts, 1 / gamma))) ** 0.5
+        return {"gamma": gamma, "probability": 1 / larger(steps_between_messages, 1.0)}
 
     def _traits(self) -> Traits:
-        return Traits(reusable=Reusable(lambda state: (state.psi.value, 1)))
+        return Traits(reusable=Reusable(duals=lambda state: (state.psi.value, 1)))
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
         return State(x - self.gamma * nodes.gradient(x), zero_sum(x))
@@ -54,7 +54,9 @@ class ProxSkip(Method):
     def step(self, state: State, nodes: Nodes) -> State:
         def mix(state: State) -> State:
             e = nodes.disagreement(nodes.broadcast(state.x)) / 2
-            return State(state.x - e, state.psi.plus(nodes.dual_damping * self.probability / self.gamma * e))
+            x = state.x - e
+            psi = state.psi.plus(nodes.dual_damping * self.probability / self.gamma * e)
+            return State(x, psi)
 
         x = state.x - self.gamma * (nodes.gradient(state.x) + state.psi.value)
         return nodes.when(shared_coin(nodes, self.probability), mix, state._replace(x=x))

@@ -1,27 +1,27 @@
 """Define Push-Pull, the default method on a directed or time-varying network."""
 
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from cold_jax._comm.nodes import Nodes, place_in_period, pushed_away
+from cold_jax._comm.nodes import Nodes, column_disagreement, period_of_weights, place_in_period
 from cold_jax._utils import platforms
 from cold_jax._utils.module import Scalar
 from cold_jax.compressors import Compressor, Identity
 from cold_jax.compressors._base import message_bits
 from cold_jax.compressors._rounding import with_adaptive_scale
-from cold_jax.methods._base import DirectedFacts, Facts, Method, Reusable, Traits, positive
+from cold_jax.methods._base import Defaults, DirectedFacts, Facts, Method, Reusable, Traits, positive
 from cold_jax.methods._rotated_link import best_width, fastest_link, kept_share, safe_mixing
 from cold_jax.methods._step_sizes import gossip_gain, larger, least_curvature
 from cold_jax.methods._steps import CompensatedSum, zero_sum
 
 
 class State(NamedTuple):
-    point: CompensatedSum  # It is X, whose steps on a long cycle fall below round-off well before the end.
-    offset: CompensatedSum  # It is G − Y.
-    estimates: tuple[jax.Array, jax.Array]  # On a time-varying network, those of a period lie side by side.
+    point: CompensatedSum  # The iterates X, whose steps on a long cycle fall below round-off well before the end.
+    offset: CompensatedSum  # The difference G − Y.
+    estimates: tuple[jax.Array, jax.Array]  # X̂ and Ŷ. On a time-varying network, those of a period lie side by side.
 
     @property
     def x(self) -> jax.Array:
@@ -58,19 +58,22 @@ class PushPull(Method):
         Pu, Shi, Xu and Nedić, "Push-Pull Gradient Methods for Distributed Optimization in Networks", 2021.
     """
 
-    compressor: Any = None
+    compressor: Compressor | None = None
     gamma: Scalar = positive()
     mixing: Scalar = positive()
     alpha: Scalar = positive(at_most=1)
 
-    def defaults(self, facts: Facts) -> dict[str, Any]:
+    def defaults(self, facts: Facts) -> Defaults:
         compressor = self._compressor(facts.dimension)
         sent = with_adaptive_scale(compressor, facts.dimension)
         if sent.guarantee(facts.dimension).unbiased or self.compressor is None:
-            mixing, alpha = safe_mixing(facts, facts.error(sent)), kept_share(facts.error(sent))
+            mixing = safe_mixing(facts, facts.error(sent))
+            alpha = kept_share(facts.error(sent))
         else:
-            mixing, alpha = gossip_gain(facts, sent), 1.0
-        mixing = 1 / larger(1 / mixing, 1.0) if self.mixing is None else self.mixing
+            mixing = gossip_gain(facts, sent)
+            alpha = 1.0
+        at_most_one = 1 / larger(1 / mixing, 1.0)
+        mixing = at_most_one if self.mixing is None else self.mixing
         gamma = self._safe_step(cast(DirectedFacts, facts), mixing) if self.gamma is None else self.gamma
         return {"compressor": compressor, "gamma": gamma, "mixing": mixing, "alpha": alpha}
 
@@ -80,8 +83,11 @@ class PushPull(Method):
         mu = 1.0 if self.averages else least_curvature(facts, smoothness)
         # A longer step than this would slow the nodes' consensus by more than it speeds their mean.
         balanced = mixing * facts.spectral_gap * (smoothness / (2 * mu * facts.mean_step_ratio)) ** 0.5
-        stable = larger(facts.oscillation / (0.3 * mixing), larger(facts.mean_step_ratio, 1.0) * (2 + 2 * mixing))
-        return 1 / (smoothness * larger(stable, 1 / balanced))
+        # Each limit is the least 1/(γL) that one cause of instability allows.
+        cycle_limit = facts.oscillation / (0.3 * mixing)
+        tracking_limit = larger(facts.mean_step_ratio, 1.0) * (2 + 2 * mixing)
+        limit = larger(cycle_limit, tracking_limit)
+        return 1 / (smoothness * larger(limit, 1 / balanced))
 
     def _compressor(self, d: int) -> Compressor:
         return fastest_link(best_width(d)).compressor if self.compressor is None else self.compressor
@@ -91,34 +97,41 @@ class PushPull(Method):
         return Traits(
             step_bits=lambda d, dtype: 2 * message_bits(self._compressor(d), d, dtype),
             preconditioned=automatic,
-            reusable=Reusable(lambda state: (state.offset.value, -1)),
+            reusable=Reusable(duals=lambda state: (state.offset.value, -1)),
         )
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
-        zeros = nodes.zeros_with_halo(x)
-        return State(CompensatedSum(x, jnp.zeros_like(x)), zero_sum(x), self._first_estimates(zeros + x[:1], nodes))
+        x_hat = nodes.zeros_with_halo(x) + x[:1]  # All nodes start at the same point.
+        return State(CompensatedSum(x, jnp.zeros_like(x)), zero_sum(x), self._first_estimates(x_hat, nodes))
 
     def _first_estimates(self, x_hat: jax.Array, nodes: Nodes) -> tuple[jax.Array, jax.Array]:
         # A whole message cancels whichever estimate it is added to, so one serves all rounds.
-        copies = 1 if isinstance(self.compressor, Identity) else place_in_period(nodes)[1]
+        copies = 1 if isinstance(self.compressor, Identity) else period_of_weights(nodes)
         x_hat = jnp.tile(x_hat, (1, copies))
         return x_hat, jnp.zeros_like(x_hat)
 
     def step(self, state: State, nodes: Nodes) -> State:
-        return self._advance(state, nodes.gradient(state.x) - state.offset.value, nodes)
+        y = nodes.gradient(state.x) - state.offset.value
+        return self._advance(state, y, nodes)
 
-    def _advance(self, state: Any, y: jax.Array, nodes: Nodes) -> Any:
-        d, width = y.shape[1], state.estimates[0].shape[1]
-        compressor, first = with_adaptive_scale(self.compressor, d), 0 if width == d else d * place_in_period(nodes)[0]
-        x_hat, y_hat = (lax.dynamic_slice_in_dim(estimates, first, d, axis=1) for estimates in state.estimates)
+    def _advance(self, state: State, y: jax.Array, nodes: Nodes) -> State:
+        d = y.shape[1]
+        compressor = with_adaptive_scale(self._compressor(d), d)
+        x_hats, y_hats = state.estimates
+        first_column = 0 if x_hats.shape[1] == d else d * place_in_period(nodes)
+        x_hat = lax.dynamic_slice_in_dim(x_hats, first_column, d, axis=1)
+        y_hat = lax.dynamic_slice_in_dim(y_hats, first_column, d, axis=1)
+
         p = nodes.broadcast(state.point.value - nodes.own(x_hat), compressor)
         q = nodes.broadcast(y - nodes.own(y_hat), compressor)
-        kept = (x_hat + platforms.unfused_product(self.alpha, p), y_hat + platforms.unfused_product(self.alpha, q))
-        return type(state)(
-            state.point.plus(-self.mixing * nodes.disagreement(x_hat + p) - self.gamma * y),
-            state.offset.plus(self.mixing / 2 * pushed_away(nodes, y_hat + q)),
-            jax.tree.map(lambda all_, now: lax.dynamic_update_slice_in_dim(all_, now, first, 1), state.estimates, kept),
-        )
+        next_x_hat = x_hat + platforms.unfused_product(self.alpha, p)
+        next_y_hat = y_hat + platforms.unfused_product(self.alpha, q)
+        point = state.point.plus(-self.mixing * nodes.disagreement(x_hat + p) - self.gamma * y)
+        offset = state.offset.plus(self.mixing / 2 * column_disagreement(nodes, y_hat + q))
+
+        x_hats = lax.dynamic_update_slice_in_dim(x_hats, next_x_hat, first_column, axis=1)
+        y_hats = lax.dynamic_update_slice_in_dim(y_hats, next_y_hat, first_column, axis=1)
+        return type(state)(point, offset, (x_hats, y_hats))
 
 
 class AveragingState(State):
@@ -130,7 +143,7 @@ class AveragingState(State):
 
 
 class PushPullAverage(PushPull):
-    """This is `PushPull` on ½‖x − value‖². A node answers with X − Y, whose mean is always that of the values."""
+    """`PushPull` on the loss ½‖x − value‖². A node answers with X − Y, whose mean is always that of the values."""
 
     averages = True
 

@@ -88,7 +88,7 @@ def test_broadcasts_share_a_round_unless_one_waits_for_another(name):
 
 
 class Twice(cj.Method):
-    """It gossips once in `init`, and twice in each step."""
+    """A method that gossips once in `init`, and twice in each step."""
 
     averages = True
 
