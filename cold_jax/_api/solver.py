@@ -1,8 +1,8 @@
 """`solver` gives a method's start and its step as pure functions, for a loop of the user's own."""
 
 import operator
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,14 +27,14 @@ from cold_jax.networks._internal import SenderCounts
 
 
 class SolverState(Module):
-    """This is all that a solver hands from one step to the next. Only `bits` and `steps` are public."""
+    """All that a solver hands from one step to the next. Only `bits` and `steps` are public."""
 
     bits: jax.Array
     carry: Carry
-    method: Method  # All its parameters are filled in.
-    key_data: jax.Array  # Unlike a typed key, it can be converted and stored as any array can.
-    last_data: Any  # This is the `_summary` of the data that the last step had.
-    key_kind: Any = static()
+    method: Method  # All the method's parameters are filled in.
+    key_data: jax.Array  # Unlike a typed key, its data can be converted and stored as any array can.
+    last_data: jax.Array | None  # The `_summary` of the data that the last step had.
+    key_kind: Hashable = static()
 
     @property
     def steps(self) -> jax.Array:
@@ -86,24 +86,28 @@ def solver(problem: Problem, network: Network, method: Method | None = None, *, 
     """
     averages = arguments.is_averaging(problem, method)
     problem = averaging_problem(problem) if averages else problem
-    checked, faults = arguments.checked_method(method, problem, network, averages), checked_faults(faults)
+    checked = arguments.checked_method(method, problem, network, averages)
+    faults = checked_faults(faults)
 
-    def backend_with(key: Any) -> DeviceBackend:
+    def backend_with(key: jax.Array | None) -> DeviceBackend:
         return DeviceBackend(problem, network, checks.random_key(key), faults, traits(checked).retransmits)
 
     backend = backend_with(None)
     arguments.warn(arguments.fault_warning(checked, backend), stacklevel=3)
-    simulation, senders = Simulation.on(backend, checked), backend.senders
+    simulation = Simulation.on(backend, checked)
+    senders = backend.senders
     own_summary = _summary(simulation)
 
     @arguments.entry_point
     def init(key: jax.Array | None = None) -> SolverState:
-        nodes = HostNodes(keyed := backend_with(key))
-        chosen = Simulation.on(keyed, first_stage(checked, nodes, preconditioned=False).method)
+        keyed_backend = backend_with(key)
+        nodes = HostNodes(keyed_backend)
+        stage = first_stage(checked, nodes, preconditioned=False)
+        chosen = Simulation.on(keyed_backend, stage.method)
         return _init(chosen, chosen.first_start(nodes.take_cost()), senders, own_summary)
 
     @arguments.entry_point
-    def step(state: SolverState, data: Any = None) -> SolverState:
+    def step(state: SolverState, data: PyTree = None) -> SolverState:
         _check_state(state, simulation)
         if data is None:
             return _step(simulation, state, senders, own_summary)
@@ -119,10 +123,11 @@ def solver(problem: Problem, network: Network, method: Method | None = None, *, 
     return Solver(init, step, params)
 
 
-def _check_state(state: Any, simulation: Simulation) -> None:
+def _check_state(state: object, simulation: Simulation) -> None:
     if not isinstance(state, SolverState):
         raise TypeError(f"state must be a result of this solver's init or step, found {type(state).__name__}.")
-    found, wanted = state.carry.state.x.shape, (simulation.problem.size, simulation.problem.dimension)
+    found = state.carry.state.x.shape
+    wanted = (simulation.problem.size, simulation.problem.dimension)
     if found != wanted or type(state.method) is not type(simulation.method):
         raise ValueError(
             f"state is that of {type(state.method).__name__} with iterates of shape {found}, but this solver runs "
@@ -130,20 +135,27 @@ def _check_state(state: Any, simulation: Simulation) -> None:
         )
 
 
-def _checked_data(data: Any, problem: Problem, averages: bool) -> PyTree:
+def _checked_data(data: PyTree, problem: Problem, averages: bool) -> PyTree:
     """Return a step's data in the dtypes of the problem's, so that the same program takes it."""
-    data = data.data if isinstance(data, Problem) else averaging_problem(data).data if averages else data
+    if isinstance(data, Problem):
+        data = data.data
+    elif averages:
+        data = averaging_problem(data).data
     data = inputs.as_arrays("data", data)
-    found, wanted = (named_shapes("data", tree) for tree in (data, problem.data))
-    if found != wanted or operator.ne(*map(jax.tree.structure, (data, problem.data))):
-        advice = " Build a problem from the new samples, with shards of the same sizes, and pass that problem."
+    found = named_shapes("data", data)
+    wanted = named_shapes("data", problem.data)
+    if found != wanted or operator.ne(jax.tree.structure(data), jax.tree.structure(problem.data)):
+        advice = ""
+        if is_from_samples(problem.data):
+            advice = " Build a problem from the new samples, with shards of the same sizes, and pass that problem."
         raise ValueError(
             f"data must have the structure and the shapes of the problem's, a {type(problem.data).__name__} with "
-            f"{wanted}; found a {type(data).__name__} with {found}.{advice * is_from_samples(problem.data)}"
+            f"{wanted}; found a {type(data).__name__} with {found}.{advice}"
         )
-    data = data if isinstance(data, Groups) else inputs.checked_data("data", data, problem.dtype)
+    if not isinstance(data, Groups):
+        data = inputs.checked_data("data", data, problem.dtype)
 
-    def like(path: Any, leaf: Any, old: jax.Array) -> jax.Array:
+    def like(path: jax.tree_util.KeyPath, leaf: jax.Array | np.ndarray, old: jax.Array) -> jax.Array:
         if not (inputs.is_float(old) or np.can_cast(leaf.dtype, old.dtype)):
             name = jax.tree_util.keystr(path)
             raise TypeError(f"data{name} has dtype {leaf.dtype}, but the problem's has {old.dtype}; convert it first.")
@@ -153,7 +165,7 @@ def _checked_data(data: Any, problem: Problem, averages: bool) -> PyTree:
 
 
 @jax.jit
-def _summary(simulation: Simulation) -> Any:
+def _summary(simulation: Simulation) -> jax.Array | None:
     """Return what a method must remember of its data to notice a change: an average's values, a checksum or nothing."""
     problem = simulation.problem
     if simulation.method.averages:
@@ -165,35 +177,46 @@ def _summary(simulation: Simulation) -> Any:
 
 def _in_32_bits(leaf: jax.Array) -> jax.Array:
     """Split complex numbers and float64, whose bits cannot be read on every device."""
-    leaf = jnp.stack([leaf.real, leaf.imag]) if jnp.iscomplexobj(leaf) else leaf
-    return (
-        jnp.stack([high := leaf.astype("float32"), (leaf - high).astype("float32")])
-        if leaf.dtype == "float64"
-        else leaf
+    if jnp.iscomplexobj(leaf):
+        leaf = jnp.stack([leaf.real, leaf.imag])
+    if leaf.dtype != "float64":
+        return leaf
+    high = leaf.astype("float32")
+    low = (leaf - high).astype("float32")
+    return jnp.stack([high, low])
+
+
+@jax.jit
+def _init(simulation: Simulation, start: Start, senders: SenderCounts, summary: jax.Array | None) -> SolverState:
+    with platforms.full_precision():
+        carry = simulation.init(start)
+    # A step returns no weakly typed array, and a state of other types would compile it again.
+    carry = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), carry)
+    return SolverState(
+        bits=mean_bits(carry.cost, senders),
+        carry=carry,
+        method=simulation.method,
+        key_data=jax.random.key_data(simulation.key),
+        last_data=summary,
+        key_kind=jax.random.key_impl(simulation.key),
     )
 
 
 @jax.jit
-def _init(simulation: Simulation, start: Start, senders: SenderCounts, summary: Any) -> SolverState:
+def _step(simulation: Simulation, state: SolverState, senders: SenderCounts, summary: jax.Array | None) -> SolverState:
+    key = jax.random.wrap_key_data(state.key_data, impl=state.key_kind)
+    channel = None if simulation.channel is None else with_fields(simulation.channel, key=key)
+    simulation = with_fields(simulation, method=state.method, key=key, channel=channel)
+    carry = state.carry
+    has_new_data = None
+    if summary is not None and state.last_data is not None:
+        if state.method.averages:
+            # A node adds the change of its value to its iterate, so the iterates keep the mean of the values.
+            carry = carry._replace(state=with_x(carry.state, carry.state.x + (summary - state.last_data)))
+        else:
+            has_new_data = (summary != state.last_data).any()
     with platforms.full_precision():
-        carry, key = simulation.init(start), simulation.key
-    # A step returns no weakly typed array, and a state of other types would compile it again.
-    carry = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), carry)
-    bits, key_data = mean_bits(carry.cost, senders), jax.random.key_data(key)
-    return SolverState(bits, carry, simulation.method, key_data, summary, jax.random.key_impl(key))
-
-
-@jax.jit
-def _step(simulation: Simulation, state: SolverState, senders: SenderCounts, summary: Any) -> SolverState:
-    key, carry, has_new_data = jax.random.wrap_key_data(state.key_data, impl=state.key_kind), state.carry, None
-    channel = simulation.channel and with_fields(simulation.channel, key=key)
-    if state.method.averages:
-        # A node adds the change of its value to its iterate, so the iterates keep the mean of the values.
-        carry = carry._replace(state=with_x(carry.state, carry.state.x + (summary - state.last_data)))
-    elif summary is not None:
-        has_new_data = (summary != state.last_data).any()
-    with platforms.full_precision():
-        carry = with_fields(simulation, method=state.method, key=key, channel=channel).step(carry, has_new_data)
+        carry = simulation.step(carry, has_new_data)
     return with_fields(state, bits=mean_bits(carry.cost, senders), carry=carry, last_data=summary)
 
 
