@@ -15,7 +15,7 @@ from cold_jax._api.solver import solver
 from cold_jax._api.tune import Tuning, tune
 from cold_jax._comm.nodes import Nodes
 from cold_jax._inference.result import Inference
-from cold_jax._monitor.stopping import ConvergenceWarning, Status
+from cold_jax._monitor.status import ConvergenceWarning, Status
 from cold_jax._problem.problem import Problem
 from cold_jax._runtime.mesh import local_nodes
 from cold_jax._solution import Solution, load_solution

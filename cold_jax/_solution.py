@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cold_jax._adapt.warm_start import Carryover
-from cold_jax._monitor.stopping import Status
+from cold_jax._adapt.warm_start import WarmStart
+from cold_jax._monitor.status import Status
 from cold_jax._problem.pytrees import parameters
 from cold_jax._storage import solution_file
 from cold_jax._utils import checks
@@ -66,7 +66,7 @@ class Solution:
     max_bits: int = _UNKNOWN
     rounds: int = _UNKNOWN
     _critical_path_bits: np.ndarray = _UNKNOWN  # It has an entry for each row of the history.
-    _carryover: Carryover | None = None  # A warm start uses it. It is not saved.
+    _warm_start: WarmStart | None = None  # A warm start uses it. It is not saved.
 
     def __post_init__(self) -> None:
         # Earlier releases charged all nodes alike, and counted rounds only under faults.
@@ -162,8 +162,8 @@ def with_traffic(solution: Solution, total: Traffic) -> Solution:
     )
 
 
-def carryover(solution: Solution) -> Carryover | None:
-    return solution._carryover  # noqa: SLF001
+def warm_start_of(solution: Solution) -> WarmStart | None:
+    return solution._warm_start  # noqa: SLF001
 
 
 def _critical_path(solution: Solution) -> np.ndarray:

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from cold_jax._adapt import probes
-from cold_jax._adapt.preconditioning import Preconditioning, for_leaves
+from cold_jax._adapt.preconditioners import for_leaves
+from cold_jax._adapt.preconditioning import PreconditioningRule
 from cold_jax._comm.cost import HostCost
 from cold_jax._comm.host_nodes import HostNodes
 from cold_jax._problem import oracle
@@ -20,12 +21,11 @@ from cold_jax._utils import prng
 from cold_jax._utils.caching import cached_without_lock
 from cold_jax._utils.module import Scalar, is_traced, with_fields
 from cold_jax.compressors import Compressor
-from cold_jax.methods._base import Facts, Method, step_bits, traits, unset_parameters, with_preconditioner
+from cold_jax.methods._base import Facts, Method, traits, unset_parameters, with_preconditioner
 from cold_jax.networks._internal import directed_rates, largest_row_norm
 
 CUT = 3  # A back-off divides a step by this.
 _MOST_BACK_OFFS = 7
-_FEWEST_STEPS = 100  # Any run takes about this many steps, so a preconditioner that costs no more is adopted at once.
 
 
 class Inherited(NamedTuple):
@@ -46,7 +46,7 @@ class Stage:
     first_step: int = 0
     is_warm: bool = False  # It is true if the stage before went well, so that the method may keep its accuracy.
     # Node i adds row i to its gradients, or in an average to its value. The rows sum to zero, so no answer moves.
-    tilt: np.ndarray | None = None
+    warm_duals: np.ndarray | None = None
     inherited: Inherited = Inherited()
     back_offs: int = 0
     recoveries: int = 0  # This many back-offs were taken back.
@@ -135,22 +135,34 @@ class MeasuredFacts(Facts):
     def error(self, compressor: Compressor) -> Scalar:
         return _plain(_compression_error(compressor, self.dimension, self._problem.dtype))
 
-    def stage(self, method: Method, **fields: Any) -> Stage:
-        """Return the stage in which `method` runs with its missing parameters chosen from these facts."""
-        preconditioner, start = self._preconditioner, self._preconditioner.from_params(self._point)
-        method = with_preconditioner(method, used=not preconditioner.is_identity)
+    def filled_in(self, method: Method) -> Method:
+        """Return the method with its missing parameters chosen from these facts."""
         missing = unset_parameters(method)
-        chosen = method.defaults(self) if missing else {}
-        if lacking := [name for name in missing if chosen.get(name) is None]:
+        defaults = method.defaults(self) if missing else {}
+        lacking = [name for name in missing if defaults.get(name) is None]
+        if lacking:
             raise ValueError(f"{type(method).__name__} has no default for {', '.join(lacking)}; give a value.")
-        chosen = {name: chosen[name] for name in missing}
+        chosen = {name: defaults[name] for name in missing}
         chosen |= {name: float(value) for name, value in chosen.items() if isinstance(value, np.floating)}
+        return with_fields(method, **chosen)
+
+    def stage(self, method: Method, is_warm: bool = False) -> Stage:
+        """Return the stage in which `method` runs with its missing parameters chosen from these facts."""
+        preconditioner = self._preconditioner
+        method = self.filled_in(with_preconditioner(method, used=not preconditioner.is_identity))
+        start = preconditioner.from_params(self._point)
         # Estimates may start at this point, and their copies must agree to the last bit. Zero does so anyway.
-        if not preconditioner.is_identity and not is_traced(start) and self._point.any():
+        if not preconditioner.is_identity and self._point.any():
             (start,) = self._nodes.identical(start)
-        fields |= {name: vars(self).get(name, 0.0) for name in ("smoothness", "step_scale")}
-        method = with_fields(method, **chosen)
-        return Stage(method=method, preconditioner=preconditioner, point=self._point, start=start, **fields)
+        return Stage(
+            method=method,
+            preconditioner=preconditioner,
+            point=self._point,
+            start=start,
+            is_warm=is_warm,
+            smoothness=vars(self).get("smoothness", 0.0),
+            step_scale=vars(self).get("step_scale", 0.0),
+        )
 
     @cached_without_lock
     def _measured(self) -> Scalar:
@@ -177,20 +189,18 @@ def first_stage(
     """
     nodes.include(nodes.set_up_cost)
     point = flatten(nodes.problem.params) if point is None else point
-    preconditioning = Preconditioning(nodes, Preconditioner(), line_search=traits(method).on_tree)
-    with np.errstate(all="ignore"):
-        if kept is not None:
-            preconditioning.current = kept
-        elif preconditioned and method.averages:
-            preconditioning.current = for_leaves(nodes)
-        elif preconditioned and traits(method).on_tree:
-            preconditioning.adopt_means_if_they_pay(point)
-        elif preconditioned:
-            preconditioning.adopt_at_the_start(point, _FEWEST_STEPS * step_bits(method, len(point), nodes.dtype))
+    preconditioner = Preconditioner()
+    if kept is not None:
+        preconditioner = kept
+    elif preconditioned and method.averages:
+        with np.errstate(all="ignore"):
+            preconditioner = for_leaves(nodes)
+    elif preconditioned:
+        preconditioner = PreconditioningRule(nodes, method).init(preconditioner, point)
     if not preconditioned and traits(method).preconditioned:
         # A curvature that the method holds is in the coordinates of some earlier preconditioner.
         method = with_preconditioner(method, used=False, renewed=True)
-    return MeasuredFacts(nodes, preconditioning.current, point, **options).stage(method)
+    return MeasuredFacts(nodes, preconditioner, point, **options).stage(method)
 
 
 def first_stages(methods: Sequence[Method], nodes: HostNodes) -> list[tuple[Stage, HostCost]]:

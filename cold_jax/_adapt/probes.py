@@ -6,8 +6,8 @@ nodes' points as `rows`, in the coordinates of a preconditioner, and returns a r
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +17,15 @@ from jax import lax
 from cold_jax._comm.host_nodes import HostNodes
 from cold_jax._kernels.norms import nonzero, norm, normalised
 from cold_jax._problem import features, linear, oracle
-from cold_jax._problem.curvature import PROBES, Hessian, random_signs
+from cold_jax._problem.curvature import GRADIENTS_TO_CHECK, PROBES, Hessian, is_wrong_product, random_signs
 from cold_jax._problem.preconditioner import Preconditioner
 from cold_jax._problem.shards import total_frequency
 from cold_jax._utils import prng
-from cold_jax._utils.module import PyTree, array_module, is_traced, with_fields
+from cold_jax._utils.module import Array, PyTree, Scalar, array_module, is_traced, with_fields
 
-_POWER_STEPS, _TRIAL_STEPS, _LANCZOS_STEPS = 10, 12, 16
-_CALLS_FOR_HESSIAN = 64  # A Hessian's columns are computed in at most this many batches.
+_POWER_STEPS = 10
+_TRIAL_STEPS = 12
+_LANCZOS_STEPS = 16
 
 OUT_OF_SIGHT = 4.0 ** (_TRIAL_STEPS - 2)  # Trial steps cannot find more than this multiple of the first curvature.
 RESOLVED = 1000  # Lanczos's steps can tell ratios of curvatures up to about this.
@@ -41,12 +42,12 @@ class OwnLoss:
 
     def gradient(self, u: jax.Array) -> jax.Array:
         x, key = self.preconditioner.to_params(u), self._batch_key
-        return self.preconditioner.pull_gradient(oracle.node_gradient(self.problem, x, self.data, key, in_domain=True))
+        return self.preconditioner.gradient_in_u(oracle.node_gradient(self.problem, x, self.data, key, in_domain=True))
 
     def hessian(self) -> Hessian:
         x = self.preconditioner.to_params(self.u)
         gradient, product = oracle.gradient_and_hessian(self.problem, x, self.data, self._batch_key, in_domain=True)
-        return Hessian(product, self.preconditioner, self.u, self.preconditioner.pull_gradient(gradient), self.u.dtype)
+        return Hessian(product, self.preconditioner, self.u, self.preconditioner.gradient_in_u(gradient), self.u.dtype)
 
 
 def everyone_at(nodes: HostNodes, preconditioner: Preconditioner, point: Any) -> Any:
@@ -104,7 +105,7 @@ def feasible_loss_and_gradient(own: OwnLoss) -> tuple[jax.Array, jax.Array]:
     nearest = x if problem.prox is None else oracle.proximal(problem, x, 0)
     nearest = jnp.where(jnp.isfinite(nearest), nearest, x)  # A user's prox may divide by its step.
     loss = oracle.node_loss(problem, nearest, own.data) + oracle.regulariser(problem, nearest)
-    return loss, own.preconditioner.pull_gradient(oracle.node_gradient(problem, x, own.data, None, in_domain=True))
+    return loss, own.preconditioner.gradient_in_u(oracle.node_gradient(problem, x, own.data, None, in_domain=True))
 
 
 @_probe(gradients=1)
@@ -186,46 +187,69 @@ def extreme_curvatures(
 
     `typical` is one curvature, or one for each node, or one for each node and parameter.
     """
-    units = np.broadcast_to(typical**-0.5, rows.shape).astype(nodes.dtype)
+    xp = nodes.xp
+    units = xp.broadcast_to(typical**-0.5, rows.shape).astype(nodes.dtype)
     diagonals = _lanczos(nodes, preconditioner, rows, private=(units,), for_preconditioner=for_preconditioner)
-    along, across = np.nan_to_num(diagonals.astype(float), posinf=0, neginf=0).transpose(2, 0, 1)
-    lower = sum(part[:, None, :] * np.eye(along.shape[1], k=k) for k, part in ((0, along), (-1, across)))
-    spectra = np.linalg.eigvalsh(lower)
+    along, across = xp.nan_to_num(diagonals.astype(float), posinf=0, neginf=0).transpose(2, 0, 1)
+    lower = along[:, None, :] * xp.eye(_LANCZOS_STEPS) + across[:, None, :] * xp.eye(_LANCZOS_STEPS, k=-1)
+    spectra = xp.linalg.eigvalsh(lower + xp.tril(lower, -1).swapaxes(1, 2))
     return spectra[:, 0], spectra[:, -1]
 
 
-def own_curvatures(own: OwnLoss, sweeps: Any, even_enough: float = 0) -> jax.Array:
+@_probe(gradients=1)
+def _own_curvatures(own: OwnLoss, sweeps: jax.Array) -> jax.Array:
     """Return the node's curvature for each parameter, from the units that equilibrate its Hessian. It may be zero."""
     hessian = own.hessian()
-    units, flat = hessian.equilibrate(random_signs(own.key, own.u), sweeps, even_enough)
+    units, flat = hessian.equilibrate(random_signs(own.key, own.u), sweeps)
     # On a straight stretch, as far out on a Huber loss, only the slope tells of a parameter's unit.
     return jnp.where((flat & (hessian.slope != 0)).any(), hessian.slope**2, jnp.where(flat, 0, units**-2))
 
 
-_equilibrated = _probe(gradients=1)(own_curvatures)
-
-
 def parameter_curvatures(nodes: HostNodes, preconditioner: Preconditioner, rows: np.ndarray, sweeps: int) -> np.ndarray:
-    """Return each node's `own_curvatures`, with zero for those that are not finite."""
+    """Return each node's curvature for each parameter, with zero for those that are not finite."""
     passes = 1 + sweeps * PROBES
-    found = _equilibrated(nodes, preconditioner, rows, np.int32(sweeps), for_preconditioner=True, gradients=passes)
-    return np.nan_to_num(found, posinf=0)
+    found = _own_curvatures(nodes, preconditioner, rows, np.int32(sweeps), for_preconditioner=True, gradients=passes)
+    return nodes.xp.nan_to_num(found, posinf=0)
 
 
 @_probe(gradients=1)
-def _hessian_products(own: OwnLoss, directions: jax.Array) -> jax.Array:
+def hessian_products(own: OwnLoss, directions: jax.Array) -> jax.Array:
+    """Return the products with several directions, with zero for entries that are not finite."""
     return jnp.nan_to_num(jax.vmap(own.hessian().times_in_domain)(directions), posinf=0, neginf=0)
 
 
-def hessian_columns(nodes: HostNodes, preconditioner: Preconditioner, rows: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield the columns of each node's Hessian one by one, with zero for entries that are not finite."""
-    d = rows.shape[1]
-    # Several columns at once share the cost of reading a dense preconditioner.
-    at_once = -(-d // _CALLS_FOR_HESSIAN)
-    for first in range(0, d, at_once):
-        axes, count = np.eye(at_once, d, first, nodes.dtype), min(at_once, d - first)
-        found = _hessian_products(nodes, preconditioner, rows, axes, for_preconditioner=True, gradients=count)
-        yield from found.swapaxes(0, 1)[:count]
+@_probe(gradients=GRADIENTS_TO_CHECK)
+def has_wrong_hessian(own: OwnLoss) -> jax.Array:
+    """Tell whether autodiff's Hessian at the node's point is clearly not the derivative of its gradient."""
+    x = own.preconditioner.to_params(own.u)
+    _, product = oracle.gradient_and_hessian(own.problem, x, own.data, in_domain=True)
+    gradient = functools.partial(oracle.node_gradient, own.problem, data=own.data, key=None, in_domain=True)
+    # A parameter's size is the one guess of its unit that takes no products.
+    move = prng.flip_signs(own.key, jnp.where(x == 0, nonzero(abs(x).max()), x))
+    return is_wrong_product(product, gradient, x, move, x.dtype)
+
+
+def needs_differences(nodes: HostNodes, point: Array) -> Scalar:
+    """All-reduce whether differences of gradients must stand in for autodiff's Hessian at a point."""
+    if not oracle.may_have_wrong_hessian(nodes.problem):
+        return np.False_
+    return nodes.any(has_wrong_hessian(nodes, Preconditioner(), everyone_at(nodes, Preconditioner(), point)))
+
+
+class ColumnMoments(NamedTuple):
+    """Each node's weighted sums of a linear model's columns and of their squares, its total weight, and its l2."""
+
+    sums: Array
+    squares: Array
+    weight: Array
+    l2: Array
+
+    def statistics(self) -> tuple[Array, Array]:
+        """Return each node's means of its columns, and their variances with l2 added."""
+        weight = (self.weight + (self.weight == 0))[:, None].astype(float)
+        means = self.sums / weight
+        squares = self.squares / weight
+        return means, (squares - means**2).clip(min=np.finfo(self.weight.dtype).eps * squares) + self.l2[:, None]
 
 
 def _moments(own: OwnLoss, columns: int) -> tuple[jax.Array, jax.Array]:
@@ -233,12 +257,14 @@ def _moments(own: OwnLoss, columns: int) -> tuple[jax.Array, jax.Array]:
     return moments, own.data.weight * total_frequency(own.data)
 
 
-def own_column_moments(own: OwnLoss) -> tuple[jax.Array, ...]:
-    """Return a linear model's weighted sums of each column and of its square, the node's total weight, and l2."""
-    return *_moments(own, len(own.problem.loss.penalised(own.problem.params))), own.data.l2
+@_probe(gradients=0)
+def _column_moments(own: OwnLoss) -> ColumnMoments:
+    (sums, squares), weight = _moments(own, len(own.problem.loss.penalised(own.problem.params)))
+    return ColumnMoments(sums, squares, weight, own.data.l2)
 
 
-column_moments = _probe(gradients=0)(own_column_moments)
+def column_moments_at(nodes: HostNodes, point: Array) -> ColumnMoments:
+    return _column_moments(nodes, Preconditioner(), everyone_at(nodes, Preconditioner(), point))
 
 
 @_probe(gradients=1)

@@ -1,7 +1,7 @@
 """Start a run from an earlier one's answer, with all that still helps.
 
-The earlier duals Ψ become a *tilt*: node i adds ⟨Ψᵢ, x⟩ to its loss. As they sum to zero, the mean loss stays as it is,
-but each node's own loss is now least near the earlier answer. So any method, on any network, may start with no duals.
+Node i adds ⟨Ψᵢ, x⟩ to its loss, where Ψ are the earlier duals. As they sum to zero, the mean loss stays as it is, but
+each node's own loss is now least near the earlier answer. So any method, on any network, may start with no duals.
 
 The nodes are handed the answer as they are a problem's own parameters. They test what helps by counted all-reduces.
 """
@@ -14,7 +14,7 @@ import numpy as np
 
 from cold_jax._adapt import probes
 from cold_jax._adapt.parameters import Inherited, Stage, first_stage
-from cold_jax._adapt.preconditioning import Preconditioning
+from cold_jax._adapt.preconditioning import suits_the_prox
 from cold_jax._comm.host_nodes import HostNodes
 from cold_jax._kernels.norms import row_lengths
 from cold_jax._problem.preconditioner import Preconditioner
@@ -30,7 +30,7 @@ _WORTH_NEW_DUALS = 8  # They pay if the nodes' own gradients are this many times
 _LEVELS_FOR_EACH = 4  # The largest entry of a gradient is about this many times a typical one.
 
 
-class Carryover(NamedTuple):
+class WarmStart(NamedTuple):
     """A solution keeps this of its run. The arrays are in the preconditioner's coordinates, or an average's own."""
 
     method: type
@@ -43,7 +43,7 @@ class Carryover(NamedTuple):
 
 
 def warm_stage(
-    method: Method, nodes: HostNodes, point: np.ndarray, earlier: Carryover | None, *, preconditioned: bool
+    method: Method, nodes: HostNodes, point: np.ndarray, earlier: WarmStart | None, *, preconditioned: bool
 ) -> Stage | None:
     """Return the first stage of a run from `point`, or None if that is a worse start than the problem's own."""
     with np.errstate(all="ignore"):
@@ -60,23 +60,23 @@ def warm_stage(
         earlier = earlier if earlier and _has_usable_coordinates(earlier, nodes, preconditioned, on_tree) else None
         kept = earlier and cast_floats(earlier.preconditioner, nodes.dtype)
         stage = first_stage(method, nodes, preconditioned=preconditioned, point=point, kept=kept)
-        gradients, tilt = stage.preconditioner.pull_gradient(gradients), _own_duals(nodes, earlier)
-        if tilt is None or _exceeds(nodes, row_lengths(gradients + tilt), _HARM * row_lengths(gradients)):
+        gradients, warm_duals = stage.preconditioner.gradient_in_u(gradients), _own_duals(nodes, earlier)
+        if warm_duals is None or _exceeds(nodes, row_lengths(gradients + warm_duals), _HARM * row_lengths(gradients)):
             # On a tree the method's own innovations find the duals for no more bits.
-            tilt = None if on_tree else _new_duals(nodes, gradients)
+            warm_duals = None if on_tree else _new_duals(nodes, gradients)
     inherited = earlier.inherited if earlier and earlier.method is type(method) else Inherited()
     inherited = inherited._replace(estimate=stage.start if inherited.estimate is None else inherited.estimate)
-    return dataclasses.replace(stage, tilt=tilt, inherited=cast_floats(inherited, nodes.dtype))
+    return dataclasses.replace(stage, warm_duals=warm_duals, inherited=cast_floats(inherited, nodes.dtype))
 
 
-def _has_usable_coordinates(earlier: Carryover, nodes: HostNodes, preconditioned: bool, on_tree: bool) -> bool:
+def _has_usable_coordinates(earlier: WarmStart, nodes: HostNodes, preconditioned: bool, on_tree: bool) -> bool:
     if not preconditioned:
         return earlier.preconditioner.is_identity
     is_alike = earlier.preconditioned and earlier.on_tree == on_tree
-    return is_alike and Preconditioning(nodes, Preconditioner()).can_use(earlier.preconditioner)
+    return is_alike and suits_the_prox(earlier.preconditioner, nodes.problem)
 
 
-def _own_duals(nodes: HostNodes, earlier: Carryover | None) -> np.ndarray | None:
+def _own_duals(nodes: HostNodes, earlier: WarmStart | None) -> np.ndarray | None:
     """Return the earlier duals of this process's nodes. Further nodes have none, and with fewer none sum to zero."""
     if earlier is None or earlier.duals is None or len(earlier.duals) > nodes.size:
         return None
@@ -97,10 +97,10 @@ def _new_duals(nodes: HostNodes, gradients: np.ndarray) -> np.ndarray | None:
 
 
 def _for_an_average(
-    method: Method, nodes: HostNodes, guess: np.ndarray, earlier: Carryover | None, preconditioned: bool
+    method: Method, nodes: HostNodes, guess: np.ndarray, earlier: WarmStart | None, preconditioned: bool
 ) -> Stage | None:
     """Estimates start at the guess, and each node moves its value as far as it had moved in the earlier run."""
-    values, tilt = own_values(nodes), _own_duals(nodes, earlier)
+    values, warm_duals = own_values(nodes), _own_duals(nodes, earlier)
 
     def by_leaf(rows: np.ndarray) -> np.ndarray:
         leaves = unflatten(rows, parameters(nodes.problem.params))
@@ -108,10 +108,14 @@ def _for_an_average(
 
     if _exceeds(nodes, by_leaf(values - guess), _BAD_GUESS * by_leaf(values)):
         return None
-    if tilt is not None and _exceeds(nodes, by_leaf(values + tilt - guess), _HARM * by_leaf(values - guess)):
-        tilt = None
+    if warm_duals is not None and _exceeds(
+        nodes, by_leaf(values + warm_duals - guess), _HARM * by_leaf(values - guess)
+    ):
+        warm_duals = None
     stage = first_stage(method, nodes, preconditioned=preconditioned)
-    return dataclasses.replace(stage, tilt=tilt, inherited=Inherited(stage.preconditioner.from_params(guess)))
+    return dataclasses.replace(
+        stage, warm_duals=warm_duals, inherited=Inherited(stage.preconditioner.from_params(guess))
+    )
 
 
 def own_values(nodes: Any) -> np.ndarray:

@@ -15,15 +15,16 @@ from cold_jax._api import arguments
 from cold_jax._api.solve import DEFAULT_STEPS
 from cold_jax._kernels.dispatch import partial_jvp
 from cold_jax._kernels.norms import norm, normalised
+from cold_jax._monitor.stopping import Limits
 from cold_jax._problem import oracle
 from cold_jax._problem.problem import Problem
 from cold_jax._problem.pytrees import is_parameter, parameters, replace_leaves, unflatten
 from cold_jax._problem.sensitivity import linear_response, mean_gradient
+from cold_jax._runtime.compiled_loop import Minimum, minimise
 from cold_jax._runtime.device import DeviceBackend, check_size
-from cold_jax._runtime.pure_loop import Limits, Minimum, minimise
 from cold_jax._utils import checks, platforms
 from cold_jax._utils.module import Module, PyTree, is_traced, static, with_fields
-from cold_jax.methods._base import Method, compressor_warning, traits
+from cold_jax.methods._base import Method, compressor_warning
 from cold_jax.methods.tree_newton import TreeNewton
 from cold_jax.networks import DirectedNetwork, Network
 
@@ -92,7 +93,7 @@ def argmin(
     """
     arguments.warn(compressor_warning(_method(method, problem, network)), stacklevel=3)
     check_size(problem, network)
-    tol = None if tol is None else checks.number("tol", tol, zero=True)
+    tol = arguments.checked_tol(tol)
     steps = arguments.checked_steps(DEFAULT_STEPS if steps is None else steps)
     networks = (network, None) if is_traced(network) else (None, network)
     found = _minimum(problem, _Call(method, tol, np.int32(steps), checks.random_key(key), *networks))
@@ -118,8 +119,8 @@ def _our_settings() -> Iterator[None]:
 def _minimise(problem: Problem, call: _Call) -> Minimum:
     network: Any = call.network or call.traced_network
     method, backend = _method(call.method, problem, network), DeviceBackend(problem, network, call.key)
-    limits = Limits(call.steps, call.tol, np.int32(arguments.record_interval(None, -1, method, backend)))
-    return minimise(backend, method, limits, preconditioned=call.method is None or traits(method).preconditioned)
+    limits = Limits(call.steps, call.tol, np.int32(arguments.record_interval(None, None, method, backend)))
+    return minimise(backend, method, limits, preconditioned=arguments.is_preconditioned(call.method, method))
 
 
 _minimum = jax.custom_jvp(_minimise)

@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 
 from cold_jax._comm.backend import Backend
-from cold_jax._monitor.stopping import ConvergenceWarning
+from cold_jax._monitor.status import ConvergenceWarning
 from cold_jax._problem import oracle
 from cold_jax._problem.capture.captured import without_originals
 from cold_jax._problem.functions import call_loss_eagerly
@@ -117,6 +117,12 @@ def checked_method(method: Any, problem: Any, network: Any, averages: bool) -> M
     return method
 
 
+def is_preconditioned(given: Method | None, method: Method) -> bool:
+    """Tell whether the nodes may agree on a preconditioner, if the user gave `given` and `method` is to run."""
+    # The default for minibatches is a plain COLD, which is preconditioned only because it is the default.
+    return given is None or traits(method).preconditioned
+
+
 def _check_for_one_way_links(method: Method, problem: Problem, network: Network) -> None:
     """Refuse what is not exact on a directed or time-varying network."""
     name, kind = type(method).__name__, kind_of(network)
@@ -157,12 +163,11 @@ def checked_steps(steps: Any) -> int:
     return checks.count("steps", steps, at_least=0, at_most=_MOST_STEPS)
 
 
-def checked_tol(tol: Any) -> float:
-    """Return the tolerance as `Limits` takes it."""
-    return -1.0 if tol is None else checks.number("tol", tol, zero=True)
+def checked_tol(tol: float | None) -> float | None:
+    return None if tol is None else checks.number("tol", tol, zero=True)
 
 
-def record_interval(record_every: Any, tol: float, method: Method, backend: Backend) -> int:
+def record_interval(record_every: int | None, tol: float | None, method: Method, backend: Backend) -> int:
     """Return the steps between the monitor's diagnostics, each of which costs about a gradient."""
     if record_every is not None:
         return min(checks.count("record_every", record_every), _MOST_STEPS)
@@ -173,7 +178,7 @@ def record_interval(record_every: Any, tol: float, method: Method, backend: Back
     if backend.spans_processes:
         # Diagnostics sum two whole vectors, and must not send more than the steps before them did.
         steps = steps_worth(2, method, backend)
-        return max(1, steps) if on_tree and tol else max(1000 if tol == 0 else 100, steps + -steps % 25)
+        return max(1, steps) if on_tree and tol != 0 else max(1000 if tol == 0 else 100, steps + -steps % 25)
     # Some methods need so few steps that ten more would be a good share of their bits.
     usual = 1 if method.averages or on_tree else 2 if traits(method).self_tuning else 10
     if has_accelerator():

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import scipy
 
+from cold_jax._adapt import probes
 from cold_jax._api import arguments
 from cold_jax._api.start import checked_point
 from cold_jax._comm.backend import Backend
@@ -16,16 +17,19 @@ from cold_jax._comm.host_nodes import HostNodes, add_host_cost
 from cold_jax._inference import covariance, validity
 from cold_jax._inference.result import Inference
 from cold_jax._inference.validity import FOR_CLASSES
+from cold_jax._monitor.diagnosis import unbounded_parameters
 from cold_jax._problem import linear
 from cold_jax._problem.cox import CoxLoss
-from cold_jax._problem.oracle import is_built_in, score_loss
+from cold_jax._problem.labels import parameter_labels
+from cold_jax._problem.oracle import is_built_in, score_loss, with_differences
 from cold_jax._problem.problem import Problem
-from cold_jax._problem.pytrees import only_parameters, parameters, replace_leaves, unflatten
+from cold_jax._problem.pytrees import parameters, replace_leaves, unflatten
 from cold_jax._problem.shards import each_group, is_from_samples
 from cold_jax._runtime.mesh import open_backend
 from cold_jax._solution import Solution
 from cold_jax._utils import checks
 from cold_jax._utils.module import PyTree, is_traced
+from cold_jax._utils.tolerances import promised_error
 from cold_jax.networks import Network
 
 _MOST_DISPERSION = 1.25  # Up to this, the standard errors are at most about a tenth too small.
@@ -83,7 +87,7 @@ def inference(
         Lin and Wei, "The robust inference for the Cox proportional hazards model", 1989.
     """
     _check_problem(problem, solution)
-    labels = _labels(problem, names)
+    labels = parameter_labels(problem, names)
     weights_are = _checked_weights_are(problem, weights_are)
     x = checked_point("solution", solution.params if isinstance(solution, Solution) else solution, problem)
     with open_backend(problem, arguments.checked_network(network), checks.random_key(None), mesh) as backend:
@@ -96,7 +100,9 @@ def inference_on(
     """Do as `inference` does, for the problem of a backend that is open already."""
     _check_problem(backend.problem, solution)
     x = checked_point("solution", solution.params, backend.problem)
-    return _inference(backend, x, solution.estimated_error, robust, weights_are, _labels(backend.problem, names))
+    return _inference(
+        backend, x, solution.estimated_error, robust, weights_are, parameter_labels(backend.problem, names)
+    )
 
 
 def _inference(
@@ -113,14 +119,18 @@ def _inference(
     is_sampled = weights_are == "sampling"
     robust = robust or is_sampled or loss is linear.huber_loss
     sums = covariance.sums(nodes, x, rows)
+    # A run whose monitor has found a minimiser vouches for it.
+    if not estimated_error <= promised_error(nodes.dtype):
+        validity.check_bounded(problem, unbounded_parameters(backend, x), labels)
+    nodes.problem = with_differences(problem, probes.needs_differences(nodes, x.astype(nodes.dtype)))
     white = validity.checked_whitening(nodes, x, labels)
-    root, freedom = white.root(), None
+    root = covariance.inverse_root(white)
+    freedom = None
     matrix = covariance.sandwich(nodes, x, white, sums.samples, is_sampled) if robust else root @ root.T / sums.samples
     if loss is linear.squared_loss:
         _check_degrees_of_freedom(sums.samples, len(x))
         freedom = None if robust else sums.samples - len(x)
         matrix *= 1 if freedom is None else 2 * sums.loss / freedom
-    validity.check_not_separable(nodes, x, sums, white, labels, estimated_error)
     validity.check_minimiser(x, sums.gradient, white, np.diag(matrix), nodes.dtype)
     dispersion, notes = None, _notes(problem, sums.l2, robust, weights_are)
     if loss is linear.poisson_loss and (residual_freedom := sums.samples - len(x)) > 0:
@@ -176,23 +186,6 @@ def _check_degrees_of_freedom(samples: float, parameters: int) -> None:
             f"The residual variance needs more samples than the {parameters:,} parameters, but there are {samples:g}. "
             "A weight that is a count stands for that many samples."
         )
-
-
-def _labels(problem: Any, names: Sequence[str] | None) -> list[str]:
-    """Return a name for each entry of the parameters. The classes of a softmax share their column's."""
-    if is_built_in(problem):
-        intercept = ["(intercept)"] * getattr(problem.loss, "intercept", False)
-        each = problem.dimension // len(problem.params)
-        usual = problem.loss.columns or [f"column {k}" for k in range(len(problem.params) - len(intercept))]
-    else:
-        intercept, each, leaves = [], 1, jax.tree.leaves_with_path(only_parameters(problem.params))
-        named = [(jax.tree_util.keystr(path, simple=True, separator=".") or "params", leaf) for path, leaf in leaves]
-        usual = [f"{name}{list(index) or ''}" for name, leaf in named for index in np.ndindex(leaf.shape)]
-    if names is not None and (isinstance(names, str) or len(names) != len(usual)):
-        raise ValueError(
-            f"names must list {len(usual):,} names{', without the intercept' * len(intercept)}; found {names!r}."
-        )
-    return [str(name) for name in (*(usual if names is None else names), *intercept) for _ in range(each)]
 
 
 def _classes(problem: Any) -> list[str]:

@@ -1,12 +1,13 @@
 """Compile ahead of time what `solve` would compile only once a run proves slow, as a smaller l2 may make it."""
 
-import math
 from collections.abc import Hashable
 
 import jax
+import numpy as np
 
 from cold_jax._adapt import probes
-from cold_jax._adapt.preconditioning import Preconditioning
+from cold_jax._adapt.preconditioning import PreconditioningRule
+from cold_jax._adapt.whitening import columns_at_once
 from cold_jax._api import arguments
 from cold_jax._comm.host_nodes import HostNodes
 from cold_jax._problem.preconditioner import Preconditioner
@@ -14,6 +15,7 @@ from cold_jax._problem.problem import Problem
 from cold_jax._problem.pytrees import flatten
 from cold_jax._runtime.device import DeviceBackend
 from cold_jax._utils import checks
+from cold_jax.methods.tree_newton import TreeNewton
 from cold_jax.networks import Network
 
 _compiled_for: set[Hashable] = set()
@@ -22,7 +24,8 @@ _compiled_for: set[Hashable] = set()
 @arguments.entry_point
 def compile_probes(problem: Problem, network: Network) -> None:
     """Run the probes that choose a preconditioner, once for each shape of problem."""
-    identity, (leaves, structure) = Preconditioner(), jax.tree.flatten((problem, network))
+    identity = Preconditioner()
+    leaves, structure = jax.tree.flatten((problem, network))
     signature = structure, tuple(map(jax.typeof, leaves))
     if signature in _compiled_for:
         return
@@ -31,6 +34,7 @@ def compile_probes(problem: Problem, network: Network) -> None:
     probes.loss(nodes, identity, rows)
     probes.parameter_curvatures(nodes, identity, rows, sweeps=0)
     probes.extreme_curvatures(nodes, identity, rows, 1.0, for_preconditioner=True)
-    if Preconditioning(nodes, identity, line_search=True).hessian_bits < math.inf:
-        next(probes.hessian_columns(nodes, identity, rows))
+    if PreconditioningRule(nodes, TreeNewton()).may_whiten:
+        axes = np.eye(columns_at_once(problem.dimension), problem.dimension, dtype=problem.dtype)
+        probes.hessian_products(nodes, identity, rows, axes, for_preconditioner=True)
     _compiled_for.add(signature)

@@ -10,7 +10,7 @@ from cold_jax._comm.channel import Faults, checked_faults
 from cold_jax._comm.host_nodes import HostNodes
 from cold_jax._problem.problem import Problem, averaging_problem
 from cold_jax._problem.pytrees import replace_leaves
-from cold_jax._runtime.compiled_loop import run_steps
+from cold_jax._runtime.chunks import run_steps
 from cold_jax._runtime.device import DeviceBackend
 from cold_jax._runtime.simulation import Simulation
 from cold_jax._utils import checks

@@ -13,8 +13,9 @@ import numpy as np
 from cold_jax._api import arguments
 from cold_jax._api.site_solve import latest_as_solution, prepared_solve
 from cold_jax._api.site_terms import layout_terms
-from cold_jax._api.solve import DEFAULT_STEPS, failure_of
-from cold_jax._monitor.stopping import Status
+from cold_jax._api.solve import DEFAULT_STEPS
+from cold_jax._api.solving import Options
+from cold_jax._monitor.status import Status
 from cold_jax._problem.problem import Problem, averaging_problem
 from cold_jax._problem.pytrees import flatten
 from cold_jax._runtime.history import MetricFunctions
@@ -150,7 +151,8 @@ class Site:
             A `Solution`, whose costs include the monitor's, and whose `node_params` has this site's row alone. If a
             lost site ends the run, it has the last iterate and the status "stalled".
         """
-        solving = prepared_solve(problem, method, self._thresholds, steps, tol, key, record_every, progress, metrics)
+        options = Options(method, steps, tol, key, record_every, progress, metrics)
+        solving = prepared_solve(problem, self._thresholds, options)
         columns = samples.check_limits(solving.problem, self._thresholds)
         admit = None
         if columns:
@@ -161,7 +163,7 @@ class Site:
             call.keep_answer(solution.steps, flatten(solution.params))
         except SiteLost as error:
             solution = solving.broken_off(call, error)
-        arguments.warn(compressor_warning(solving.method), failure_of(solution, solving.tol), stacklevel=2)
+        arguments.warn(compressor_warning(solving.request.method), solving.request.failure(solution), stacklevel=2)
         return solution
 
     def average(self, values: PyTree) -> Solution:

@@ -1,44 +1,27 @@
 """`solve` and `average` run a method until it stops and say how it ended."""
 
 import contextlib
-import dataclasses
-import math
 import os
-from typing import Any
 
 import jax
 
-from cold_jax._adapt.adaptation import adaptation_for
-from cold_jax._adapt.parameters import first_stage
-from cold_jax._adapt.warm_start import Carryover, warm_stage
 from cold_jax._api import arguments
-from cold_jax._api.start import checked_start, left_by, with_floor
-from cold_jax._comm.backend import Backend
+from cold_jax._api.solving import Options, Request, with_remark
+from cold_jax._api.start import checked_start, left_by
 from cold_jax._comm.channel import Faults, checked_faults
-from cold_jax._comm.cost import joined_words, read_cost
-from cold_jax._comm.host_nodes import HostNodes
-from cold_jax._monitor.error_estimate import ErrorEstimate
-from cold_jax._monitor.messages import Report
-from cold_jax._monitor.stopping import Ending, Limits
 from cold_jax._problem.problem import Problem, averaging_problem
-from cold_jax._problem.pytrees import parameters, replace_leaves, unflatten
 from cold_jax._runtime.checkpointing import Checkpointing
-from cold_jax._runtime.history import MetricFunctions, Metrics, as_params
-from cold_jax._runtime.host_loop import HostLoop, Outcome
+from cold_jax._runtime.history import MetricFunctions
 from cold_jax._runtime.mesh import open_backend
-from cold_jax._runtime.progress import Progress
 from cold_jax._solution import Solution
 from cold_jax._storage.checkpoint import CheckpointStore
 from cold_jax._storage.checkpoint_folder import open_folder
 from cold_jax._storage.fingerprint import fingerprint
-from cold_jax._utils import checks
 from cold_jax._utils.module import PyTree, is_traced
 from cold_jax.methods._base import Method, compressor_warning, traits
 from cold_jax.networks import Network
 
 DEFAULT_STEPS = 200_000
-_USUAL_PRODUCTS = 50  # An error estimate takes about this many Hessian products, and each sums a whole vector.
-_ESTIMATED_ANYWHERE = 4096  # With at most this many parameters, that is only a few megabytes.
 
 
 @arguments.entry_point
@@ -103,8 +86,8 @@ def solve(
         Zhang, You and Xie, "Innovation Compression for Communication-efficient Distributed Optimization with Linear
         Convergence", 2021.
     """
-    options = (steps, tol, key, record_every, progress, mesh, checkpoint, faults, metrics, start)
-    return _solve(problem, network, method, *options)
+    options = Options(method, steps, tol, key, record_every, progress, metrics)
+    return _solve(problem, network, options, mesh, checkpoint, faults, start)
 
 
 @arguments.entry_point
@@ -155,112 +138,39 @@ def average(
     References:
         Xiao and Boyd, "Fast Linear Iterations for Distributed Averaging", 2004.
     """
-    options = (steps, tol, key, record_every, progress, mesh, checkpoint, faults, metrics, start)
-    return _solve(averaging_problem(values), network, method, *options, averages=True)
+    options = Options(method, steps, tol, key, record_every, progress, metrics)
+    return _solve(averaging_problem(values), network, options, mesh, checkpoint, faults, start, averages=True)
 
 
 def _solve(
     problem: Problem,
     network: Network,
-    given: Method | None,
-    steps: Any,
-    tol: Any,
-    key: Any,
-    record_every: Any,
-    progress: bool | None,
-    mesh: Any,
-    checkpoint: Any,
-    faults: Any,
-    functions: Any,
-    start: Any,
+    options: Options,
+    mesh: jax.sharding.Mesh | None,
+    checkpoint: str | os.PathLike[str] | None,
+    faults: Faults,
+    start: Solution | PyTree,
     *,
     averages: bool = False,
 ) -> Solution:
-    if is_traced((problem, given, key, faults, start)):
+    if is_traced((problem, options.method, options.key, faults, start)):
         raise TypeError("solve and average stop on the host; under jit, vmap or grad use cj.run or cj.argmin.")
-    steps, tol = arguments.checked_steps(steps), arguments.checked_tol(tol)
-    method = arguments.checked_method(given, problem, network, averages)
-    (problem, point, earlier), key = checked_start(start, problem, averages), checks.random_key(key)
-    # The default for minibatches is a plain COLD, which is preconditioned only because it is the default.
-    preconditioned = given is None or traits(method).preconditioned
+    request = Request.checked(options, problem, network, averages)
+    method = request.method
+    problem, point, earlier = checked_start(start, problem, averages)
     with contextlib.ExitStack() as stack:
         backend = stack.enter_context(
-            open_backend(problem, network, key, mesh, checked_faults(faults), traits(method).retransmits)
+            open_backend(problem, network, request.key, mesh, checked_faults(faults), traits(method).retransmits)
         )
-        limits = Limits(steps, tol, arguments.record_interval(record_every, tol, method, backend))
         arguments.warn(compressor_warning(method), arguments.fault_warning(method, backend), stacklevel=4)
-        nodes, metrics, checkpoints = HostNodes(backend), Metrics(functions, backend.problem.params), None
+        checkpoints = None
         if checkpoint is not None:
-            identity = fingerprint(backend, problem.params, given, point)
+            identity = fingerprint(backend, problem.params, options.method, point)
             store = CheckpointStore(stack.enter_context(open_folder(checkpoint, backend)), identity, backend)
             checkpoints = Checkpointing(store, backend)
-        with Progress(progress, steps if tol == 0 else None, type(method).__name__) as bar:
-            warm = None if point is None else warm_stage(method, nodes, point, earlier, preconditioned=preconditioned)
-            stage, inherited = warm or first_stage(method, nodes, preconditioned=preconditioned), None
-            if warm and earlier:
-                inherited, limits = stage.preconditioner, with_floor(limits, earlier)
-            adaptation = adaptation_for(method, nodes, preconditioned=preconditioned, inherited=inherited)
-            outcome = HostLoop(backend, nodes, limits, adaptation, checkpoints, bar, metrics).run(stage)
-            solution = solution_of(backend, method, tol, outcome, left_by(backend, outcome, limits, preconditioned))
-    if point is not None and not warm:
-        remark = " The start was worse than none, so the nodes did not use it."
-        solution = dataclasses.replace(solution, message=solution.message + remark)
-    arguments.warn(failure_of(solution, tol), stacklevel=4)
+        outcome, limits, was_warm = request.run(backend, point=point, earlier=earlier, checkpoints=checkpoints)
+        solution = request.solution(backend, outcome, left_by(backend, outcome, limits, request.preconditioned))
+    if point is not None and not was_warm:
+        solution = with_remark(solution, "The start was worse than none, so the nodes did not use it.")
+    arguments.warn(request.failure(solution), stacklevel=4)
     return solution
-
-
-def failure_of(solution: Solution, tol: float) -> str | None:
-    """Return the message of a run that has not done as it was told."""
-    is_fine = solution.status == "converged" or (tol == 0 and solution.status == "max_steps")
-    return None if is_fine else solution.message
-
-
-def _wants_estimate(backend: Backend, tol: float, outcome: Outcome) -> bool:
-    """Tell whether to estimate the error. A run that did as it was told has not asked for tens of Hessian products."""
-    method = outcome.run.stage.method
-    if tol <= 0 or outcome.ending is not Ending.CONVERGED or method.averages:
-        return tol != 0
-    is_small = backend.problem.dimension <= _ESTIMATED_ANYWHERE
-    return is_small or arguments.steps_worth(_USUAL_PRODUCTS, method, backend) <= outcome.run.step
-
-
-def solution_of(
-    backend: Backend, method: Method, tol: float, outcome: Outcome, carryover: Carryover | None
-) -> Solution:
-    (run, ending, estimator, cut), stage, like = outcome, outcome.run.stage, backend.problem.params
-    estimate = estimator.estimate if _wants_estimate(backend, tol, outcome) else ErrorEstimate(math.inf)
-    totals, links, history = read_cost(run.carry.cost), run.carry.links, run.history.public()
-    message = Report(
-        latest=run.history.latest,
-        estimate=estimate,
-        step=run.step,
-        tol=tol,
-        method=method,
-        chosen=stage.method,
-        problem=backend.problem,
-        cut=cut,
-        fault_warning=arguments.fault_warning(method, backend),
-        gradients=int(totals.gradients),
-    ).message(ending)
-    if stage.preconditioner.description:
-        message += f" The nodes agreed on {stage.preconditioner.description} as their preconditioner."
-    if count := stage.back_offs:
-        message += f" The nodes backed off {count} time{'s' * (count > 1)}, and restarted with smaller steps."
-    traffic = totals.traffic(backend.tree)
-    rows = unflatten(backend.gather(estimator.rows), parameters(like))
-    return Solution(
-        params=as_params(estimator.answer, like),
-        node_params=replace_leaves(like, backend.for_the_user(rows)),
-        status=ending.status,
-        message=message,
-        steps=run.step,
-        gradient_evaluations=int(totals.gradients),
-        bits=int(traffic.mean_bits),
-        method=stage.method,
-        history=history,
-        estimated_error=estimate.error,
-        max_bits=int(traffic.max_bits if links is None else joined_words(links.sent).max()),
-        rounds=int(history["round"][-1]),
-        _critical_path_bits=run.history.columns["critical_path_bits"],
-        _carryover=carryover,
-    )

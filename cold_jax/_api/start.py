@@ -1,19 +1,18 @@
 """Check the argument `start=`, and keep what a later run can use of a finished one."""
 
-import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
 from cold_jax._adapt.parameters import Inherited
-from cold_jax._adapt.warm_start import Carryover, own_values
+from cold_jax._adapt.warm_start import WarmStart, own_values
 from cold_jax._comm.backend import Backend
 from cold_jax._monitor.stopping import Limits
 from cold_jax._problem import inputs, pytrees
 from cold_jax._problem.problem import Problem
 from cold_jax._runtime.host_loop import Outcome
-from cold_jax._solution import Solution, carryover
+from cold_jax._solution import Solution, warm_start_of
 from cold_jax._utils import checks
 from cold_jax._utils.module import with_fields
 from cold_jax.methods._base import reusable, traits
@@ -21,11 +20,11 @@ from cold_jax.methods._base import reusable, traits
 _SLACK = 2  # At their floor, the diagnostics hover within this factor.
 
 
-def checked_start(start: Any, problem: Problem, averages: bool) -> tuple[Problem, np.ndarray | None, Carryover | None]:
+def checked_start(start: Any, problem: Problem, averages: bool) -> tuple[Problem, np.ndarray | None, WarmStart | None]:
     """Return the problem to run, and for a warm start its point and what an earlier run has left."""
     if start is None:
         return problem, None, None
-    earlier = carryover(start) if isinstance(start, Solution) else None
+    earlier = warm_start_of(start) if isinstance(start, Solution) else None
     if earlier is not None and earlier.method.averages != averages:  # type: ignore[attr-defined]
         earlier = None
     point = checked_point("start", start.params if isinstance(start, Solution) else start, problem)
@@ -62,12 +61,12 @@ def _by_name(tree: Any) -> dict[str, Any]:
     return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
 
 
-def with_floor(limits: Limits, earlier: Carryover) -> Limits:
+def with_floor(limits: Limits, earlier: WarmStart) -> Limits:
     """Let a run without a tolerance estimate its error as soon as it is as far as the earlier one could get."""
-    return dataclasses.replace(limits, tol=-_SLACK * earlier.floor) if limits.tol < 0 else limits
+    return limits._replace(round_offs=_SLACK * earlier.floor)
 
 
-def left_by(backend: Backend, outcome: Outcome, limits: Limits, preconditioned: bool) -> Carryover:
+def left_by(backend: Backend, outcome: Outcome, limits: Limits, preconditioned: bool) -> WarmStart:
     """Return what a warm start can use of a run. After a failure that is only its preconditioner."""
     stage, carry = outcome.run.stage, outcome.run.carry
     method, parts, duals, inherited = stage.method, reusable(stage.method), None, Inherited()
@@ -79,20 +78,20 @@ def left_by(backend: Backend, outcome: Outcome, limits: Limits, preconditioned: 
                 inherited = Inherited(total / backend.size)
         inherited = inherited._replace(learned=parts.learned and jax.tree.map(np.array, parts.learned(carry.state)))
     floor = 1.0
-    if limits.tol < 0 and outcome.ending.status == "converged":
-        # A run that met its trigger passes that on, or the floor would creep up over a series of starts.
-        excess = float(outcome.run.history.latest.excess)
-        floor = max(1.0, excess if excess > -limits.tol else -limits.tol / _SLACK)
-    return Carryover(
+    if limits.tol is None and outcome.ending.status == "converged":
+        # A run that reached the floor that it was given passes that on, or it would creep up over a series of starts.
+        reached = float(outcome.run.history.latest.round_offs)
+        floor = max(1.0, reached if reached > limits.round_offs else limits.round_offs / _SLACK)
+    return WarmStart(
         type(method), preconditioned, traits(method).on_tree, stage.preconditioner, duals, inherited, floor
     )
 
 
 def _duals(backend: Backend, outcome: Outcome) -> np.ndarray | None:
-    """Return the sum of the method's own duals and of any tilt. In an average it is how far each node has moved."""
+    """Return the method's duals, with those of a warm start. In an average they are how far each node has moved."""
     method, carry = outcome.run.stage.method, outcome.run.carry
     if method.averages:
-        return backend.gather(outcome.estimator.rows - own_values(backend))
+        return backend.gather(outcome.snapshot.rows - own_values(backend))
     if (select := reusable(method).duals) is None:
         return None
     rows, factor = select(carry.state)
@@ -102,4 +101,4 @@ def _duals(backend: Backend, outcome: Outcome) -> np.ndarray | None:
         # A node's own gradient is the sum over its subtree, less the sums over those of its children.
         sums, duals = duals, -duals
         np.add.at(duals, backend.tree.parents, sums)
-    return duals if carry.tilt is None else duals + backend.gather(backend.own_rows(carry.tilt))
+    return duals if carry.warm_duals is None else duals + backend.gather(backend.own_rows(carry.warm_duals))

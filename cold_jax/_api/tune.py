@@ -14,7 +14,9 @@ from cold_jax._adapt.parameters import first_stages
 from cold_jax._api import arguments
 from cold_jax._comm.channel import Faults, checked_faults
 from cold_jax._comm.host_nodes import HostNodes
-from cold_jax._monitor.stopping import Ending, Limits, bounded_errors
+from cold_jax._monitor.diagnostics import bounded_error, in_history
+from cold_jax._monitor.status import Ending
+from cold_jax._monitor.stopping import Limits
 from cold_jax._problem.problem import Problem, averaging_problem
 from cold_jax._runtime.device import DeviceBackend
 from cold_jax._runtime.progress import Progress
@@ -190,7 +192,7 @@ def _steps_needed(trial: Trial, tol: float, spectral_gap: float) -> float:
     history = trial.history.columns
     averages = trial.method.averages
     steps = trial.steps
-    log_errors = np.log(np.maximum(bounded_errors(history, averages), 1e-300))
+    log_errors = np.log(np.maximum(bounded_error(in_history(history), averages), 1e-300))
     quarter = len(log_errors) // 4
 
     # A step that is too large for a loss with bounded gradients does not diverge, but stays worse than the start.
@@ -213,7 +215,7 @@ def _steps_needed(trial: Trial, tol: float, spectral_gap: float) -> float:
 
 
 def _row(setting: dict[str, Any], trial: Trial) -> dict[str, Any]:
-    errors = bounded_errors(trial.history.columns, trial.method.averages)
+    errors = bounded_error(in_history(trial.history.columns), trial.method.averages)
     return {
         **setting,
         "method": trial.method,

@@ -14,6 +14,7 @@ import cold_jax as cj
 from cold_jax._api.inference import inference_on
 from cold_jax._api.site import calls_of, new_call, row_sets_of, thresholds_of
 from cold_jax._api.site_solve import SiteSolve, prepared_solve
+from cold_jax._api.solving import Options
 from cold_jax._cli import output, preprocessing, setting, site_check
 from cold_jax._cli.classes import labels_with_weight
 from cold_jax._cli.model import LOSSES
@@ -278,7 +279,7 @@ class _Fit:
             self.file.check_summary(problem.dimension)
         method = _method(options, problem.dimension)
         key = jax.random.key(options.seed)
-        return prepared_solve(problem, method, self.file.thresholds, options.steps, options.tol, key)
+        return prepared_solve(problem, self.file.thresholds, Options(method, options.steps, options.tol, key))
 
 
 def _with_an_event(training: TrainingData, sites: Pool) -> TrainingData:

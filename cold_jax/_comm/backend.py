@@ -14,10 +14,10 @@ from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from cold_jax._comm.channel import Channel, Fault, channel_statistics
-from cold_jax._comm.cost import Array, HostCost
+from cold_jax._comm.cost import HostCost
 from cold_jax._comm.exchange import Exchange
 from cold_jax._comm.tree import Routes, routes
-from cold_jax._utils.module import Module, PyTree, is_traced, with_fields
+from cold_jax._utils.module import Array, Module, PyTree, is_traced, with_fields
 from cold_jax.networks import Network
 from cold_jax.networks._internal import SenderCounts, SpanningTree, period_of, spanning_tree
 

@@ -14,9 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cold_jax._comm.cost import Array
 from cold_jax._utils import prng
-from cold_jax._utils.module import Module, Scalar, array_module, with_fields
+from cold_jax._utils.module import Array, Module, Scalar, array_module, with_fields
 from cold_jax.faults import MessageLoss, Outages, Schedule, Sleep
 from cold_jax.networks import Network
 from cold_jax.networks._internal import (

@@ -11,10 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from cold_jax._utils.module import Scalar
+from cold_jax._utils.module import Array, Scalar
 from cold_jax.networks._internal import SenderCounts, SpanningTree, Traffic
-
-Array = jax.Array | np.ndarray  # Tables and costs are made on the host, and then used inside a compiled program.
 
 
 class Totals(NamedTuple):

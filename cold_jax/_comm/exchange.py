@@ -16,7 +16,6 @@ import scipy
 from jax import lax
 from jax.typing import DTypeLike
 
-from cold_jax._comm.cost import Array
 from cold_jax._comm.mixing import (
     ArcNumbers,
     ColumnMixing,
@@ -27,7 +26,7 @@ from cold_jax._comm.mixing import (
     surplus,
     table_width,
 )
-from cold_jax._utils.module import Module, PyTree, Scalar, cast_floats, is_traced, static, with_fields
+from cold_jax._utils.module import Array, Module, PyTree, Scalar, cast_floats, is_traced, static, with_fields
 from cold_jax._utils.platforms import by_platform, has_accelerator
 from cold_jax.compressors import Compressor
 from cold_jax.compressors._base import decodes_reproducibly

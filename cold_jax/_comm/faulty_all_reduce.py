@@ -23,9 +23,9 @@ import numpy as np
 from jax import lax
 
 from cold_jax._comm.channel import Channel, ChannelState
-from cold_jax._comm.cost import Array
 from cold_jax._comm.retransmission import LinkState, available, charged, in_next_round, name_bits, number_bits
 from cold_jax._utils import platforms, prng
+from cold_jax._utils.module import Array
 
 _NEVER = np.int32(2**31 - 9)
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from cold_jax._comm import retransmission
 from cold_jax._comm.channel import Channel
-from cold_jax._comm.cost import Array, add_cost, make_cost
+from cold_jax._comm.cost import add_cost, make_cost
 from cold_jax._comm.exchange import Exchange
 from cold_jax._comm.faulty_all_reduce import simulate_all_reduce, simulate_along_tree
 from cold_jax._comm.nodes import Expansion, Nodes, RowProx, is_shared
 from cold_jax._comm.retransmission import Delivery, LinkState, charged, checked_bits
 from cold_jax._utils import platforms
-from cold_jax._utils.module import PyTree, Scalar
+from cold_jax._utils.module import Array, PyTree, Scalar
 from cold_jax.compressors import Compressor
 
 T = TypeVar("T")

@@ -2,7 +2,9 @@
 
 import functools
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -10,11 +12,13 @@ from jax.typing import DTypeLike
 
 from cold_jax._comm.backend import Backend, Local
 from cold_jax._comm.channel import Channel
-from cold_jax._comm.cost import AllReduce, Array, HostCost, Totals, all_reduce_bits, make_cost, read_cost
+from cold_jax._comm.cost import AllReduce, HostCost, Totals, all_reduce_bits, make_cost, read_cost
 from cold_jax._comm.faulty_all_reduce import simulate_all_reduce
 from cold_jax._comm.retransmission import LinkState, checked_bits, initial_links
-from cold_jax._utils import prng
-from cold_jax._utils.module import PyTree, is_traced
+from cold_jax._utils import control_flow, prng
+from cold_jax._utils.module import Array, PyTree, Scalar, is_traced
+
+State = TypeVar("State")
 
 _ROUGH_LEVELS = 12  # A rough mean rounds each entry to this many levels on either side of zero.
 
@@ -26,6 +30,9 @@ class HostNodes:
 
     Arrays have a row for each node of this process, and the result of an all-reduce is the same at every process.
     """
+
+    CHECKSUM_BITS = all_reduce_bits(1, np.uint32)
+    xp: ModuleType = np  # Inside a compiled program, a subclass computes with `jax.numpy`.
 
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
@@ -60,78 +67,84 @@ class HostNodes:
         (_, found), _ = self._backend.call(_without_exchange(function), held, *shared, problem=problem)
         return found if is_traced(found) else jax.tree.map(self.own_rows, found)
 
+    def placed(self, tree: PyTree) -> PyTree:
+        """Move arrays to the devices once, for several calls of `compute`."""
+        return jax.device_put(tree)
+
+    def when(self, condition: Scalar, function: Callable[[State], State], value: State) -> State:
+        """Apply a function, which may compute and communicate, if a condition holds that all nodes know."""
+        return function(value) if condition else value
+
+    def while_loop(self, condition: Callable[[State], Scalar], body: Callable[[State], State], state: State) -> State:
+        """Apply `body`, which may compute and communicate, while a condition holds that all nodes know."""
+        return control_flow.while_loop(condition, body, state)
+
     def total(self, counts: np.ndarray) -> int:
         """All-reduce the sum of one whole number from each node."""
         return int(self._all_reduce(self._backend.sum, counts, all_reduce_bits(1, np.int32), np.int32))
 
-    def mean(self, rows: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
+    def mean(self, rows: Array, dtype: DTypeLike | None = None) -> Array:
         """All-reduce the mean, in the problem's dtype, or else in `dtype`."""
         dtype = dtype or self.dtype
         total = self._all_reduce(self._backend.sum, rows, all_reduce_bits(rows[0].size, dtype), dtype)
         return (total / self.size).astype(dtype)
 
-    def maximum(self, rows: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
+    def maximum(self, rows: Array, dtype: DTypeLike | None = None) -> Array:
         """All-reduce the maximum of numbers that have the problem's dtype, or else `dtype`."""
         return self._all_reduce(self._backend.maximum, rows, all_reduce_bits(rows[0].size, dtype or self.dtype))
 
-    def symmetric_mean(self, columns: Iterable[np.ndarray], dtype: DTypeLike | None = None) -> np.ndarray:
-        """All-reduce the mean of symmetric matrices, of which only a triangle travels.
+    def symmetric_mean(self, own: Array, dtype: DTypeLike | None = None) -> Array:
+        """All-reduce the mean of symmetric matrices, given their sum over this process. Only a triangle travels."""
+        xp = self.xp
+        rows, columns = xp.triu_indices(len(own))
+        triangle = self.mean(((own + own.T) / 2)[rows, columns][None], dtype)
+        mean = control_flow.with_entry(xp.zeros_like(own), (rows, columns), triangle.astype(own.dtype))
+        return mean + xp.triu(mean, 1).T
 
-        The nodes give their matrices column by column, so that no process holds a matrix for each of its nodes.
-        """
-        own = np.stack([rows.sum(axis=0, dtype=float) for rows in columns])
-        triangle = np.triu_indices(len(own))
-        symmetric = (own + own.T) / 2
-        mean_of_triangle = self.mean(symmetric[triangle][None], dtype)
-        mean = np.empty_like(own)
-        mean[triangle] = mean_of_triangle
-        mean.T[triangle] = mean_of_triangle
-        return mean
-
-    def rough_maximum(self, rows: np.ndarray) -> np.ndarray:
+    def rough_maximum(self, rows: Array) -> Array:
         """All-reduce the maximum to the nearest power of √2, which takes a float's exponent and one more bit."""
         with np.errstate(divide="ignore"):
-            exponents = np.round(2 * np.log2(rows.astype(float)))
+            exponents = self.xp.round(2 * self.xp.log2(rows.astype(float)))
         bits = 2 * rows[0].size * (np.finfo(self.dtype).nexp + 1)
         narrow = np.float16 if self.dtype == np.float32 else np.float32  # This dtype holds every exponent exactly.
         largest = self._all_reduce(self._backend.maximum, exponents, bits, narrow)
         return 2 ** (largest / 2)
 
-    def rough_mean(self, rows: np.ndarray) -> np.ndarray:
+    def rough_mean(self, rows: Array) -> Array:
         """All-reduce the mean as a sum of small whole numbers."""
         _, mean = self.rounded_with_mean(rows, _ROUGH_LEVELS)
         return mean
 
-    def rounded_with_mean(self, rows: np.ndarray, levels: int) -> tuple[np.ndarray, np.ndarray]:
+    def rounded_with_mean(self, rows: Array, levels: int) -> tuple[Array, Array]:
         """Round the rows to this many levels on either side of zero. Return them, and all-reduce their exact mean."""
-        largest = float(self.maximum(abs(rows).max(axis=1)))
-        unit = largest / levels or 1.0
+        largest = self.maximum(abs(rows).max(axis=1)).astype(float)
+        unit = self.xp.where(largest > 0, largest / levels, 1)
         # Each node rounds at its own threshold, so that the errors of equal rows cancel.
-        whole = np.floor(rows.astype(float) / unit + (self.ids[:, None] + 0.5) / self.size)
+        whole = self.xp.floor(rows.astype(float) / unit + (self.ids[:, None] + 0.5) / self.size)
         bits = 2 * rows[0].size * (2 * levels * self.size).bit_length()
         narrow = np.min_scalar_type(-2 * levels * self.size)
         total = self._all_reduce(self._backend.sum, whole, bits, narrow)
         return unit * whole, unit * (total / self.size)
 
-    def any(self, flags: np.ndarray) -> bool:
+    def any(self, flags: Array) -> Scalar:
         """All-reduce whether any node raises its flag.
 
         Only a node that does so calls the others, so this costs no bits unless faults could explain the silence too.
         One all-reduce serves a series of flags up to the first that is raised, since a node can set them beforehand.
         """
         earlier = self._all_reduces.pop().flags if self._no_flag_raised else 0
-        raised = bool(self._all_reduce(self._backend.maximum, np.array([flags.any()]), 0, flags=earlier + 1))
+        raised = np.bool_(self._all_reduce(self._backend.maximum, np.array([flags.any()]), 0, flags=earlier + 1))
         self._no_flag_raised = not raised
         return raised
 
-    def share(self, flags: np.ndarray) -> float:
+    def share(self, flags: Array) -> Scalar:
         """All-reduce the share of the nodes that raise their flag."""
-        return float(self.mean(flags)) if self.any(flags) else 0.0
+        return self.when(self.any(flags), lambda _: self.mean(flags), np.zeros((), self.dtype))
 
-    def majority(self, flags: np.ndarray) -> bool:
+    def majority(self, flags: Array) -> Scalar:
         return self.share(flags) > 0.5
 
-    def identical(self, *arrays: np.ndarray) -> list[np.ndarray]:
+    def identical(self, *arrays: Array) -> list[Array]:
         """Return arrays that every node has computed for itself, such that all hold the very same bits.
 
         Unlike processors may round differently, or pick other eigenvectors. So the nodes all-reduce a checksum, which
@@ -139,7 +152,7 @@ class HostNodes:
         """
         checksum = zlib.crc32(b"".join(array.tobytes() for array in arrays))
         extremes = np.array([[checksum, -checksum]], np.int64)
-        largest, minus_least = self._all_reduce(self._backend.maximum, extremes, all_reduce_bits(1, np.uint32))
+        largest, minus_least = self._all_reduce(self._backend.maximum, extremes, self.CHECKSUM_BITS)
         if largest == -minus_least:
             return list(arrays)
         return [self._all_reduce(self._backend.from_first, array, 8 * array.nbytes) for array in arrays]
@@ -161,11 +174,11 @@ class HostNodes:
     def _all_reduce(
         self,
         carry: Callable[..., np.ndarray],
-        rows: np.ndarray,
+        rows: Array,
         bits: int,
         dtype: DTypeLike | None = None,
         flags: int = 0,
-    ) -> np.ndarray:
+    ) -> Array:
         """Count `bits`, which go up and down the tree together, and let the backend carry the rows."""
         self._all_reduces.append(AllReduce(bits, flags))
         self._no_flag_raised = False

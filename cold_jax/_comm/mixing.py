@@ -13,9 +13,8 @@ import numpy as np
 import scipy
 from jax import lax
 
-from cold_jax._comm.cost import Array
 from cold_jax._kernels import dispatch
-from cold_jax._utils.module import Module
+from cold_jax._utils.module import Array, Module
 
 _UNROLLED_NEIGHBOURS = 8
 _MOST_IN_KERNEL = 64  # On a dense network of more nodes, XLA's matrix product is faster.

@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 
 from cold_jax._comm import tree
-from cold_jax._comm.cost import Array, add_cost, float_bits, make_cost
+from cold_jax._comm.cost import add_cost, float_bits, make_cost
 from cold_jax._comm.exchange import Exchange
 from cold_jax._utils import platforms, prng
-from cold_jax._utils.module import PyTree, Scalar
+from cold_jax._utils.module import Array, PyTree, Scalar
 from cold_jax.compressors import Compressor, Identity
 from cold_jax.compressors._base import message_bits
 from cold_jax.compressors._derivative import guarded

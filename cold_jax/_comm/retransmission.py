@@ -16,7 +16,8 @@ import numpy as np
 from jax import lax
 
 from cold_jax._comm.channel import Availability, Channel, ChannelState
-from cold_jax._comm.cost import Array, add_cost, add_mean_cost, add_word
+from cold_jax._comm.cost import add_cost, add_mean_cost, add_word
+from cold_jax._utils.module import Array
 
 _MOST_BITS = 2**31 - 1  # A backlog is counted up to here.
 

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cold_jax._comm.cost import Array
 from cold_jax._comm.exchange import Exchange, Transfer, boundaries
-from cold_jax._utils.module import Module, PyTree, static, with_fields
+from cold_jax._utils.module import Array, Module, PyTree, static, with_fields
 from cold_jax.compressors import Compressor
 from cold_jax.compressors._packing import pack_payload, unpack_payload
 from cold_jax.networks._internal import SpanningTree

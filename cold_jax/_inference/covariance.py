@@ -1,11 +1,7 @@
-"""Let the nodes sum what the covariance of a minimiser needs: the Hessian, and the spread of the samples' gradients.
-
-On raw columns the Hessian is too ill-conditioned to be inverted from one all-reduce. A second one is then taken in
-coordinates that make the first the identity, which *whitens* it.
-"""
+"""Let the nodes sum what the covariance of a minimiser needs: the Hessian, and the spread of the samples' gradients."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,15 +10,16 @@ import numpy as np
 import scipy
 from jax.scipy import special
 
+from cold_jax._adapt.whitening import Products, Whitening, mean_matrix, whiten
 from cold_jax._comm.host_nodes import HostNodes
 from cold_jax._problem import linear, oracle
 from cold_jax._problem.curvature import Hessian
 from cold_jax._problem.preconditioner import DensePreconditioner, Preconditioner
 from cold_jax._problem.shards import Shards, each_group, frequencies, total_frequency
+from cold_jax._utils.module import Array, Scalar
 
 _FLAT = 1e-3  # A whitened Hessian is singular if an eigenvalue is below this, as the others are about 1.
 _INVOLVED = 1e-3  # A parameter takes part in a direction if it has this share of the largest part.
-_CALLS = 64  # A matrix's columns are computed in at most this many batches.
 
 
 class Sums(NamedTuple):
@@ -38,30 +35,23 @@ class Weighting(NamedTuple):
     is_whole: bool
 
 
-class Whitening(NamedTuple):
-    """In the coordinates u, where x = `matrix` · u, the mean Hessian is diagonal with the entries `curvatures`."""
+def is_singular(white: Whitening) -> bool:
+    return bool(white.curvatures.min() < _FLAT)
 
-    matrix: np.ndarray
-    inverse: np.ndarray
-    curvatures: np.ndarray
-    shares: np.ndarray  # Column k says how much each parameter moves with uₖ, each in the unit of its own curvature.
 
-    @property
-    def is_singular(self) -> bool:
-        return bool(self.curvatures.min() < _FLAT)
+def is_concave(white: Whitening) -> bool:
+    return bool(white.curvatures.min() < -_FLAT)
 
-    @property
-    def is_concave(self) -> bool:
-        return bool(self.curvatures.min() < -_FLAT)
 
-    def root(self) -> np.ndarray:
-        """Return a matrix R for which RRᵀ is the inverse Hessian."""
-        return self.matrix / np.sqrt(self.curvatures)
+def inverse_root(white: Whitening) -> np.ndarray:
+    """Return a matrix R for which RRᵀ is the inverse Hessian."""
+    return np.asarray(white.matrix / np.sqrt(white.curvatures))
 
-    def involved(self, direction: np.ndarray | None = None) -> np.ndarray:
-        """Return the parameters that take part in a direction of u, or by default in any that is flat."""
-        parts = abs(self.shares[:, self.curvatures < _FLAT] if direction is None else self.shares @ direction[:, None])
-        return np.flatnonzero((parts > _INVOLVED * parts.max(axis=0)).any(axis=1))
+
+def flat_parameters(white: Whitening) -> np.ndarray:
+    """Return the parameters that take part in any direction without curvature."""
+    parts = abs(white.shares[:, white.curvatures < _FLAT])
+    return np.flatnonzero((parts > _INVOLVED * parts.max(axis=0)).any(axis=1))
 
 
 def identified(problem: Any) -> np.ndarray:
@@ -93,26 +83,16 @@ def mean_squared_pearson_residual(nodes: HostNodes, x: np.ndarray) -> float:
 
 def whitening(nodes: HostNodes, x: np.ndarray) -> Whitening | None:
     """All-reduce the Hessian at x once or twice. Return None if it is not finite."""
-    problem, eps = nodes.problem, float(np.finfo(nodes.dtype).eps)
+    problem = nodes.problem
     one_shard = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), each_group(problem.data)[0])
     is_exact = oracle.has_exact_hessian(problem, jax.device_put(x.astype(nodes.dtype)), one_shard)
     # A finite difference needs each parameter's unit beforehand, and its size is the first guess.
-    basis, units = identified(problem), np.ones(len(x)) if is_exact else np.where(x == 0, 1, abs(x))
-    matrix, inverse = units[:, None] * basis, basis.T / units
-    if not np.isfinite(hessian := _mean_matrix(nodes, _hessian_products, x, matrix, inverse)).all():
-        return None
-    scale = np.where(np.diag(hessian) == 0, 1, abs(np.diag(hessian))) ** -0.5
-    values, vectors = nodes.identical(*np.linalg.eigh(scale[:, None] * hessian * scale))
-    lengths = np.sqrt(np.maximum(abs(values), 16 * eps * max(values.max(), 1)))
-    matrix, inverse = (matrix * scale) @ vectors / lengths, lengths[:, None] * vectors.T @ (inverse / scale[:, None])
-    shares = basis @ vectors / lengths
-    if is_exact and values.min() > eps**0.5 * values.max():
-        return Whitening(matrix, inverse, np.ones(len(values)), shares)
-    matrix = matrix.astype(nodes.dtype).astype(float)  # This is the matrix that the nodes will really use.
-    if not np.isfinite(hessian := _mean_matrix(nodes, _hessian_products, x, matrix, inverse)).all():
-        return None
-    values, vectors = nodes.identical(*np.linalg.eigh(hessian))
-    return Whitening(matrix @ vectors, vectors.T @ inverse, values, shares @ vectors)
+    units = np.ones(len(x)) if is_exact else np.where(x == 0, 1, abs(x))
+    basis = identified(problem)
+    resolution = float(np.finfo(nodes.dtype).eps) ** 0.5 if is_exact else np.inf
+    products = _products(nodes, _hessian_products, x)
+    white = whiten(nodes, products, units[:, None] * basis, basis.T / units, resolution, nodes.dtype)
+    return white._replace(shares=basis @ white.shares) if np.isfinite(white.curvatures).all() else None
 
 
 def sandwich(nodes: HostNodes, x: np.ndarray, white: Whitening, samples: float, is_sampled: bool) -> np.ndarray:
@@ -120,37 +100,18 @@ def sandwich(nodes: HostNodes, x: np.ndarray, white: Whitening, samples: float, 
     bread = white.matrix / white.curvatures
     program = _outer_products_of_rows if is_sampled else _outer_products_of_samples
     # A node's weights hold the factor n/N. Taken once, it leaves N to divide by, and squared it leaves n.
-    meat = _mean_matrix(nodes, program, x, white.matrix, white.inverse) / (nodes.size if is_sampled else samples)
+    meat = mean_matrix(nodes, _products(nodes, program, x), white.matrix, white.inverse)
+    meat /= nodes.size if is_sampled else samples
     return bread @ meat @ bread.T
 
 
-def change_of_curvature(nodes: HostNodes, point: np.ndarray, white: Whitening) -> tuple[float, np.ndarray]:
-    """Return the largest relative change of the Hessian on moving to `point`, and its direction of u."""
-    direction, change = np.random.default_rng(0).normal(size=len(white.curvatures)), 0.0
-    for _ in range(2):  # Power iteration is quick here, since the change is nil in most directions.
-        direction = direction / np.linalg.norm(direction)
-        rows = next(_products(nodes, _hessian_products, point, white.matrix, white.inverse, direction[None]))
-        direction = direction - nodes.mean(rows) / white.curvatures
-        if not 0 < (change := float(np.linalg.norm(direction))) < np.inf:
-            break
-    return change, direction
+def _products(nodes: HostNodes, program: Callable[..., jax.Array], x: np.ndarray) -> Products:
+    point = x.astype(nodes.dtype)
 
+    def products(coordinates: DensePreconditioner, axes: Array, count: Scalar) -> Array:
+        return nodes.compute(program, None, point, coordinates, axes, gradients=int(count), problem=nodes.problem)
 
-def _mean_matrix(nodes: HostNodes, program: Any, x: np.ndarray, matrix: np.ndarray, inverse: np.ndarray) -> np.ndarray:
-    return nodes.symmetric_mean(_products(nodes, program, x, matrix, inverse, np.eye(len(inverse))))
-
-
-def _products(
-    nodes: HostNodes, program: Any, x: np.ndarray, matrix: np.ndarray, inverse: np.ndarray, directions: np.ndarray
-) -> Iterator[np.ndarray]:
-    """Yield each node's product with one direction after another. All batches have one shape, to compile once."""
-    coordinates = jax.device_put(DensePreconditioner(matrix.astype(nodes.dtype), inverse.astype(nodes.dtype)))
-    at_once, point = -(-len(inverse) // _CALLS), x.astype(nodes.dtype)
-    for first in range(0, len(directions), at_once):
-        some = directions[first : first + at_once].astype(nodes.dtype)
-        batch = np.pad(some, [(0, at_once - len(some)), (0, 0)])
-        found = nodes.compute(program, None, point, coordinates, batch, gradients=len(some), problem=nodes.problem)
-        yield from found.swapaxes(0, 1)[: len(some)]
+    return products
 
 
 def _sums(problem: Any, _keys: jax.Array, _rows: None, x: jax.Array) -> jax.Array:
@@ -198,7 +159,7 @@ def _with_each_direction(linearise: Callable[..., Any]) -> Callable[..., jax.Arr
     def program(problem: Any, _keys: Any, _rows: None, x: Any, coordinates: Preconditioner, directions: Any) -> Any:
         def at_node(shard: Shards) -> jax.Array:
             gradient, product = linearise(problem, x, shard)
-            u, slope = coordinates.from_params(x), coordinates.pull_gradient(gradient)
+            u, slope = coordinates.from_params(x), coordinates.gradient_in_u(gradient)
             return jax.vmap(Hessian(product, coordinates, u, slope, x.dtype).times_in_domain)(directions)
 
         return oracle.over_nodes(problem, at_node, problem.data)

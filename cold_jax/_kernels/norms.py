@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cold_jax._kernels import dispatch
+from cold_jax._utils.module import Array, is_traced
 
 _SHORTEST_SQUARED = 1e-140  # Shorter rows lose digits when they are squared in float64.
 
@@ -33,8 +34,11 @@ def row_norms(rows: jax.Array) -> jax.Array:
     return jax.vmap(norm, (0, None))(rows, 2)
 
 
-def row_lengths(rows: np.ndarray) -> np.ndarray:
-    """Return `row_norms` on the host, in float64."""
+def row_lengths(rows: Array) -> Array:
+    """Return `row_norms`, which for concrete rows are taken on the host and in float64."""
+    if is_traced(rows):
+        return row_norms(jnp.asarray(rows))
+    rows = np.asarray(rows)
     lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows, dtype=float))
     # The far slower hypot serves only the rows whose squares overflow or vanish.
     extreme = ~((lengths > _SHORTEST_SQUARED) & (lengths < np.inf))

@@ -1,119 +1,158 @@
-"""Solve a linear system on the host from products with its matrix, or say what stands in the way."""
+"""Solve a linear system from products with its matrix, or say what stands in the way.
 
+Everything here takes NumPy's arrays and JAX's tracers alike.
+"""
+
+import dataclasses
 import enum
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from cold_jax._utils.control_flow import only_if, select, while_loop, with_entry
+from cold_jax._utils.module import Array, Scalar, array_module, is_traced
+
 _MOST_NUMBERS = 4_000_000  # The directions that are kept hold at most this many numbers in all.
-_CONFIRMATIONS = 3
 
 
-class Obstacle(enum.Enum):
+class Obstacle(enum.IntEnum):
     """An obstacle says why the distance to the minimiser cannot be told."""
 
+    NONE = 0
     FLAT = enum.auto()
     FLATTENING = enum.auto()
-    BENDS = enum.auto()
+    KINKS = enum.auto()
     CONCAVE = enum.auto()
     ROUND_OFF = enum.auto()
     NOT_FINITE = enum.auto()
     ILL_CONDITIONED = enum.auto()
 
 
-class Unsolved(Exception):
-    """This says why there is no Newton's step, and in which `direction` curvature is lacking, if that is the cause."""
-
-    def __init__(self, obstacle: Obstacle, direction: np.ndarray | None = None) -> None:
-        self.obstacle, self.direction = obstacle, direction
-
-
-class _Directions:
-    """This holds the latest directions of unit curvature and their images under A, oldest first.
+class _Directions(NamedTuple):
+    """The latest directions of unit curvature and their images under A. A new one takes the row of the oldest.
 
     They are the rows of matrices, since a call of BLAS for each long vector spends most of its time waking threads.
     """
 
-    def __init__(self, most: int, size: int) -> None:
-        self.count = 0
-        self._directions = np.empty((most, size))
-        self._images = np.empty((most, size))
-        # Rounded products are not quite symmetric, so taking out one direction changes how much of the later ones is
-        # left. This triangular matrix gives the lengths that taking them out one by one would.
-        self._in_turn = np.eye(most)
-
-    def step(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the best step for a residual in the span of the directions, and its image."""
-        lengths = self._directions[: self.count] @ residual
-        return lengths @ self._directions[: self.count], lengths @ self._images[: self.count]
-
-    def conjugate_part(self, vector: np.ndarray) -> np.ndarray:
-        lengths = self._in_turn[: self.count, : self.count] @ (self._images[: self.count] @ vector)
-        return vector - lengths @ self._directions[: self.count]
-
-    def add(self, direction: np.ndarray, image: np.ndarray) -> None:
-        if self.count == len(self._directions):
-            self.drop_oldest()
-        row = self.count
-        self._in_turn[row, :row] = -(self._directions[:row] @ image) @ self._in_turn[:row, :row]
-        self._directions[row] = direction
-        self._images[row] = image
-        self.count += 1
-
-    def drop_oldest(self) -> None:
-        self._directions[:-1] = self._directions[1:]
-        self._images[:-1] = self._images[1:]
-        self._in_turn[:-1, :-1] = self._in_turn[1:, 1:]
-        self.count -= 1
+    added: Scalar
+    directions: Array
+    images: Array
+    # Rounded products are not quite symmetric, so taking out one direction changes how much of the later ones is left.
+    # This matrix turns a vector's overlaps with the images into the coefficients of modified Gram-Schmidt.
+    gram_schmidt: Array
 
 
+class SolverState(NamedTuple):
+    """What the solver has learned of its matrix. On the host, a state is used up by its successor."""
+
+    kept: _Directions
+    budget: Scalar  # This many more products may be taken.
+    steepest: Scalar
+    flattest: Scalar
+    obstacle: Scalar  # Once there is one, nothing more is solved.
+    last_direction: Array  # Where curvature is lacking, it lacks along this direction.
+
+    def stopped_by(self, obstacle: Scalar, condition: Scalar) -> "SolverState":
+        """Return the state with an obstacle if the condition holds and there is none yet."""
+        xp = array_module((self.obstacle, condition))
+        return self._replace(obstacle=xp.where(condition & (self.obstacle == 0), obstacle, self.obstacle))
+
+
+@dataclasses.dataclass(frozen=True)
 class ConjugateGradients:
-    """This solves Ax = b for a symmetric A in at most `budget` products, and keeps its directions for the next b.
+    """A solver of Ax = b for a symmetric A, which keeps its directions for the next b.
 
     A direction is made conjugate to all that are kept before its product is taken. So a flat direction is measured
     on its own, and is not lost in the round-off of steep ones: products in float32 resolve far more than 7 digits.
     """
 
-    def __init__(self, product: Callable[[np.ndarray], np.ndarray], size: int, eps: float, budget: int) -> None:
-        self._product, self._eps, self._budget = product, eps, budget
-        self._kept = _Directions(max(1, min(size, budget, _MOST_NUMBERS // size)), size)
-        self.steepest, self.flattest = 0.0, np.inf
+    product: Callable[[Array], Array]
+    eps: float
 
-    def solve(self, right: np.ndarray, close_enough: Callable[[np.ndarray, float], bool]) -> np.ndarray:
-        """Return the first x for which `close_enough(x, norm_of_residual)` holds."""
-        x, residual = np.zeros_like(right), right.copy()
-        while True:
-            step, image = self._kept.step(residual)
-            x += step
-            residual -= image
-            if not residual.any() or close_enough(x, float(np.linalg.norm(residual))):
-                return x
-            self._explore(residual)
+    def init(self, like: Array, budget: Scalar) -> SolverState:
+        """Return the state for vectors such as `like`, from which at most `budget` products are taken."""
+        xp = array_module(like)
+        size = len(like)
+        most = max(1, min(size, _MOST_NUMBERS // size))
+        shapes = ((most, size), (most, size), (most, most))
+        count = xp.zeros((), np.int32)
+        zero = xp.zeros((), like.dtype)
+        kept = _Directions(count, *(xp.zeros(shape, like.dtype) for shape in shapes))
+        return SolverState(kept, count + budget, zero, zero + math.inf, count, xp.zeros_like(like))
 
-    def confirm(self, direction: np.ndarray, curvature: float) -> None:
-        """Check that products which are rounded differently find about the same curvature."""
-        for signs in np.random.default_rng(0).choice([-1, 1], (_CONFIRMATIONS, len(direction))):
-            nearby = direction * (1 + 4 * self._eps * signs)
-            if not abs(nearby @ self._product(nearby) - curvature) <= abs(curvature) / 2:
-                raise Unsolved(Obstacle.ROUND_OFF, direction)
+    def solve(
+        self, state: SolverState, right: Array, is_close_enough: Callable[[Array, Scalar], Scalar]
+    ) -> tuple[SolverState, Array]:
+        """Return the first x for which `is_close_enough(x, norm_of_residual)` holds, unless an obstacle comes first."""
+        xp = array_module(right)
 
-    def _explore(self, direction: np.ndarray) -> None:
-        if self._budget <= 0:
-            raise Unsolved(Obstacle.ILL_CONDITIONED)
-        self._budget -= 1
-        if self._kept.count == len(direction):
-            # What is left of the residual is the error of some product, so one is taken again.
-            self._kept.drop_oldest()
-        direction = self._kept.conjugate_part(direction / np.abs(direction).max())
-        direction /= np.linalg.norm(direction) or 1
-        image = self._product(direction)
-        curvature = float(direction @ image)
-        self.steepest = max(self.steepest, float(np.linalg.norm(image)))
-        if not np.isfinite(image).all():
-            raise Unsolved(Obstacle.NOT_FINITE)
-        if curvature < -(self._eps**0.5) * self.steepest:
-            raise Unsolved(Obstacle.CONCAVE)
-        if curvature <= self._eps**2 * self.steepest:
-            raise Unsolved(Obstacle.FLAT, direction)
-        self.flattest = min(self.flattest, curvature)
-        self._kept.add(direction / curvature**0.5, image / curvature**0.5)
+        def improved(state: SolverState, x: Array, residual: Array) -> tuple[SolverState, Array, Array]:
+            directions, images, _ = _filled(state.kept)
+            lengths = directions @ residual
+            return state, x + lengths @ directions, residual - lengths @ images
+
+        def is_unsolved(so_far: tuple[SolverState, Array, Array]) -> Scalar:
+            state, x, residual = so_far
+            return (state.obstacle == 0) & residual.any() & ~is_close_enough(x, xp.linalg.norm(residual))
+
+        def explored(so_far: tuple[SolverState, Array, Array]) -> tuple[SolverState, Array, Array]:
+            state, x, residual = so_far
+            return improved(self._with_direction(state, residual), x, residual)
+
+        state, x, _ = while_loop(is_unsolved, explored, improved(state, xp.zeros_like(right), right))
+        return state, x
+
+    def _with_direction(self, state: SolverState, residual: Array) -> SolverState:
+        xp = array_module(residual)
+        kept = state.kept
+        if len(kept.directions) == len(residual):
+            # Once the directions span everything, the residual is the error of some product, so one is taken again.
+            kept = _without_oldest(kept)
+        directions, images, gram_schmidt = _filled(kept)
+        direction = residual / abs(residual).max()
+        direction = direction - (gram_schmidt @ (images @ direction)) @ directions
+        length = xp.linalg.norm(direction)
+        direction = direction / xp.where(length > 0, length, 1)
+
+        image = self.product(direction)
+        curvature = direction @ image
+        steepest = xp.fmax(state.steepest, xp.linalg.norm(image))
+        state = state._replace(budget=state.budget - 1, steepest=steepest, last_direction=direction)
+        state = state.stopped_by(Obstacle.NOT_FINITE, ~xp.isfinite(image).all())
+        state = state.stopped_by(Obstacle.CONCAVE, curvature < -(self.eps**0.5) * steepest)
+        state = state.stopped_by(Obstacle.FLAT, curvature <= self.eps**2 * steepest)
+        state = state.stopped_by(Obstacle.ILL_CONDITIONED, state.budget < 0)
+
+        is_curved = state.obstacle == 0
+        root = xp.sqrt(curvature)
+        kept = only_if(is_curved, lambda kept: _with_newest(kept, direction / root, image / root), kept)
+        flattest = select(is_curved, xp.minimum(state.flattest, curvature), state.flattest)
+        return state._replace(kept=kept, flattest=flattest)
+
+
+def _filled(kept: _Directions) -> tuple[Array, Array, Array]:
+    """Return the three matrices. The host leaves out the rows that are still zero, which a program cannot."""
+    rows = slice(None if is_traced(kept) else kept.added)
+    return kept.directions[rows], kept.images[rows], kept.gram_schmidt[rows, rows]
+
+
+def _without_oldest(kept: _Directions) -> _Directions:
+    """Clear the row that the next direction will take."""
+    row = kept.added % len(kept.directions)
+    gram_schmidt = with_entry(with_entry(kept.gram_schmidt, row, 0), (slice(None), row), 0)
+    return _Directions(kept.added, with_entry(kept.directions, row, 0), with_entry(kept.images, row, 0), gram_schmidt)
+
+
+def _with_newest(kept: _Directions, direction: Array, image: Array) -> _Directions:
+    kept = _without_oldest(kept)
+    row = kept.added % len(kept.directions)
+    directions, _, earlier = _filled(kept)
+    gram_schmidt = with_entry(kept.gram_schmidt, (row, slice(len(earlier))), -(directions @ image) @ earlier)
+    return _Directions(
+        kept.added + 1,
+        with_entry(kept.directions, row, direction),
+        with_entry(kept.images, row, image),
+        with_entry(gram_schmidt, (row, row), 1),
+    )

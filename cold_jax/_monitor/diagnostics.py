@@ -3,7 +3,8 @@
 The monitor sees all nodes at once. Nothing that it finds reaches them, so none of it is counted in bits.
 """
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from cold_jax._kernels.norms import nonzero, norm, row_norms
 from cold_jax._problem import oracle
 from cold_jax._problem.preconditioner import Preconditioner
 from cold_jax._problem.pytrees import flatten, parameters, unflatten
+from cold_jax._utils.module import Array, PyTree, Scalar, array_module
 from cold_jax._utils.tolerances import round_off
 from cold_jax.methods._base import Method
 
@@ -26,26 +28,36 @@ Columns = dict[str, np.ndarray]
 class InitialScales(NamedTuple):
     """A stage's diagnostics are judged against these sizes at its start."""
 
-    point: Any
-    loss: Any
-    slope: Any  # It is the norm of the mean loss's gradient.
-    sizes: Any  # It is the norm of the longest first iterate. An average has that of the longest value of each leaf.
+    point: Array
+    loss: Scalar
+    slope: Scalar  # The norm of the mean loss's gradient.
+    sizes: Array  # The norm of the longest first iterate. An average has that of the longest value of each leaf.
 
 
 class Diagnostics(NamedTuple):
-    loss: Any
-    grad_norm: Any
-    consensus_error: Any
-    excess: Any  # It is the larger of those two errors, in multiples of its round-off.
+    loss: Scalar
+    grad_norm: Scalar
+    consensus_error: Scalar
+    round_offs: Scalar  # The larger of those two errors, in multiples of its round-off.
+
+
+class Tolerance(NamedTuple):
+    """Diagnostics meet this if they are within either bound. A bound of zero is never met."""
+
+    absolute: Scalar
+    round_offs: Scalar
 
 
 def initial_scales(
-    local: Local, method: Method, preconditioner: Preconditioner, point: jax.Array, state: Any
+    local: Local, method: Method, preconditioner: Preconditioner, point: jax.Array, state: PyTree
 ) -> InitialScales:
-    problem, exchange, x = local.problem, local.exchange, preconditioner.to_params(state.x)
+    problem = local.problem
+    exchange = local.exchange
+    x = preconditioner.to_params(state.x)
     if method.averages:
         values = _leaves(local, flatten(problem.data, (len(x),)))
-        zero, sizes = jnp.zeros((), x.dtype), jnp.stack([row_norms(leaf) for leaf in values], axis=1)
+        sizes = jnp.stack([row_norms(leaf) for leaf in values], axis=1)
+        zero = jnp.zeros((), x.dtype)
         return InitialScales(point, zero, zero, exchange.maximum(sizes))
     losses, gradients = oracle.losses_and_gradients(problem, point)
     # A run asks only whether the slope is finite, which is not worth a whole vector on a real link.
@@ -55,61 +67,86 @@ def initial_scales(
 
 
 def diagnose(
-    local: Local, method: Method, preconditioner: Preconditioner, state: Any, initial: InitialScales
+    local: Local, method: Method, preconditioner: Preconditioner, state: PyTree, initial: InitialScales
 ) -> tuple[Diagnostics, jax.Array]:
     """Return the diagnostics and the answer so far, which is x̄, or one proximal step from x̄ if there is a prox."""
     if method.averages:
         return _diagnose_average(local, preconditioner.to_params(state.x), initial)
-    problem, exchange = local.problem, local.exchange
+    problem = local.problem
+    exchange = local.exchange
     # Round-off is judged in the method's own coordinates, and the rest in the user's.
     centre = exchange.centre(state.x)
     answer = preconditioner.to_params(centre)
     losses, gradients = oracle.losses_and_gradients(problem, answer)
-    loss, gradient, own_slope = exchange.mean((losses, gradients, row_norms(preconditioner.pull_gradient(gradients))))
+    own_slopes = row_norms(preconditioner.gradient_in_u(gradients))
+    loss, gradient, own_slope = exchange.mean((losses, gradients, own_slopes))
     loss += oracle.regulariser(problem, answer)
-    residual, slope = preconditioner.pull_gradient(gradient), norm(gradient, 2)
-    step, apart = jnp.asarray(method.step_size(state), centre.dtype), state.x - centre
-    distances = row_norms(apart), row_norms(preconditioner.to_params(apart))
-    farthest, consensus_error, negated = exchange.maximum((*distances, -step if step.ndim else None))
-    step = step if negated is None else -negated
+    residual = preconditioner.gradient_in_u(gradient)
+    slope = norm(gradient, 2)
+
+    step = jnp.asarray(method.step_size(state), centre.dtype)
+    apart = state.x - centre
+    distances = (row_norms(apart), row_norms(preconditioner.to_params(apart)))
+    # If each node has its own step, the same all-reduce finds the least.
+    farthest, consensus_error, negated_step = exchange.maximum((*distances, -step if step.ndim else None))
+    if negated_step is not None:
+        step = -negated_step
+
     precision = round_off(centre.dtype)
     size = norm(centre, 2) + precision * norm(preconditioner.from_params(flatten(problem.params)), 2)
     if problem.prox is not None:
         ahead = preconditioner.proximal(problem, centre - step * residual, step)
-        residual, answer = (centre - ahead) / step, preconditioner.feasible_params(problem, ahead)
+        residual = (centre - ahead) / step
+        answer = preconditioner.feasible_params(problem, ahead)
         # A move below round-off shows as none, so the residual is never taken to be smaller than that.
-        lost = preconditioner.push_gradient(jnp.finfo(centre.dtype).eps / 4 * centre / step)
-        slope = jnp.maximum(norm(preconditioner.push_gradient(residual), 2), norm(lost, 2))
+        lost = preconditioner.gradient_in_x(jnp.finfo(centre.dtype).eps / 4 * centre / step)
+        slope = jnp.maximum(norm(preconditioner.gradient_in_x(residual), 2), norm(lost, 2))
     own_steps = step * own_slope
-    excess = jnp.maximum(step * norm(residual, 2) / nonzero(size / 4 + own_steps), farthest / nonzero(size + own_steps))
-    return Diagnostics(loss, slope, consensus_error, excess / precision), answer
+    relative_step = step * norm(residual, 2) / nonzero(size / 4 + own_steps)
+    relative_distance = farthest / nonzero(size + own_steps)
+    return Diagnostics(loss, slope, consensus_error, jnp.maximum(relative_step, relative_distance) / precision), answer
 
 
 def _diagnose_average(local: Local, x: jax.Array, initial: InitialScales) -> tuple[Diagnostics, jax.Array]:
-    exchange, units = local.exchange, nonzero(initial.sizes)
+    exchange = local.exchange
+    units = nonzero(jnp.asarray(initial.sizes))
     centre = exchange.centre(x)
     # Squares are taken in multiples of each leaf's size, so that they neither overflow nor vanish.
     squares = [jnp.sum((leaf * (1 / units[k])) ** 2, axis=1) for k, leaf in enumerate(_leaves(local, x - centre))]
     relative = jnp.sqrt(jnp.stack(squares, axis=1))
     distances = row_norms(relative * units)
     drift = norm(exchange.mean(x - flatten(local.problem.data, (len(x),))), 2)
-    excess = exchange.maximum(jnp.max(relative, axis=1)) / round_off(x.dtype)
-    return Diagnostics(exchange.mean(distances**2) / 2, drift, exchange.maximum(distances), excess), centre
+    round_offs = exchange.maximum(jnp.max(relative, axis=1)) / round_off(x.dtype)
+    return Diagnostics(exchange.mean(distances**2) / 2, drift, exchange.maximum(distances), round_offs), centre
 
 
 def _leaves(local: Local, rows: jax.Array) -> list[jax.Array]:
     return [leaf.reshape(len(rows), -1) for leaf in unflatten(rows, parameters(local.problem.params)) if leaf.size]
 
 
-def meets(found: Diagnostics, tol: Any, averages: bool, links_are_perfect: bool) -> Any:
-    """Tell, on a device or the host, whether `tol` is met. A negative one counts round-offs, and zero is never met."""
+def meets(found: Diagnostics, tolerance: Tolerance, averages: bool, links_are_perfect: bool) -> Scalar:
+    """Tell whether diagnostics meet a tolerance, on a device or on the host."""
     keeps_the_mean = averages and links_are_perfect
-    close = (found.consensus_error <= tol) & ((found.grad_norm <= tol) | keeps_the_mean)
-    in_domain = (abs(found.loss) < float("inf")) | averages
-    return in_domain & (((tol > 0) & close) | ((tol < 0) & (found.excess <= -tol)))
+    bound = tolerance.absolute
+    is_close = (bound > 0) & (found.consensus_error <= bound) & ((found.grad_norm <= bound) | keeps_the_mean)
+    is_at_round_off = (tolerance.round_offs > 0) & (found.round_offs <= tolerance.round_offs)
+    is_in_domain = (abs(found.loss) < math.inf) | averages
+    return is_in_domain & (is_close | is_at_round_off)
 
 
-def exploded(found: Diagnostics, initial: InitialScales) -> Any:
+def bounded_error(found: Diagnostics, averages: bool) -> Array:
+    """Return the error that `tol` bounds, which is infinite where it is not a number."""
+    xp = array_module(found)
+    larger = xp.maximum(found.consensus_error, 0 if averages else found.grad_norm)
+    return xp.where(xp.isnan(larger), math.inf, larger)
+
+
+def in_history(history: Columns) -> Diagnostics:
+    """Return the diagnostics of all rows of a history, in float64."""
+    return Diagnostics(*(history[name].astype(float) for name in Diagnostics._fields))
+
+
+def exploded(found: Diagnostics, initial: InitialScales) -> Scalar:
     """Tell whether the iterates are beyond hope. An infinite loss does not count, since a method may step back."""
     size = initial.sizes.max()
-    return ~(found.consensus_error < float("inf")) | ((size > 0) & (found.consensus_error / _EXPLOSION > size))
+    return ~(found.consensus_error < math.inf) | ((size > 0) & (found.consensus_error / _EXPLOSION > size))

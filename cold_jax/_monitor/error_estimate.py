@@ -1,238 +1,297 @@
-"""Estimate how far the nodes are from the minimiser, relative to its size, and whether there is one."""
+"""Estimate how far the nodes are from the minimiser, relative to its size, and whether there is one.
+
+The estimate is the distance from where Newton's step leads. If the curvature vanishes or changes on the way, as that of
+a Huber loss may within a tiny distance, the step says little. The monitor then goes to the lowest point in its
+direction, and takes Newton's step from there. Everything here takes NumPy's arrays and JAX's tracers alike.
+"""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from cold_jax._comm.backend import Backend
-from cold_jax._monitor.conjugate_gradients import Obstacle, Unsolved
-from cold_jax._monitor.newton import Newton, max_norm
+from cold_jax._monitor.conjugate_gradients import Obstacle
+from cold_jax._monitor.newton import Draw, Inverse, Newton, max_norm
 from cold_jax._monitor.objective import MeanObjective
+from cold_jax._problem import oracle
 from cold_jax._problem.preconditioner import Preconditioner
-from cold_jax._problem.pytrees import flatten, unflatten
-from cold_jax._utils.caching import cached_without_lock
+from cold_jax._utils.control_flow import map_rows, only_if, select, while_loop, with_entry
+from cold_jax._utils.module import Array, Scalar, array_module
+from cold_jax._utils.tolerances import promised_error
 
 NOISE_REACH = 10  # Round-off can cause an error of this many times what its samples show.
 _NOISE_SAMPLES = 2
 _LENIENCY = 0.01  # Only this share of the round-off counts in the units of even curvature.
-_FAR_AHEAD = np.geomspace(0.1, 1e9, 11)  # A loss that falls out to these multiples of the run's size falls for ever.
 _FREE_PRODUCTS = 100  # An estimate may take this many products, and one more for every two gradients of the run.
-_NEARBY = 0.01  # The monitor follows a loss's bends if each is within this share of x.
-_FREE_BENDS = 12  # It follows this many, and with few parameters two more for each.
-_STEADY, _CHANGED = 1 / 32, 1 / 4  # A curvature is steady up to the first change, and another one from the second.
 _SMALL_DIMENSION = 128  # Up to here it may take enough more to explore every direction a few times.
+_NEARBY = 0.01  # The monitor follows a loss's kinks if each is within this share of x.
+_FREE_KINKS = 12  # It follows this many, and with few parameters two more for each.
+_STEADY = 1 / 32  # A curvature that changes by less than this share is steady.
+_CHANGED = 1 / 4  # One that changes by more than this is another curvature.
+_LONGEST_STEP = 4  # A loss that still falls at twice this many of Newton's steps is flattening.
+
+
+class ErrorEstimate(NamedTuple):
+    error: Scalar  # The error is infinite if it cannot be told.
+    noise: Scalar = 0.0  # Round-off in the gradient accounts for this much of it.
+    condition: Scalar = 1.0  # Roughly the condition number of the Hessian in the user's units.
+    obstacle: Scalar = Obstacle.NONE
+
+    @staticmethod
+    def unknown(like: Array) -> "ErrorEstimate":
+        """Return an infinite error, in numbers of the kind and dtype of `like`."""
+        zero = array_module(like).zeros((), like.dtype)
+        return ErrorEstimate(zero + math.inf, zero, zero + 1, zero.astype(np.int32))
+
+    @property
+    def is_round_off(self) -> Scalar:
+        """Tell whether the error is no more than the gradients' round-off can cause."""
+        return (self.error <= NOISE_REACH * self.noise) & (self.noise < math.inf)
+
+
+class EstimateState(NamedTuple):
+    point: Array  # Newton's step is taken from here next.
+    needs_differences: Scalar  # Whether autodiff's Hessian has proved wrong.
+    kinks_left: Scalar
+    estimate: ErrorEstimate
+    first_obstacle: Scalar  # If several points meet one, the first is the run's own.
+    is_done: Scalar
+
+
+class _Location(NamedTuple):
+    """The minimiser as it is seen from one point."""
+
+    inverse: Inverse
+    minimiser: Array
+    step: Array
+    noise: Array  # These rows show how the minimiser moves with the gradient's round-off.
+    is_steady: Scalar  # Whether the curvature stays the same along the step.
+    is_bracketed: Scalar  # Whether Newton's steps lead back from the promised distance along the flat directions.
 
 
 @dataclasses.dataclass(frozen=True)
-class ErrorEstimate:
-    error: float  # It is infinite if it cannot be told.
-    noise: float = 0.0  # Round-off in the gradient accounts for this much of it.
-    condition: float = 1.0  # It is roughly the condition number of the Hessian in the user's units.
-    obstacle: Obstacle | None = None
-
-    @property
-    def is_round_off(self) -> bool:
-        """Tell whether the error is no more than the gradients' round-off can cause."""
-        return self.error <= NOISE_REACH * self.noise < math.inf
-
-
-@dataclasses.dataclass
 class ErrorEstimator:
-    """This estimates the error at one step of a run. That takes tens of gradients, so it is done only on demand."""
+    """The rule that estimates the error of `answer` and of the nodes' iterates `rows`, in the user's coordinates."""
 
     backend: Backend
     preconditioner: Preconditioner
-    averages: bool
-    x: jax.Array  # These are the nodes' iterates on the devices.
-    answer: np.ndarray
-    gradients: int  # The run has taken this many gradients, which sets the estimate's budget.
-    record: Callable[[float], None]  # It writes an estimated error into the history.
+    rows: Array
+    answer: Array
+    gradients: Scalar  # The run has taken this many gradients, which sets the estimate's budget.
 
-    @functools.cached_property
-    def rows(self) -> np.ndarray:
-        """Return the iterates of this process's nodes, in the user's coordinates."""
-        with np.errstate(all="ignore"):
-            return self.preconditioner.to_params(self.backend.own_rows(self.x))
-
-    @cached_without_lock
+    @np.errstate(all="ignore")
     def estimate(self) -> ErrorEstimate:
-        with np.errstate(all="ignore"):
-            if self._maximum(not np.isfinite(self.rows).all()) or not np.isfinite(self.answer).all():
-                found = ErrorEstimate(math.inf)
-            else:
-                found = self._from_mean() if self.averages else self._from_minimiser()
-        found = dataclasses.replace(found, error=self._maximum(found.error))
-        self.record(found.error)
-        return found
+        return while_loop(lambda state: ~state.is_done, self.update, self.init()).estimate
 
-    def slope_far_ahead(self) -> float | None:
-        """Return the slope far out as a share of the present one, if the loss has no bottom, and otherwise None.
+    def init(self) -> EstimateState:
+        xp = array_module(self.answer)
+        point = xp.asarray(self.answer, float if xp is np else None)
+        count = xp.zeros((), np.int32)
+        kinks = count + _FREE_KINKS + 2 * self._few_parameters
+        return EstimateState(point, count > 0, kinks, ErrorEstimate.unknown(point), count, ~xp.isfinite(point).all())
 
-        It looks along the run's way and along the gradient. A convex loss that does not rise at the far end of a ray
-        falls all along it.
-        """
-        if self.averages or self.backend.problem.prox is not None:
-            return None
-        objective, x, start = MeanObjective(self.backend), self.answer.astype(float), self._start
-        with np.errstate(all="ignore"):
-            gradient, size = objective.gradient(x).mean, max(max_norm(x), max_norm(start))
-            for way in (way / max_norm(way) for way in (x - start, -gradient) if way.any()):
-                # Nearer points come first, since a loss with a bottom may fail at far ones, as an ODE solve may.
-                for distance in size * _FAR_AHEAD:
-                    if not (there := way @ objective.gradient(x + distance * way).mean) <= 0:
-                        break
-                if there <= 0 and way @ objective.gradient(start).mean < 0:
-                    return float(there / (way @ gradient)) if way @ gradient < 0 else 0.0
-        return None
+    def update(self, state: EstimateState) -> EstimateState:
+        """Linearise the objective at one point, and either finish or choose another."""
+        objective = MeanObjective(self.backend, oracle.with_differences(self.backend.problem, state.needs_differences))
+        newton = Newton(objective, state.point, self.preconditioner)
+        if not oracle.may_have_wrong_hessian(self.backend.problem):
+            return self._from_newton(newton, state)
+        is_wrong = only_if(~state.needs_differences, lambda _: newton.has_wrong_products(), state.is_done)
+        state = state._replace(needs_differences=state.needs_differences | is_wrong)
+        return only_if(~is_wrong, lambda state: self._from_newton(newton, state), state)
 
     @property
-    def _start(self) -> np.ndarray:
-        return flatten(self.backend.problem.params).astype(float)
+    def _few_parameters(self) -> int:
+        return len(self.answer) if len(self.answer) <= _SMALL_DIMENSION else 0
 
-    def _maximum(self, value: float) -> float:
-        return float(self.backend.maximum(np.array([value])))
+    def _from_newton(self, newton: Newton, state: EstimateState) -> EstimateState:
+        xp = newton.objective.xp
+        location = _locate_minimiser(newton, _FREE_PRODUCTS + 4 * self._few_parameters + self.gradients // 2)
+        inverse = location.inverse
+        unknown = ErrorEstimate.unknown(state.point)._replace(condition=newton.condition(inverse))
+        obstacle = self._named(inverse.solver.obstacle, newton)
+        first_obstacle = xp.where(state.first_obstacle == 0, obstacle, state.first_obstacle)
+        failure = unknown._replace(obstacle=first_obstacle)
+        estimate = only_if(obstacle == 0, lambda unknown: self._distance(newton, location, unknown), failure)
 
-    def _from_mean(self) -> ErrorEstimate:
-        """Return the error of an average's worst leaf, which is known exactly."""
-        backend, problem, worst = self.backend, self.backend.problem, ErrorEstimate(0.0)
-        values = map(backend.own_rows, jax.tree.leaves(problem.data))
-        for given, found in zip(values, jax.tree.leaves(unflatten(self.rows, problem.params)), strict=True):
-            if not given.size:
-                continue
-            given, found = given.reshape(len(given), -1), found.reshape(len(found), -1)
-            mean = backend.sum(given) / backend.size
-            size, farthest = backend.maximum(np.array([[max_norm(given), max_norm(found - mean)]])).tolist()
-            rounding = float(np.finfo(given.dtype).eps) * size
-            # A mean that is zero to round-off has no size of its own.
-            scale = max_norm(mean) if max_norm(mean) > 16 * rounding else size or 1
-            error = float(np.nan_to_num((farthest + rounding) / scale, nan=math.inf, posinf=math.inf))
-            worst = ErrorEstimate(error, rounding / scale) if error > worst.error else worst
-        return worst
+        lacks_curvature = (inverse.solver.obstacle == Obstacle.FLAT) | (inverse.solver.obstacle == Obstacle.ROUND_OFF)
+        is_unsteady = ((obstacle == 0) & ~location.is_steady) | (obstacle == Obstacle.FLATTENING)
+        direction = xp.where(lacks_curvature, newton.lacks_curvature_along(inverse), location.step)
+        has_kink, point = _kink_nearby(newton.objective, state.point, direction, lacks_curvature | is_unsteady)
+        has_too_many = has_kink & (state.kinks_left <= 1)
+        return state._replace(
+            point=point,
+            kinks_left=state.kinks_left - 1,
+            estimate=select(has_too_many, unknown._replace(obstacle=np.int32(Obstacle.KINKS)), estimate),
+            first_obstacle=first_obstacle,
+            is_done=~has_kink | has_too_many,
+        )
 
-    def _from_minimiser(self) -> ErrorEstimate:
-        """Return the distance from where Newton's step leads.
+    def _named(self, obstacle: Scalar, newton: Newton) -> Scalar:
+        """Return the obstacle, or round-off if that may have made a convex loss seem concave."""
+        objective = newton.objective
+        # A preconditioner may magnify a product's round-off to the product's own size.
+        is_magnified = 100 * objective.eps * self.preconditioner.amplification(len(newton.x)) ** 2 > 1
+        is_round_off = (obstacle == Obstacle.CONCAVE) & (is_magnified | oracle.is_built_in(objective.problem))
+        return objective.xp.where(is_round_off, Obstacle.ROUND_OFF, obstacle)
 
-        If the curvature vanishes or changes on the way, as that of a Huber loss may within a tiny distance, the step
-        says little. The monitor then goes to the lowest point in its direction, and takes Newton's step from there.
-        """
-        objective, point, d = MeanObjective(self.backend), self.answer.astype(float), self.answer.size
-        extra, failures = d * (d <= _SMALL_DIMENSION), []
-        budget = _FREE_PRODUCTS + 4 * extra + self.gradients // 2
-        for _ in range(_FREE_BENDS + 2 * extra):
-            newton = Newton(objective, point, self._start, self.preconditioner, budget)
-            try:
-                minimiser, step, noise, is_steady = _locate_minimiser(newton)
-                found, direction = self._distance(newton, minimiser, step, noise), None if is_steady else step
-            except Unsolved as failure:
-                failures.append(self._unsolved(newton, failure.obstacle))
-                found, direction = failures[0], failure.direction
-            if (bend := _bend_nearby(objective, point, direction)) is None:
-                return found
-            point = bend
-        return self._unsolved(newton, Obstacle.BENDS)
-
-    def _distance(self, newton: Newton, minimiser: np.ndarray, step: np.ndarray, noise: np.ndarray) -> ErrorEstimate:
+    def _distance(self, newton: Newton, location: _Location, unknown: ErrorEstimate) -> ErrorEstimate:
         """Return the farthest node's distance from the minimiser, relative to its size.
 
         Distances are taken in the user's units and in those of even curvature, and the larger counts. In the second,
         round-off counts for less: a softmax on raw columns has much of it along a direction that changes no prediction.
         """
-        x = self.answer.astype(float)
+        objective = newton.objective
+        xp = objective.xp
+        minimiser = location.minimiser
+        may_be_zero = xp.zeros((), bool)
+        for weights in newton.weights:
+            doubt = max_norm(weights * location.step) + 3 * max_norm(weights * location.noise)
+            may_be_zero |= max_norm(weights * minimiser) <= doubt
+        is_zero = only_if(may_be_zero, lambda _: newton.is_minimised_at_zero(), may_be_zero)
         # A minimiser that is zero has no size of its own, so the start and the nodes' own minimisers give one.
-        unclear = any(max_norm(w * minimiser) <= max_norm(w * step) + 3 * max_norm(w * noise) for w in newton.weights)
-        size = newton.own_steps + abs(self._start) if unclear and newton.is_minimised_at_zero() else minimiser
+        size = xp.where(is_zero, newton.own_steps + abs(objective.start), minimiser)
 
-        def relative(vectors: np.ndarray, weights: np.ndarray) -> float:
+        def relative(vectors: Array, weights: Array) -> Scalar:
             length = max_norm(weights * vectors)
-            return length and float(np.divide(length, max_norm(weights * size)))
+            return xp.where(length == 0, 0, length / max_norm(weights * size))
 
-        plain, even = (max(relative(vectors - minimiser, w) for vectors in (self.rows, x)) for w in newton.weights)
-        plain_noise, even_noise = (relative(noise, w) + relative(newton.rounding, w) for w in newton.weights)
-        error = np.max([plain + plain_noise, even - NOISE_REACH * even_noise, (even + even_noise) * _LENIENCY])
-        error = float(np.nan_to_num(error, nan=math.inf, posinf=math.inf))
-        return ErrorEstimate(error, max(plain_noise, even_noise * _LENIENCY), newton.condition)
+        def distance(weights: Array) -> Scalar:
+            return xp.maximum(relative(self.rows - minimiser, weights), relative(self.answer - minimiser, weights))
 
-    def _unsolved(self, newton: Newton, obstacle: Obstacle) -> ErrorEstimate:
-        # A preconditioner that magnifies a product's round-off to its own size can make a convex loss seem concave.
-        is_magnified = 100 * newton.eps * self.preconditioner.amplification(len(newton.x)) ** 2 > 1
-        obstacle = Obstacle.ROUND_OFF if obstacle is Obstacle.CONCAVE and is_magnified else obstacle
-        return ErrorEstimate(math.inf, condition=newton.condition, obstacle=obstacle)
+        def noise(weights: Array) -> Scalar:
+            return relative(location.noise, weights) + relative(newton.rounding, weights)
 
-
-def _bend_nearby(objective: MeanObjective, x: np.ndarray, direction: np.ndarray | None) -> np.ndarray | None:
-    """Return the lowest point along a direction, if the loss clearly rises nearby on both sides."""
-    if direction is None or not direction.any() or objective.has_prox:
-        return None
-    reach, eps = direction * (_NEARBY * max_norm(x) / max_norm(direction)), float(np.finfo(objective.dtype).eps)
-    ends = {side: objective.gradient(x + side * reach) for side in (-1, 1)}
-    if not all(side * reach @ end.mean > 100 * eps * abs(reach) @ end.size for side, end in ends.items()):
-        return None
-    from scipy import optimize  # It is imported only here, since most estimates never come this far.
-
-    lowest = optimize.brentq(
-        lambda t: np.nan_to_num(reach @ objective.gradient(x + t * reach).mean), -1, 1, xtol=eps, disp=False
-    )
-    return (x + lowest * reach).astype(objective.dtype).astype(float)
+        plain, even = map(distance, newton.weights)
+        plain_noise, even_noise = map(noise, newton.weights)
+        error = xp.stack([plain + plain_noise, even - NOISE_REACH * even_noise, (even + even_noise) * _LENIENCY]).max()
+        error = xp.where(xp.isnan(error), math.inf, error)
+        noise_alone = xp.maximum(plain_noise, even_noise * _LENIENCY)
+        found = unknown._replace(error=error, noise=noise_alone, obstacle=np.int32(Obstacle.NONE))
+        # A gradient that round-off has made constant shows neither a step nor noise.
+        is_illusion = ~location.is_bracketed & ~is_zero & (plain + plain_noise < promised_error(objective.dtype))
+        return select(is_illusion, unknown._replace(obstacle=np.int32(Obstacle.ROUND_OFF)), found)
 
 
-def _locate_minimiser(newton: Newton) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
-    """Return the minimiser, Newton's step, its noise, and whether the curvature is steady along the step.
-
-    The noise has rows that show how the minimiser moves with the gradient's round-off. The step is lengthened
-    where the loss flattens on the way. `Unsolved` is raised if the minimiser cannot be told.
-    """
+def _locate_minimiser(newton: Newton, budget: Scalar) -> _Location:
+    """Take Newton's step from x and from points near it, and lengthen it where the loss flattens on the way."""
+    objective = newton.objective
+    xp = objective.xp
     x = newton.x
-    if not np.isfinite(residual := newton.residual(x)).all():
-        raise Unsolved(Obstacle.NOT_FINITE)
-    step = newton.step(residual)
-    noise = np.array([_minimiser_from_nearby(newton) - (x - step) for _ in range(_NOISE_SAMPLES)])
+    inverse, flat_move = newton.inverse(budget)
+    flat_length = max_norm(flat_move)
+    aside = flat_move * (promised_error(objective.dtype) * max_norm(x) / xp.where(flat_length > 0, flat_length, 1))
+    # The gradient is rounded differently at each of these points.
+    nearby = [x + 16 * newton.rounding * objective.random(Draw.SHIFT + k) for k in range(_NOISE_SAMPLES)]
+    hidden = [newton.lost_in_rounding(k) for k in range(_NOISE_SAMPLES)]
+    points = objective.rounded(xp.stack([x, x + aside, x - aside, *nearby]))
+    inverse, steps, is_in_domain = _steps_from(newton, inverse, points, xp.stack([*[0 * x] * 3, *hidden]))
+    obstacle = xp.where(is_in_domain[0], inverse.solver.obstacle, Obstacle.NOT_FINITE)
+    inverse = inverse._replace(solver=inverse.solver._replace(obstacle=obstacle))
 
-    def steps_until_it_turns(leads_on: Callable[[np.ndarray], float]) -> int:
-        for count in (1, 2, 4):
-            if not leads_on(x - 2 * count * step) > 0:
-                return count
-        raise Unsolved(Obstacle.FLATTENING, step)
-
-    change = newton.curvature_change(x - 2 * step)
-    count = max(map(steps_until_it_turns, _descent_tests(newton, step, noise, change > _CHANGED)), default=1)
-    return x - count * step, step, noise, not (change > _STEADY).any()
-
-
-def _step_from(newton: Newton, point: np.ndarray, hidden: np.ndarray | float = 0.0) -> np.ndarray:
-    residual = newton.residual(point)
-    # Beyond the edge of the loss's domain there is no way on.
-    return newton.step(residual + hidden) if np.isfinite(residual).all() else 0 * point
+    step = steps[0]
+    noise = (points[3:] - steps[3:]) - (x - step)
+    leads_back = xp.stack([aside @ steps[1] > 0, aside @ steps[2] < 0]) | ~is_in_domain[1:3]
+    location = _Location(inverse, x - step, step, noise, is_in_domain[0], leads_back.all() | ~aside.any())
+    return only_if(inverse.solver.obstacle == 0, lambda location: _lengthened(newton, location), location)
 
 
-def _minimiser_from_nearby(newton: Newton) -> np.ndarray:
-    """Return the minimiser as it is seen from a point whose gradient is rounded differently."""
-    shift = 16 * newton.rounding * newton.random.uniform(-1, 1, len(newton.x))
-    nearby = (newton.x + shift).astype(newton.objective.dtype).astype(float)
-    return nearby - _step_from(newton, nearby, newton.lost_in_rounding())
+def _step_from(newton: Newton, inverse: Inverse, point: Array, hidden: Scalar) -> tuple[Inverse, Array, Array]:
+    """Return Newton's step from a point and the gradient there. Outside the loss's domain the step is zero."""
+    xp = newton.objective.xp
+    gradient = newton.objective.gradient(point).mean
+    residual = newton.residual(point, gradient)
+    inverse, step = newton.step(inverse, xp.where(xp.isfinite(residual).all(), residual + hidden, 0))
+    return inverse, step, gradient
 
 
-def _descent_tests(
-    newton: Newton, step: np.ndarray, noise: np.ndarray, changed: np.ndarray
-) -> list[Callable[[np.ndarray], float]]:
-    """Return functions that are positive at a point from which the loss still falls along `step`.
+def _steps_from(newton: Newton, inverse: Inverse, points: Array, hidden: Array) -> tuple[Inverse, Array, Array]:
+    """Return Newton's step from each point, with `hidden` added to its residual, and whether it is in the domain."""
+    xp = newton.objective.xp
 
-    There is one for each way of weighing the parameters in which the step stands clear of round-off.
+    def is_unfinished(so_far: tuple[Scalar, Inverse, Array, Array]) -> Scalar:
+        index, inverse, *_ = so_far
+        return (index == 0) | ((index < len(points)) & (inverse.solver.obstacle == 0))
+
+    def with_next(so_far: tuple[Scalar, Inverse, Array, Array]) -> tuple[Scalar, Inverse, Array, Array]:
+        index, inverse, steps, is_in_domain = so_far
+        inverse, step, gradient = _step_from(newton, inverse, points[index], hidden[index])
+        is_in_domain = with_entry(is_in_domain, index, xp.isfinite(gradient).all())
+        return index + 1, inverse, with_entry(steps, index, step), is_in_domain
+
+    first = (np.int32(0), inverse, xp.zeros_like(points), xp.ones(len(points), bool))
+    return while_loop(is_unfinished, with_next, first)[1:]
+
+
+def _lengthened(newton: Newton, location: _Location) -> _Location:
+    """Double Newton's step until the loss rises at twice its length, or find that the loss is flattening.
+
+    The loss is judged in each way of weighing the parameters in which the step stands clear of round-off.
     """
-    objective, lost = newton.objective, newton.eps * abs(newton.x)
-
-    def by_step(weights: np.ndarray) -> Callable[[np.ndarray], float]:
-        return lambda point: float((weights * step) @ (weights * _step_from(newton, point)))
-
-    tests = [by_step(w) for w in newton.weights if max_norm(w * step) > NOISE_REACH * max_norm(w * (abs(noise) + lost))]
+    objective = newton.objective
+    xp = objective.xp
+    x = newton.x
+    step = location.step
+    lost = objective.eps * abs(x)
+    change = newton.curvature_change(x - 2 * step)
+    is_clear = [max_norm(w * step) > NOISE_REACH * max_norm(w * (abs(location.noise) + lost)) for w in newton.weights]
     # One parameter that runs off to infinity may be lost in both norms, but not in its curvature.
-    if (running := changed & (abs(step) > NOISE_REACH * lost)).any():
+    is_running = (change > _CHANGED) & (abs(step) > NOISE_REACH * lost)
+
+    def still_falls(step_ahead: Array, gradient: Array) -> Array:
+        slopes = [_unit(weights * step) @ _unit(weights * step_ahead) for weights in newton.weights]
         if objective.has_prox:
-            tests.append(by_step(np.where(running, 1 / abs(step), 0)))
+            of_running = xp.where(is_running, step_ahead / step, 0).sum()
         else:
             # Its own slope is exact, where Newton's step would mix in the round-off of all others.
-            tests.append(lambda point: float((running * step) @ objective.gradient(point).mean))
-    return tests
+            of_running = _unit(is_running * step) @ gradient
+        return xp.stack([*slopes, of_running]) > 0
+
+    def is_unfinished(so_far: tuple[Scalar, Inverse, Array]) -> Scalar:
+        count, inverse, falls = so_far
+        return falls.any() & (count < _LONGEST_STEP) & (inverse.solver.obstacle == 0)
+
+    def doubled(so_far: tuple[Scalar, Inverse, Array]) -> tuple[Scalar, Inverse, Array]:
+        count, inverse, falls = so_far
+        inverse, step_ahead, gradient = _step_from(newton, inverse, x - 4 * count * step, 0)
+        return 2 * count, inverse, falls & still_falls(step_ahead, gradient)
+
+    first = (xp.asarray(0.5, x.dtype), location.inverse, xp.stack([*is_clear, is_running.any()]))
+    count, inverse, falls = while_loop(is_unfinished, doubled, first)
+    return location._replace(
+        inverse=inverse._replace(solver=inverse.solver.stopped_by(Obstacle.FLATTENING, falls.any())),
+        minimiser=x - xp.maximum(count, 1) * step,
+        is_steady=~(change > _STEADY).any(),
+    )
+
+
+def _unit(vector: Array) -> Array:
+    """Scale a vector so that its largest entry is 1, or products of tiny steps would vanish in float32."""
+    largest = abs(vector).max()
+    return vector / array_module(vector).where(largest > 0, largest, 1)
+
+
+def _kink_nearby(objective: MeanObjective, x: Array, direction: Array, is_wanted: Scalar) -> tuple[Scalar, Array]:
+    """Tell whether the loss clearly rises nearby on both sides along a direction, and return its lowest point if so."""
+    xp = objective.xp
+    if objective.has_prox:
+        return xp.zeros((), bool), x
+    reach = direction * (_NEARBY * max_norm(x) / max_norm(direction))
+
+    def rises_at(side: Scalar) -> Scalar:
+        there = objective.gradient(x + side * reach)
+        return side * reach @ there.mean > 100 * objective.eps * abs(reach) @ there.size
+
+    def halved(interval: Array) -> Array:
+        middle = interval.mean()
+        is_beyond = reach @ objective.gradient(x + middle * reach).mean > 0
+        return xp.where(is_beyond, xp.stack([interval[0], middle]), xp.stack([middle, interval[1]]))
+
+    sides = xp.asarray([-1, 1], x.dtype)
+    is_wanted = is_wanted & xp.isfinite(reach).all() & reach.any()
+    has_kink = only_if(is_wanted, lambda _: map_rows(rises_at, sides).all(), is_wanted)
+    # Bisection finds the lowest point to the last digit of x.
+    interval = while_loop(lambda ends: has_kink & (ends[1] - ends[0] > 4 * objective.eps), halved, sides)
+    return has_kink, xp.where(has_kink, objective.rounded(x + interval.mean() * reach), x)

@@ -7,10 +7,12 @@ import jax
 import numpy as np
 
 from cold_jax._monitor.conjugate_gradients import Obstacle
+from cold_jax._monitor.diagnosis import Findings
 from cold_jax._monitor.diagnostics import Diagnostics
 from cold_jax._monitor.error_estimate import NOISE_REACH, ErrorEstimate
-from cold_jax._monitor.stopping import Ending
+from cold_jax._monitor.status import Ending
 from cold_jax._problem import oracle
+from cold_jax._problem.labels import listed, parameter_labels
 from cold_jax._problem.oracle import is_built_in
 from cold_jax._problem.problem import Problem
 from cold_jax._utils.tolerances import promised_error
@@ -30,8 +32,8 @@ _OBSTACLES = {
         "The loss falls ever more gently ahead, so there is no minimiser or a far one, as when a column separates some "
         "samples. Add an l2 term, or start from other params."
     ),
-    Obstacle.BENDS: (
-        "The loss is straight between many small bends here, so the distance to a minimiser cannot be told. A Huber "
+    Obstacle.KINKS: (
+        "The loss is straight between many small kinks here, so the distance to a minimiser cannot be told. A Huber "
         "loss is so if delta is far below the residuals: raise it, add an l2 term, or use float64 if you do not yet."
     ),
     Obstacle.CONCAVE: "The loss is not convex here, so this is no minimiser. Check it, or add a larger l2 term.",
@@ -55,21 +57,22 @@ class Report:
     latest: Diagnostics
     estimate: ErrorEstimate
     step: int
-    tol: float
+    tol: float | None
     method: Method  # It is the method as the user gave it, and `chosen` has the values that the nodes filled in.
     chosen: Method
     problem: Problem
     cut: str | None  # It says which nodes faults have cut off.
     fault_warning: str | None
     gradients: int
+    findings: Findings
 
     def message(self, ending: Ending) -> str:
         return self._outcome(ending) + (self._on_neural_networks(ending) or self._on_tree_newton(ending))
 
     def _on_neural_networks(self, ending: Ending) -> str:
         """Say where to turn with a loss that may be a neural network's, after a run that did not converge."""
-        is_suspect = self.estimate.obstacle is Obstacle.CONCAVE or oracle.minibatch(self.problem) is not None
-        if not (ending in _FAILURES and self.tol and is_suspect) or is_built_in(self.problem):
+        is_suspect = self.estimate.obstacle == Obstacle.CONCAVE or oracle.minibatch(self.problem) is not None
+        if not (ending in _FAILURES and self.tol != 0 and is_suspect) or is_built_in(self.problem):
             return ""
         return (
             " If this is a neural network, it has no single minimiser for solve to reach. Train it with cj.all_reduce "
@@ -81,8 +84,10 @@ class Report:
         is_slow = ending is Ending.CONVERGED and self.gradients >= _MANY_GRADIENTS
         if (
             not (is_slow or ending in _FAILURES)
-            or not self.tol
+            or self.tol == 0
             or self.problem.prox is not None
+            or self.findings.is_at_the_edge
+            or len(self.findings.unbounded)
             or not traits(self.method).self_tuning
         ):
             return ""
@@ -90,6 +95,15 @@ class Report:
 
     def _outcome(self, ending: Ending) -> str:
         at = f"at step {self.step:,}: {self._errors()}"
+        if len(self.findings.unbounded):
+            names = listed(parameter_labels(self.problem), self.findings.unbounded)
+            return (
+                f"Stalled at step {self.step:,}: there is no minimiser. The loss falls for ever as the coefficients of "
+                f"{names} grow without bound, as when a column separates some samples. Merge rare categories, leave "
+                "such a column out, or add an l2 term."
+            )
+        if self.findings.is_at_the_edge and ending is not Ending.OUT_OF_STEPS:
+            return f"{ending.status.capitalize()} {at}. {self._on_the_edge()}"
         match ending:
             case Ending.CONVERGED:
                 return f"Converged {at}."
@@ -97,7 +111,7 @@ class Report:
                 return f"Ran the {self.step:,} steps asked for: {self._errors()}."
             case Ending.OUT_OF_STEPS:
                 text = f"Reached max_steps = {self.step:,} before the tolerance: {self._errors()}."
-                if self.tol < 0 and oracle.has_noise_floor(self.problem):
+                if self.tol is None and oracle.has_noise_floor(self.problem):
                     return f"{text} {_NOISE_FLOOR}"
                 return f"{text} Raise steps, or loosen tol. {self._on_units()}".rstrip()
             case Ending.ROUND_OFF:
@@ -136,6 +150,14 @@ class Report:
             "for an automatic choice. Check also that the loss is smooth, convex and finite everywhere."
         )
 
+    def _on_the_edge(self) -> str:
+        cause = "The run has come to the edge of the loss's domain, where the loss turns NaN or infinite."
+        if traits(self.method).on_tree:
+            return f"{cause} Put a constraint in prox=, or start nearer the minimiser with start=."
+        return (
+            f"{cause} Steps without a line search cannot follow it: use cj.TreeNewton(), or put a constraint in prox=."
+        )
+
     def _has_given_numbers(self) -> bool:
         """Tell whether the user set a step size, which the nodes could then not lower."""
         given = (getattr(self.method, field.name) for field in dataclasses.fields(self.method) if field.default is None)
@@ -151,7 +173,7 @@ class Report:
         """Return advice on uneven curvature or uneven leaves, if the run had them."""
         if self.method.averages:
             return "" if traits(self.method).preconditioned else "If the leaves differ in size, use the default method."
-        if self.estimate.condition < _ILL_CONDITIONED or self.estimate.obstacle is Obstacle.CONCAVE:
+        if self.estimate.condition < _ILL_CONDITIONED or self.estimate.obstacle == Obstacle.CONCAVE:
             return ""
         found = f"The curvature differs about {self.estimate.condition:.0e} times between directions"
         if oracle.minibatch(self.problem) is not None or not oracle.takes_entry_steps(self.problem):
@@ -163,12 +185,12 @@ class Report:
     def _on_round_off(self) -> str:
         dtype, promised = self.problem.dtype, promised_error(self.problem.dtype)
         wider = " or run in float64" if dtype == np.float32 else ""
-        if self.tol > 0:
+        if self.tol:
             return (
                 f"tol = {self.tol:g} is below the precision that {dtype} can reach on this problem. "
                 f"Loosen tol, leave it out{wider}."
             )
-        if self.estimate.obstacle is not None:
+        if self.estimate.obstacle:
             return _OBSTACLES[self.estimate.obstacle]
         is_singular = self.estimate.condition * np.finfo(dtype).eps > 1e3
         if self.estimate.error > 1 and is_singular and self._round_off_is_too_large():
@@ -198,7 +220,7 @@ class Report:
             return _NOISE_FLOOR
         if text := compressor_warning(self.method):
             return text
-        if self.tol < 0 and self.estimate.obstacle is not None:
+        if self.tol is None and self.estimate.obstacle:
             return _OBSTACLES[self.estimate.obstacle]
         if self.estimate.is_round_off:
             return self._on_round_off()

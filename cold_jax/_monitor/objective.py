@@ -1,6 +1,7 @@
-"""Evaluate the derivatives and the prox of the nodes' mean loss, as functions of vectors on the host."""
+"""Evaluate the derivatives and the prox of the nodes' mean loss, on the host or inside a compiled program."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,83 +9,123 @@ import numpy as np
 
 from cold_jax._comm.backend import Backend, Local
 from cold_jax._problem import oracle
-from cold_jax._problem.curvature import Hessian
 from cold_jax._problem.linear import LinearLoss
-from cold_jax._problem.preconditioner import Preconditioner
 from cold_jax._problem.problem import Problem
+from cold_jax._problem.pytrees import flatten
 from cold_jax._problem.shards import each_group, is_from_samples
-from cold_jax._utils.module import PyTree
+from cold_jax._utils import prng
+from cold_jax._utils.module import Array, PyTree, Scalar, array_module, is_traced
 
 
 class Gradient(NamedTuple):
-    mean: np.ndarray
-    size: np.ndarray  # It is the mean absolute value of the nodes' own gradients, entry by entry.
+    mean: Array
+    size: Array  # The mean absolute value of the nodes' own gradients, entry by entry.
 
 
 class MeanObjective:
-    """These functions take and return float64, but compute on the devices in the problem's dtype."""
+    """The mean loss of `problem`, or by default of the backend's own. Its gradient is NaN outside its domain.
 
-    def __init__(self, backend: Backend) -> None:
-        self._backend, problem = backend, backend.problem
-        self.dtype, self.has_prox = problem.dtype, problem.prox is not None
-        self.takes_entry_steps = oracle.takes_entry_steps(problem)
-        self.is_unpenalised = False
-        if is_from_samples(problem.data) and not self.has_prox:
-            penalties = (backend.maximum(backend.own_rows(group.l2)) for group in each_group(problem.data))
-            self.is_unpenalised = not any(penalties)
-        # Without a penalty, each feature's coefficients can shift together over this many classes at no cost.
-        is_softmax = isinstance(problem.loss, LinearLoss) and problem.params.ndim == 2
-        self.free_classes = problem.params.shape[1] if is_softmax and self.is_unpenalised else 0
+    The devices compute in the problem's dtype. On the host, vectors are NumPy's and in float64.
+    """
+
+    def __init__(self, backend: Backend, problem: Problem | None = None) -> None:
+        self._backend = backend
+        self.problem: Problem = backend.problem if problem is None else problem
+        self.xp = array_module(backend.key)
+        self.dtype = self.problem.dtype
+        self.eps = float(np.finfo(self.dtype).eps)
+        self.has_prox = self.problem.prox is not None
+        self.start = self.vector(flatten(self.problem.params))
+        self.is_unpenalised = self._has_no_penalty()
+
+    def vector(self, values: Array) -> Array:
+        """Return values in the precision in which the monitor computes."""
+        return self.xp.asarray(values, float if self.xp is np else self.dtype)
+
+    def rounded(self, x: Array) -> Array:
+        """Return the point that the devices would be given for `x`."""
+        return self.vector(x.astype(self.dtype))
+
+    def random(self, number: Scalar) -> Array:
+        """Return a vector of numbers between −1 and 1, which is the same at every process for the same `number`."""
+        if self.xp is np:
+            return np.random.default_rng(int(number)).uniform(-1, 1, len(self.start))
+        return 2 * prng.uniform(prng.fold_in(self._backend.key, number), len(self.start), self.dtype) - 1
+
+    def random_signs(self, number: Scalar) -> Array:
+        return self.xp.copysign(1.0, self.random(number))
+
+    def gradient(self, x: Array) -> Gradient:
+        return self.expansion(x)[0]
+
+    def expansion(self, x: Array) -> tuple[Gradient, Callable[[Array], Array]]:
+        """Return the gradient at a point, and the product of the Hessian there with a direction."""
+        if not oracle.scores_are_worth_holding(self.problem):
+            means = self._result(_gradient_and_product, x, 0 * x)[:2]
+            return Gradient(*self._backend.mean_of_calls(means)), self.hessian_at(x)
+        held, means = self._call(_gradient_with_scores, None, x)
+        return Gradient(*self._backend.mean_of_calls(self.vector(means))), self._hessian_from_scores(held)
+
+    def hessian_at(self, x: Array) -> Callable[[Array], Array]:
+        """Return the product of the Hessian at a point with a direction."""
+        if oracle.scores_are_worth_holding(self.problem):
+            return self._hessian_from_scores(self._call(_gradient_with_scores, None, x)[0])
         # One more program takes time to compile, and saves two thirds of what a product sends.
-        self._product_program = _product if backend.spans_processes else _gradient_and_product
-        self._holds_scores, self._held, self._held_at = oracle.scores_are_worth_holding(problem), None, np.empty(0)
+        program = _product if self._backend.spans_processes else _gradient_and_product
+        return lambda direction: self._backend.mean_of_calls(self._result(program, x, direction)[-1])
 
-    def gradient(self, x: np.ndarray) -> Gradient:
-        if self._holds_scores:
-            means = self._result(_gradient_with_scores, x)
-        else:
-            means = self._result(_gradient_and_product, x, np.zeros_like(x))[:2]
-        return Gradient(*self._backend.mean_of_calls(means))
-
-    def hessian(self, x: np.ndarray, gradient_size: np.ndarray, preconditioner: Preconditioner) -> Hessian:
-        u, slope = preconditioner.from_params(x), preconditioner.pull_gradient(gradient_size)
-        return Hessian(lambda direction: self._product(x, direction), preconditioner, u, slope, self.dtype)
-
-    def prox(self, x: np.ndarray, steps: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def prox(self, x: Array, steps: Array, direction: Array) -> tuple[Array, Array]:
         """Return the prox with a step for each entry, and the product of its Jacobian with `direction`."""
         value, product = self._result(_prox, x, steps, direction)
         return value, product
 
-    def _product(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        if not self._holds_scores:
-            return self._backend.mean_of_calls(self._result(self._product_program, x, direction)[-1])
-        if not np.array_equal(x, self._held_at):
-            self._held, self._held_at = self._call(_gradient_with_scores, None, x)[0], x.copy()
-        self._held, found = self._call(_product_from_scores, self._held, direction)
-        return self._backend.mean_of_calls(np.array(found, float))
+    def free_shift(self, move: Array) -> Array:
+        """Return the part of a move that shifts all classes of a softmax together, which is free without a penalty."""
+        params = self.problem.params
+        if not (isinstance(self.problem.loss, LinearLoss) and params.ndim == 2):
+            return 0 * move
+        return self.is_unpenalised * move.reshape(params.shape).mean(axis=1).repeat(params.shape[1])
 
-    def _call(self, program: Any, held: PyTree, *vectors: np.ndarray) -> tuple[Any, Any]:
+    def _has_no_penalty(self) -> Scalar:
+        if self.has_prox or not is_from_samples(self.problem.data):
+            return np.False_
+        backend = self._backend
+        largest = [backend.maximum(backend.own_rows(group.l2)) for group in each_group(self.problem.data)]
+        return ~self.xp.stack(largest).any()
+
+    def _hessian_from_scores(self, held: PyTree) -> Callable[[Array], Array]:
+        def product(direction: Array) -> Array:
+            nonlocal held
+            returned, found = self._call(_product_from_scores, held, direction)
+            if not is_traced(returned):
+                held = returned  # A call from the host uses up what it is given.
+            return self._backend.mean_of_calls(self.vector(found))
+
+        return product
+
+    def _call(self, program: Callable[..., tuple[PyTree, jax.Array]], held: PyTree, *vectors: Array) -> PyTree:
         with np.errstate(over="ignore"):
-            return self._backend.call(program, held, *(vector.astype(self.dtype) for vector in vectors))
+            rounded = [vector.astype(self.dtype) for vector in vectors]
+        return self._backend.call(program, held, *rounded, problem=self.problem)
 
-    def _result(self, program: Any, *vectors: np.ndarray) -> np.ndarray:
-        return np.array(self._call(program, None, *vectors)[1], float)
+    def _result(self, program: Callable[..., tuple[None, jax.Array]], *vectors: Array) -> Array:
+        return self.vector(self._call(program, None, *vectors)[1])
 
 
 def _at_nodes(problem: Problem, x: jax.Array, direction: jax.Array) -> tuple[jax.Array, jax.Array]:
     def at_node(data: PyTree) -> tuple[jax.Array, jax.Array]:
-        gradient, product = oracle.gradient_and_hessian(problem, x, data)
+        gradient, product = oracle.gradient_and_hessian(problem, x, data, in_domain=True)
         return gradient, product(direction)
 
     return oracle.over_nodes(problem, at_node, problem.data)
 
 
-def _gradient_and_product(local: Local, _: None, x: jax.Array, direction: jax.Array) -> tuple[None, Any]:
+def _gradient_and_product(local: Local, _: None, x: jax.Array, direction: jax.Array) -> tuple[None, jax.Array]:
     gradients, products = _at_nodes(local.problem, x, direction)
     return None, jnp.stack([local.exchange.mean(rows) for rows in (gradients, abs(gradients), products)])
 
 
-def _product(local: Local, _: None, x: jax.Array, direction: jax.Array) -> tuple[None, Any]:
+def _product(local: Local, _: None, x: jax.Array, direction: jax.Array) -> tuple[None, jax.Array]:
     return None, local.exchange.mean(_at_nodes(local.problem, x, direction)[1])[None]
 
 
@@ -97,6 +138,6 @@ def _product_from_scores(local: Local, held: PyTree, direction: jax.Array) -> tu
     return held, local.exchange.mean(oracle.products_from_scores(local.problem, held, direction))
 
 
-def _prox(local: Local, _: None, x: jax.Array, steps: jax.Array, direction: jax.Array) -> tuple[None, Any]:
+def _prox(local: Local, _: None, x: jax.Array, steps: jax.Array, direction: jax.Array) -> tuple[None, jax.Array]:
     value, product = oracle.linearised(lambda x: oracle.entrywise_proximal(local.problem, x, steps), x)
     return None, jnp.stack([value, product(direction)])

@@ -1,245 +1,292 @@
-"""One stopping rule serves every method, and gives a run its status.
+"""One stopping rule serves every method and both loops, and gives a run its status.
 
 A run looks finished when its diagnostics reach round-off or level off, and then the monitor estimates how far the
 nodes are from the minimiser. It has converged if that is within the promised error, or, where the user gives a
 tolerance, as soon as the diagnostics meet it. It has stalled if round-off alone exceeds the promised error, or if for
-three *windows* of steps nothing has fallen: not the diagnostics, the loss or the estimate.
+three windows of steps nothing has fallen: not the diagnostics, the loss or the estimate.
 
-All of this is a function of the history, so a resumed run decides as an unbroken one does.
+The rule takes NumPy's arrays and JAX's tracers alike. Its state follows from the history, so a resumed run decides as
+an unbroken one does.
 """
 
 import dataclasses
-import enum
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from cold_jax._comm.backend import Backend
-from cold_jax._comm.channel import Channel
-from cold_jax._comm.retransmission import LinkState
-from cold_jax._monitor.diagnostics import Columns, Diagnostics, InitialScales, exploded, meets
-from cold_jax._monitor.error_estimate import ErrorEstimator
+from cold_jax._monitor import windows
+from cold_jax._monitor.diagnostics import Columns, Diagnostics, InitialScales, Tolerance, bounded_error, exploded, meets
+from cold_jax._monitor.error_estimate import ErrorEstimate
+from cold_jax._monitor.status import Ending
+from cold_jax._monitor.windows import Series, Window
+from cold_jax._utils.control_flow import only_if, select
+from cold_jax._utils.module import Array, Scalar, array_module, cast_floats
 from cold_jax._utils.tolerances import LEAST_FALL, promised_error
-from cold_jax.methods._base import Method, shortest_window
-from cold_jax.networks import Network
-from cold_jax.networks._internal import describe_cut_off, node_names
 
 _PATIENCE = 3  # A run has stalled after this many windows without progress.
 _MARGIN = 1.5  # The estimate is multiplied by this, since Newton's step is exact to first order only.
 _NEAR_ROUND_OFF = 100  # Weak mixing and compression noise can hold a run this far above round-off.
-_LEAST_ROUNDS_CUT = 100
+_BOTTOMLESS = 1e3  # A loss has no bottom if it fell by this many times its first size before the iterates overflowed.
 
 
-class Status(enum.StrEnum):
-    """A status says how a run ended. Each member equals its string.
+class Limits(NamedTuple):
+    """The limits at which the user asked the run to stop."""
 
-    Attributes:
-        converged: The run met `tol`, or without `tol` every node is within the promised error of the minimiser.
-        max_steps: The run used all of its `steps`.
-        stalled: The run stopped making progress, for a cause that its message names.
-        diverged: The iterates or the loss grew without bound, or were not finite.
-
-    Examples:
-        >>> import cold_jax as cj
-        >>> cj.Status.converged == "converged"
-        True
-    """
-
-    converged = "converged"
-    max_steps = "max_steps"
-    stalled = "stalled"
-    diverged = "diverged"
+    steps: Scalar
+    tol: Scalar | None  # Without a tolerance, a run goes as far as round-off allows.
+    every: Scalar  # The monitor takes diagnostics this many steps apart.
+    round_offs: float = 1.0  # Without a tolerance, the error is first estimated at this multiple of round-off.
 
 
-class ConvergenceWarning(RuntimeWarning):
-    """This warning says that a run did not converge, or cannot be expected to.
+class Rows(NamedTuple):
+    """The diagnostics since the last update. Only the first `count` rows are filled, and there is at least one."""
 
-    Examples:
-        >>> import warnings, cold_jax as cj
-        >>> with warnings.catch_warnings(action="ignore", category=cj.ConvergenceWarning):
-        ...     print(cj.average([1.0, 2.0, 6.0], cj.networks.path(3), cj.Gossip(), steps=1).status)
-        max_steps
-    """
+    count: Scalar
+    steps: Array
+    diagnostics: Diagnostics
 
 
-class Ending(enum.Enum):
-    """An ending is a status with its cause."""
-
-    CONVERGED = enum.auto()
-    OUT_OF_STEPS = enum.auto()
-    ROUND_OFF = enum.auto()
-    PLATEAU = enum.auto()
-    CUT = enum.auto()
-    NO_MINIMISER = enum.auto()
-    DIVERGED = enum.auto()
-    UNBOUNDED = enum.auto()
-    BAD_START = enum.auto()
-
-    @property
-    def status(self) -> Status:
-        if self in (Ending.ROUND_OFF, Ending.PLATEAU, Ending.CUT, Ending.NO_MINIMISER):
-            return Status.stalled
-        return {Ending.CONVERGED: Status.converged, Ending.OUT_OF_STEPS: Status.max_steps}.get(self, Status.diverged)
+class StoppingState(NamedTuple):
+    ending: Scalar  # The number of an `Ending`, or 0 while the run goes on.
+    tolerance: Tolerance  # Steps pause for an update as soon as the diagnostics meet this.
+    is_slow: Scalar  # Whether a window has just ended in which the error did not halve.
+    window_end: Scalar
+    window: Window
+    windows: Scalar  # This many windows have ended.
+    idle_windows: Scalar  # The last this many made no progress.
+    previous: Series  # The means of the window before.
+    lowest: Series  # The lowest means of any window but the first, which is a transient.
+    lowest_estimate: Scalar
+    consensus_errors: Array  # The mean logarithms of the last windows, oldest first.
+    first_loss: Scalar
+    last_finite_loss: Scalar
 
 
-@dataclasses.dataclass(frozen=True)
-class Limits:
-    """The user asked the run to stop at these limits."""
+class _Trend(NamedTuple):
+    """The findings at the end of a window. All are false within one."""
 
-    steps: int
-    tol: float  # For the default, which goes as far as round-off allows, it is minus a multiple of round-off.
-    every: int  # The monitor takes diagnostics this many steps apart.
+    is_slow: Scalar
+    has_levelled: Scalar
+    is_near_round_off: Scalar
+    has_fallen: Scalar
+    is_judged: Scalar  # The first window has none to be compared with.
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class StoppingRule:
-    """This is the rule for one stage of a run. Without an estimator, only a positive tolerance can be met."""
+    """The rule for one stage of a run, which starts at `first_step` with the sizes `initial`."""
 
-    backend: Backend
     limits: Limits
     initial: InitialScales
-    method: Method
-    first_step: int = 0
-    noisy: bool = False  # It is true if minibatches make the run hover about its answer.
-    may_back_off: bool = False  # If so, a failure is for the nodes to notice first.
+    shortest_window: Scalar
+    averages: bool = False
+    links_are_perfect: bool = True
+    first_step: Scalar = 0
+    is_noisy: bool = False  # Minibatches make the run hover about its answer.
+    may_back_off: bool = False  # A failure is for the nodes to notice first.
+
+    def init(self, first_loss: Scalar = math.nan) -> StoppingState:
+        """Return the state before any diagnostics. A later stage gives the loss with which the run began."""
+        xp = array_module(self.initial)
+        # The host sums in float64.
+        zero = xp.zeros((), float if xp is np else self._dtype)
+        count = xp.zeros((), np.int32)
+        unknown = Series(*[zero + math.inf] * len(Series._fields))
+        tol = self.limits.tol
+        tolerance = Tolerance(0.0, self.limits.round_offs) if tol is None else Tolerance(tol, 0.0)
+        return StoppingState(
+            ending=count,
+            tolerance=Tolerance(*(xp.asarray(bound, self._dtype) for bound in tolerance)),
+            is_slow=count > 0,
+            window_end=self._next_window_end(count + self.first_step),
+            window=windows.empty(zero),
+            windows=count,
+            idle_windows=count,
+            previous=unknown,
+            lowest=unknown,
+            lowest_estimate=zero + math.inf,
+            consensus_errors=xp.full(_PATIENCE, math.inf, zero.dtype),
+            first_loss=zero + first_loss,
+            last_finite_loss=zero + math.nan,
+        )
+
+    @np.errstate(all="ignore")
+    def update(self, state: StoppingState, rows: Rows, estimate: Callable[[], ErrorEstimate]) -> StoppingState:
+        """Take in more diagnostics, and decide whether the run ends at the last of them.
+
+        The rows must not go past `state.window_end`. `estimate` is dear, and is called only if the decision needs it.
+        """
+        xp = array_module(state)
+        step = rows.steps[rows.count - 1]
+        latest = jax.tree.map(lambda column: column[rows.count - 1], rows.diagnostics)
+        state = self._with_rows(state, rows)
+        ends_window = step >= state.window_end
+        trend = self._trend(state, ends_window)
+        is_met = meets(latest, state.tolerance, self.averages, self.links_are_perfect)
+        is_sound = xp.isfinite(latest.consensus_error) & ~self._has_failed(latest)
+
+        needs_estimate = trend.has_levelled
+        if self.limits.tol is None:
+            # The diagnostics may swing so that they never level off, and the nodes be close all the same.
+            may_stall = ~trend.has_fallen & (state.idle_windows + 1 >= self._patience(trend.is_near_round_off))
+            needs_estimate |= is_met | (trend.is_judged & (may_stall | self._is_at_round_off(latest)))
+        unknown = ErrorEstimate.unknown(state.lowest_estimate)
+        found = only_if(needs_estimate & is_sound, lambda _: estimate(), unknown)
+
+        if self.limits.tol is None:
+            shortfall = _MARGIN * found.error / promised_error(self._dtype)
+            has_converged = (shortfall <= 1) & (xp.isfinite(latest.loss) | self.averages)
+            # If the estimate at round-off is not close enough, the diagnostics must fall twice as far as it has yet to.
+            tighter = state.tolerance._replace(round_offs=latest.round_offs / (2 * xp.maximum(1, shortfall)))
+            was_too_early = needs_estimate & self._is_at_round_off(latest)
+            state = state._replace(tolerance=select(was_too_early, cast_floats(tighter, self._dtype), state.tolerance))
+        else:
+            has_converged = is_met
+        closed = select(ends_window, self._with_window_closed(state, trend, found, step), state)
+        ending = _first_that_holds(
+            *self._failures(state, latest, step),
+            (has_converged & is_sound, Ending.CONVERGED),
+            *self._stalls(state, closed.idle_windows, trend, found, is_sound),
+            (step >= self.limits.steps, Ending.OUT_OF_STEPS),
+        )
+        return closed._replace(ending=ending, is_slow=trend.is_slow & is_sound)
+
+    def replayed(self, history: Columns) -> StoppingState:
+        """Return the state that `update` had at the end of a history, which may begin with earlier stages."""
+        steps = history.get("step", np.zeros(0, int))
+        state = self.init(history["loss"][0] if len(steps) else math.nan)
+        estimated = np.flatnonzero(~np.isnan(history.get("estimate", [])))
+        begin = np.searchsorted(steps, self.first_step)
+        while begin < len(steps):
+            last = min(len(steps) - 1, np.searchsorted(steps, state.window_end), *estimated[estimated >= begin][:1])
+            block = slice(begin, last + 1)
+            diagnostics = Diagnostics(*(history[name][block] for name in Diagnostics._fields))
+            stored = ErrorEstimate(np.nan_to_num(history["estimate"][last], nan=math.inf, posinf=math.inf))
+            state = self.update(state, Rows(last + 1 - begin, steps[block], diagnostics), lambda: stored)  # noqa: B023
+            begin = last + 1
+        return state._replace(ending=np.int32(0))
 
     @property
-    def averages(self) -> bool:
-        return self.method.averages
+    def _dtype(self) -> np.dtype:
+        return self.initial.point.dtype
 
-    def ending(self, history: Columns, estimator: ErrorEstimator | None = None) -> Ending | None:
-        """Return how the run ends at the last row of its history, or None if it goes on."""
-        step, ending = int(history["step"][-1]), self._from_last_row(history, estimator)
-        if ending is None and self.limits.tol and step == self.window_end_from(step):
-            ending = self._from_windows(history, estimator)
-        return ending or (Ending.OUT_OF_STEPS if step >= self.limits.steps else None)
+    def _next_window_end(self, step: Array) -> Array:
+        """Return the end of the window that begins at `step`. A run of a fixed length has no windows."""
+        xp = array_module(step)
+        every = self.limits.every
+        # Windows grow with the run, so that a slow one is not taken for a stalled one.
+        length = xp.maximum(xp.maximum(3 * every, self.shortest_window), (step - self.first_step) // 4)
+        end = -(-(step + length) // every) * every
+        never = np.iinfo(np.int32).max
+        # An interval near the most steps overflows a compiled program's integers.
+        return xp.where((self.limits.tol == 0) | (end < step), never, xp.minimum(end, never))
 
-    def trigger(self, history: Columns) -> np.floating:
-        """Return the tolerance at which the compiled loop should stop and ask for an `ending`.
+    def _patience(self, is_near_round_off: Scalar) -> Scalar:
+        return select(is_near_round_off, _PATIENCE, 2 * _PATIENCE) if self.may_back_off else _PATIENCE
 
-        If the estimate at round-off was not close enough, the diagnostics must fall twice as far as it has yet to.
-        """
-        tol, dtype = self.limits.tol, self.initial.point.dtype
-        if tol < 0 and history:
-            estimated = (
-                (history["step"] >= self.first_step) & (history["excess"] <= -tol) & ~np.isnan(history["estimate"])
-            )
-            if estimated.any():
-                excess, estimate = (float(history[name][estimated][-1]) for name in ("excess", "estimate"))
-                tol = -excess / (2 * max(1, _MARGIN * estimate / promised_error(dtype)))
-        return dtype.type(tol)
+    def _is_at_round_off(self, latest: Diagnostics) -> Scalar:
+        return latest.round_offs <= self.limits.round_offs
 
-    def window_end_from(self, step: int) -> int:
-        """Return the first end of a window at or after `step`."""
-        return next(end for end in self._window_ends() if end >= step)
+    def _has_failed(self, latest: Diagnostics) -> Scalar:
+        return exploded(latest, self.initial) | (latest.loss == -math.inf)
 
-    def _window_ends(self) -> Iterator[int]:
-        every, end = self.limits.every, self.first_step
-        shortest = max(3 * every, shortest_window(self.method, self.backend))
-        while True:
-            # Windows grow with the run, so that a slow one is not taken for a stalled one.
-            end = -(-(end + max(shortest, (end - self.first_step) // 4)) // every) * every
-            yield end
+    def _with_rows(self, state: StoppingState, rows: Rows) -> StoppingState:
+        xp = array_module(state)
+        found = cast_floats(rows.diagnostics, state.first_loss.dtype)
+        positions = xp.arange(len(rows.steps))
+        is_filled = positions < rows.count
 
-    def _windows(self, history: Columns) -> list[Columns]:
-        found, after = [], self.first_step
-        for end in self._window_ends():
-            if end > history["step"][-1]:
-                break
-            rows, after = slice(*np.searchsorted(history["step"], [after, end], side="right")), end
-            found.append({name: column[rows].astype(float) for name, column in history.items()})
-        return [window for window in found if len(window["step"])]
+        def logarithm(values: Array) -> Array:
+            return xp.log(xp.maximum(values, np.finfo(self._dtype).tiny))
 
-    def _from_last_row(self, history: Columns, estimator: ErrorEstimator | None) -> Ending | None:
-        latest = Diagnostics(*(history[name][-1] for name in Diagnostics._fields))
-        if not self.first_step and not np.isfinite([self.initial.loss, self.initial.slope]).all():
-            return Ending.BAD_START
-        if exploded(latest, self.initial) or latest.loss == -math.inf:
-            last, first = history["loss"][np.isfinite(history["loss"])][-1:], float(self.initial.loss)
-            if not self.averages and (last.astype(float) < first - 1e3 * abs(first)).any():
-                return Ending.UNBOUNDED
-            return None if self.may_back_off and history["step"][-1] < self.limits.steps else Ending.DIVERGED
-        if not meets(latest, self.trigger(history), self.averages, links_are_perfect=self.backend.channel is None):
-            return None
-        return Ending.CONVERGED if self.limits.tol > 0 or self._is_close(estimator) else None
+        series = Series(
+            error=logarithm(found.round_offs if self.limits.tol is None else bounded_error(found, self.averages)),
+            round_offs=logarithm(found.round_offs),
+            consensus_error=logarithm(found.consensus_error),
+            loss=xp.zeros_like(found.loss) if self.averages else found.loss,
+        )
+        last_finite = xp.where(is_filled & xp.isfinite(found.loss), positions, -1).max()
+        return state._replace(
+            window=windows.extended(state.window, series, is_filled & (rows.steps > self.first_step)),
+            first_loss=xp.where(xp.isnan(state.first_loss), found.loss[0], state.first_loss),
+            last_finite_loss=xp.where(last_finite >= 0, found.loss[last_finite], state.last_finite_loss),
+        )
 
-    def _from_windows(self, history: Columns, estimator: ErrorEstimator | None) -> Ending | None:
-        windows, tol = self._windows(history), self.limits.tol
-        if len(windows) < 2 or not np.isfinite(history["consensus_error"][-1]):
-            return None
-        errors = [window["excess"] if tol < 0 else bounded_errors(window, self.averages) for window in windows]
-        losses = [np.zeros(1) if self.averages else window["loss"] for window in windows]
-        resolution = 8 * float(np.finfo(history["loss"].dtype).eps * abs(np.median(losses[-1])))
-        slow = not np.median(errors[-1]) < np.median(errors[-2]) / 2
-        if slow and estimator is not None and (slope := estimator.slope_far_ahead()) is not None:
-            if not slope > 0.5:
-                return Ending.NO_MINIMISER
-            # Steps that are far too small make any bottom seem out of sight, but Newton's step finds it.
-            if not estimator.estimate.error < math.inf:
-                return Ending.UNBOUNDED
-        at_round_off = np.median(windows[-1]["excess"]) <= _NEAR_ROUND_OFF
-        levelled = slow and (at_round_off or not np.mean(losses[-1]) < np.mean(losses[-2]) - resolution)
-        if tol < 0 and (levelled or history["excess"][-1] <= -tol) and self._is_close(estimator):
-            return Ending.CONVERGED
-        if levelled and estimator is not None and estimator.estimate.is_round_off:
-            if tol < 0 and estimator.estimate.noise > promised_error(self.initial.point.dtype):
-                return Ending.ROUND_OFF
-            at_round_off = True
+    def _trend(self, state: StoppingState, ends_window: Scalar) -> _Trend:
+        xp = array_module(state)
+        means = windows.means(state.window)
+        noise = windows.noise(state.window)
+        resolution = 8 * np.finfo(self._dtype).eps * abs(means.loss)
+        is_judged = ends_window & (state.windows > 0)
+        is_slow = is_judged & ~(means.error < state.previous.error - math.log(2))
+        is_near_round_off = is_judged & (means.round_offs <= math.log(_NEAR_ROUND_OFF))
+        loss_is_lower = means.loss < state.previous.loss - resolution
+        loss_has_fallen = means.loss < state.lowest.loss - xp.maximum(resolution, noise.loss)
+        error_has_fallen = means.error < state.lowest.error - xp.maximum(LEAST_FALL, noise.error)
+        return _Trend(
+            is_slow=is_slow,
+            has_levelled=is_slow & (is_near_round_off | ~loss_is_lower),
+            is_near_round_off=is_near_round_off,
+            has_fallen=is_judged & (loss_has_fallen | error_has_fallen),
+            is_judged=is_judged,
+        )
 
-        patience = _PATIENCE * (2 if self.may_back_off and not at_round_off else 1)
-        if len(windows) < patience + 2:
-            return None
-        # The windows are cut again, since the latest estimate has only now gone into the history.
-        estimates = [window["estimate"][-1:] for window in self._windows(history)]
-        logarithms = ([np.log(np.maximum(window, 1e-300)) for window in series] for series in (errors, estimates))
-        if _has_fallen(losses, resolution, patience) or any(_has_fallen(s, LEAST_FALL, patience) for s in logarithms):
-            return None
-        # The diagnostics may swing so that they never level off, and the nodes be close all the same.
-        if tol < 0 and self._is_close(estimator):
-            return Ending.CONVERGED
-        if not np.isfinite(losses[-1]).any():
-            return Ending.DIVERGED
-        if at_round_off:
-            return Ending.ROUND_OFF
-        apart, earlier = (np.median(window["consensus_error"]) for window in (windows[-1], windows[-1 - _PATIENCE]))
-        is_above_start = not self.averages and not self.noisy and np.median(windows[-1]["loss"]) > history["loss"][0]
-        return Ending.DIVERGED if is_above_start or apart > 10 * earlier else Ending.PLATEAU
+    def _with_window_closed(
+        self, state: StoppingState, trend: _Trend, found: ErrorEstimate, step: Array
+    ) -> StoppingState:
+        xp = array_module(state)
+        means = windows.means(state.window)
+        has_progressed = trend.has_fallen | (found.error < (1 - LEAST_FALL) * state.lowest_estimate)
+        return state._replace(
+            window_end=self._next_window_end(step),
+            window=windows.empty(xp.zeros_like(state.first_loss)),
+            windows=state.windows + 1,
+            idle_windows=xp.where(has_progressed | (state.windows < 2), 0, state.idle_windows + 1),
+            previous=means,
+            lowest=select(trend.is_judged, windows.lower(state.lowest, means), state.lowest),
+            lowest_estimate=select(trend.is_judged, xp.fmin(state.lowest_estimate, found.error), state.lowest_estimate),
+            consensus_errors=xp.append(state.consensus_errors[1:], means.consensus_error),
+        )
 
-    def _is_close(self, estimator: ErrorEstimator | None) -> bool:
-        return estimator is not None and _MARGIN * estimator.estimate.error <= promised_error(self.initial.point.dtype)
+    def _failures(self, state: StoppingState, latest: Diagnostics, step: Array) -> list[tuple[Scalar, Ending]]:
+        """Return the endings that one row can show, each with whether it holds."""
+        xp = array_module(state)
+        first = self.initial
+        is_bad_start = (self.first_step == 0) & ~(xp.isfinite(first.loss) & xp.isfinite(first.slope))
+        has_failed = self._has_failed(latest)
+        is_bottomless = state.last_finite_loss < first.loss - _BOTTOMLESS * abs(first.loss)
+        is_beyond_help = step >= self.limits.steps if self.may_back_off else True
+        return [
+            (is_bad_start, Ending.BAD_START),
+            (has_failed & is_bottomless & (not self.averages), Ending.UNBOUNDED),
+            (has_failed & is_beyond_help, Ending.DIVERGED),
+        ]
 
-
-def _has_fallen(series: list[np.ndarray], least: float, within: int) -> bool:
-    """Tell whether the mean of one of the last windows is below all earlier ones, by `least` and by its own noise.
-
-    The first window is a transient, and a value that is not finite counts as high.
-    """
-    means = [float(np.mean(window)) if np.isfinite(window).all() else math.inf for window in series]
-    for index in range(len(series) - within, len(series)):
-        window = series[index]
-        if means[index] < math.inf:
-            noise = 2 * np.std(np.diff(window)) / math.sqrt(len(window)) if len(window) > 2 else 0
-            if means[index] < min(means[1:index], default=math.inf) - max(least, noise):
-                return True
-    return False
+    def _stalls(
+        self, state: StoppingState, idle_windows: Array, trend: _Trend, found: ErrorEstimate, is_sound: Scalar
+    ) -> list[tuple[Scalar, Ending]]:
+        """Return the endings that only the end of a window can show, each with whether it holds."""
+        xp = array_module(state)
+        means = windows.means(state.window)
+        is_round_off = trend.has_levelled & found.is_round_off
+        is_blurred = is_round_off & (found.noise > promised_error(self._dtype)) & (self.limits.tol is None)
+        is_round_off |= trend.is_near_round_off
+        has_stalled = trend.is_judged & is_sound & (idle_windows >= self._patience(is_round_off))
+        is_above_start = (means.loss > state.first_loss) & (not self.averages and not self.is_noisy)
+        is_drifting_apart = means.consensus_error > state.consensus_errors[0] + math.log(10)
+        return [
+            (is_blurred, Ending.ROUND_OFF),
+            (has_stalled & ~xp.isfinite(state.window.last[-1]) & ~xp.isfinite(state.window.first[-1]), Ending.DIVERGED),
+            (has_stalled & is_round_off, Ending.ROUND_OFF),
+            (has_stalled & (is_above_start | is_drifting_apart), Ending.DIVERGED),
+            (has_stalled, Ending.PLATEAU),
+        ]
 
 
-def bounded_errors(history: Columns, averages: bool) -> np.ndarray:
-    """Return the error that `tol` bounds, for each row of a history."""
-    larger = np.maximum(history["consensus_error"], 0 if averages else history["grad_norm"])
-    return np.nan_to_num(larger.astype(float), nan=math.inf, posinf=math.inf)
-
-
-def network_cut(network: Network, channel: Channel, links: LinkState, has_failed: bool) -> str | None:
-    """Say which nodes faults have cut off, if any. For a run that `has_failed`, half its length is long enough."""
-    state, stuck, patience = jax.device_get((links.channel_state, links.stuck, channel.patience))
-    span = min(int(patience), max(_LEAST_ROUNDS_CUT, state.round // 2)) if has_failed else int(patience)
-    if parted := describe_cut_off(network, (state.worked >= state.round - span) | (state.round < span)):
-        return f"For {span:,} rounds or more, {parted}"
-    if not stuck:
-        return None
-    arc = int(np.argmin(np.where(channel.schedule.any(axis=0), state.worked, state.round)))
-    u, v = (node_names(network)[int(ends[arc])] for ends in (channel.receivers, channel.senders))
-    return f"An all-reduce waited {patience:,} rounds for links that stayed down, such as ({u!r}, {v!r})"
+def _first_that_holds(*endings: tuple[Scalar, Ending]) -> Array:
+    conditions = [condition for condition, _ in endings]
+    xp = array_module(conditions)
+    return xp.select([xp.asarray(holds) for holds in conditions], [int(end) for _, end in endings]).astype(np.int32)

@@ -1,100 +1,140 @@
-"""Multiply by a Hessian that is known only by its products, and find the units that equilibrate it.
+"""Multiply by a Hessian that is known only by its products, check those, and find the units that equilibrate it.
 
 A node probes its own loss with this inside a compiled program, and the monitor probes the mean loss with it on the
 host. So everything here takes JAX's tracers and NumPy's arrays alike.
 """
 
 from collections.abc import Callable
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from cold_jax._kernels.norms import norm
 from cold_jax._problem import oracle
 from cold_jax._problem.preconditioner import Preconditioner
 from cold_jax._utils import prng
-from cold_jax._utils.module import array_module, is_traced
+from cold_jax._utils.control_flow import map_rows, while_loop
+from cold_jax._utils.module import Array, Scalar, array_module, is_traced
 
 PROBES = 8  # This many products with random signs estimate the norms of the Hessian's rows.
 _OVERFLOWED = 256  # A row that is not finite counts as at least this steep, so that its next product is smaller.
 _SHORTENINGS = 4  # A difference that leaves the loss's domain is tried this many times, each 16 times shorter.
+_DOUBT = 10  # A difference of gradients may be off by this many times its distance from a shorter one.
+GRADIENTS_TO_CHECK = 5  # `is_wrong_product` takes four gradients and a product.
 
 
-def random_signs(key: Any, like: Any) -> Callable[[Any], Any]:
+def random_signs(key: jax.Array, like: jax.Array) -> Callable[[Scalar], jax.Array]:
     """Return the `signs` that `Hessian.equilibrate` takes inside a compiled program."""
     return lambda number: prng.flip_signs(prng.fold_in(key, number), jnp.ones_like(like))
 
 
+def is_wrong_product(
+    product: Callable[[Array], Array], gradient: Callable[[Array], Array], x: Array, move: Array, dtype: DTypeLike
+) -> Scalar:
+    """Tell whether the Hessian's product with `move` at x is clearly not what differences of the gradient give.
+
+    Autodiff gives a wrong one if the loss holds an inner minimiser fixed, as the envelope theorem lets it do for the
+    gradient. Two differences of unlike length show their own error, whether it is from round-off or from a kink.
+    """
+    xp = array_module((x, move))
+    short_move = oracle.finite_difference_step(dtype) * move
+    shares = xp.asarray([1, -1, 1 / 4, -1 / 4], x.dtype)
+    # Weighed by the move, every entry has the unit of the loss.
+    slopes = map_rows(lambda share: move * gradient(x + share * short_move), shares)
+    by_autodiff = move * product(short_move)
+    long = (slopes[0] - slopes[1]) / 2
+    short = (slopes[2] - slopes[3]) * 2
+    eps = float(np.finfo(dtype).eps)
+    doubt = _DOUBT * (_norm(long - short) + eps * _norm(slopes[0])) + eps**0.5 * _norm(by_autodiff)
+    return _norm(by_autodiff - long) > doubt
+
+
 class Hessian:
-    """This is a loss's Hessian in a preconditioner's coordinates, at the point `u` where the gradient is `slope`.
+    """A loss's Hessian in a preconditioner's coordinates, at the point `u` where the gradient is `slope`.
 
     `product` multiplies by the Hessian in the user's coordinates. It may be a finite difference, so it is only given
     vectors that are short beside `u` and `slope`. That works best where the curvature is about 1.
     """
 
     def __init__(
-        self, product: Callable[[Any], Any], preconditioner: Preconditioner, u: Any, slope: Any, dtype: Any
+        self,
+        product: Callable[[Array], Array],
+        preconditioner: Preconditioner,
+        u: Array,
+        slope: Array,
+        dtype: DTypeLike,
     ) -> None:
-        self._product, self._preconditioner, self.u, self.slope = product, preconditioner, u, slope
-        self._difference_step, self._is_traced = oracle.finite_difference_step(dtype), is_traced(slope)
+        self._product = product
+        self._preconditioner = preconditioner
+        self.u = u
+        self.slope = slope
+        self._difference_step = oracle.finite_difference_step(dtype)
         self._xp = array_module(slope)
 
-    def times(self, z: Any, units: Any = 1, shortening: Any = None) -> Any:
+    def times(self, z: Array, units: Scalar = 1, shortening: Scalar = 1) -> Array:
         """Return the product with `units` · z, for a z of any length."""
-        reach = self._nonzero(self._xp.maximum(self._norm(self.u / units), self._norm(units * self.slope)))
-        length = self._difference_step * reach / self._nonzero(self._norm(z))
-        length = length if shortening is None else length * shortening
-        length = lax.stop_gradient(length) if self._is_traced else length
+        reach = _nonzero(self._xp.maximum(_norm(self.u / units), _norm(units * self.slope)))
+        length = self._difference_step * reach / _nonzero(_norm(z)) * shortening
+        if is_traced(length):
+            length = lax.stop_gradient(length)
         found = self._product(self._preconditioner.to_params(units * (length * z)))
-        return self._preconditioner.pull_gradient(found) / length
+        return self._preconditioner.gradient_in_u(found) / length
 
-    def times_in_domain(self, z: Any, units: Any = 1) -> Any:
+    def times_in_domain(self, z: Array, units: Scalar = 1) -> Array:
         """Return `times`, with shorter differences for as long as they leave the loss's domain."""
-        xp, least = self._xp, 16.0**-_SHORTENINGS
-        return self._while(
-            lambda found, shortening: ~xp.isfinite(found).all() & (shortening > least),
-            lambda _, shortening: (self.times(z, units, shortening), shortening / 16),
-            xp.full_like(self.slope, np.nan),
-            xp.ones((), self.slope.dtype),
-        )[0]
+        xp = self._xp
 
-    def equilibrate(self, signs: Callable[[Any], Any], sweeps: Any, even_enough: float = 0) -> tuple[Any, Any]:
+        def may_try_again(attempt: tuple[Array, Scalar]) -> Scalar:
+            found, shortening = attempt
+            return ~xp.isfinite(found).all() & (shortening > 16.0**-_SHORTENINGS)
+
+        def tried(attempt: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
+            _, shortening = attempt
+            return self.times(z, units, shortening), shortening / 16
+
+        return while_loop(may_try_again, tried, (xp.full_like(self.slope, np.nan), xp.ones((), self.slope.dtype)))[0]
+
+    def equilibrate(
+        self, signs: Callable[[Scalar], Array], sweeps: Scalar, even_enough: float = 0, in_domain: bool = False
+    ) -> tuple[Array, Array]:
         """Return units in which the rows have norm 1, by Ruiz's iteration, and a mask of the rows that are zero.
 
         Each sweep takes `PROBES` products, with the random vectors `signs(number)`, and at least halves the logarithm
-        of the ratio between the rows' norms. Sweeps end early once that ratio is at most `even_enough`.
+        of the ratio between the rows' norms. Sweeps end early once that ratio is at most `even_enough`. A node, whose
+        products are counted in advance, does not take them `in_domain`.
         """
-        xp, ones = self._xp, self._xp.ones_like(self.slope)
-        times = self.times if self._is_traced else self.times_in_domain  # A node's products are counted in advance.
+        xp = self._xp
+        ones = xp.ones_like(self.slope)
+        times = self.times_in_domain if in_domain else self.times
 
-        def sweep(done: Any, units: Any, _: Any) -> tuple[Any, Any, Any]:
-            def add_probe(probe: Any, total: Any) -> tuple[Any, Any]:
+        def sweep(so_far: tuple[Scalar, Array, Array]) -> tuple[Scalar, Array, Array]:
+            done, units, _ = so_far
+
+            def add_probe(sums: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
+                probe, total = sums
                 return probe + 1, xp.hypot(total, units * times(signs(done * PROBES + probe), units))
 
-            rows = self._while(lambda probe, _: probe < PROBES, add_probe, np.int32(0), 0 * ones)[1] * PROBES**-0.5
+            rows = while_loop(lambda sums: sums[0] < PROBES, add_probe, (np.int32(0), 0 * ones))[1] * PROBES**-0.5
             # A row that is zero or not finite says nothing of its unit, which then follows that of the steepest row.
             is_known = xp.isfinite(rows) & (rows > 0)
             steepest = xp.maximum(xp.where(is_known, rows, 0).max(), xp.where(xp.isfinite(rows).all(), 0, _OVERFLOWED))
-            return done + 1, units / xp.sqrt(xp.where(is_known, rows, self._nonzero(steepest))), rows
+            return done + 1, units / xp.sqrt(xp.where(is_known, rows, _nonzero(steepest))), rows
 
-        def is_uneven(done: Any, _: Any, rows: Any) -> Any:
+        def is_uneven(so_far: tuple[Scalar, Array, Array]) -> Scalar:
+            done, _, rows = so_far
             is_even = xp.isfinite(rows).all() & (rows.max() <= even_enough * xp.where(rows > 0, rows, rows.max()).min())
             return (done < sweeps) & ((done == 0) | ~is_even)
 
-        _, units, rows = self._while(is_uneven, sweep, np.int32(0), ones, ones)
+        _, units, rows = while_loop(is_uneven, sweep, (np.int32(0), ones, ones))
         return units, rows == 0
 
-    def _norm(self, vector: Any) -> Any:
-        return norm(vector, 2) if self._is_traced else np.linalg.norm(vector)
 
-    def _nonzero(self, size: Any) -> Any:
-        return self._xp.where(size > 0, size, 1)
+def _norm(vector: Array) -> Scalar:
+    return norm(jnp.asarray(vector), 2) if is_traced(vector) else np.linalg.norm(vector)
 
-    def _while(self, condition: Callable[..., Any], body: Callable[..., Any], *values: Any) -> tuple[Any, ...]:
-        if self._is_traced:
-            return lax.while_loop(lambda values: condition(*values), lambda values: body(*values), values)
-        while condition(*values):
-            values = body(*values)
-        return values
+
+def _nonzero(size: Scalar) -> Scalar:
+    return array_module(size).where(size > 0, size, 1)

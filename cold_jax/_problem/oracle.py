@@ -7,18 +7,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Jaxpr
+from jax.typing import DTypeLike
 
 from cold_jax._problem.capture.captured import Captured
 from cold_jax._problem.cox import CoxLoss
 from cold_jax._problem.linear import LinearLoss, ProxExceptIntercept, ScoreLoss
-from cold_jax._problem.problem import Problem
+from cold_jax._problem.problem import Problem, uses_differences
 from cold_jax._problem.pytrees import flatten, only_parameters, unflatten
 from cold_jax._problem.shards import Groups, Minibatch, Shards
 from cold_jax._utils import platforms
+from cold_jax._utils.control_flow import only_if
 from cold_jax._utils.jax_versions import subjaxprs
-from cold_jax._utils.module import PyTree, Scalar
+from cold_jax._utils.module import PyTree, Scalar, is_traced, with_fields
 
 VectorMap = Callable[[jax.Array], jax.Array]
 
@@ -103,22 +106,44 @@ def gradient_and_hessian(
 ) -> tuple[jax.Array, VectorMap]:
     """Return a node's gradient at `x` and its Hessian-vector product there, with the caveat of `linearised`."""
     if not isinstance(problem.loss, LinearLoss):
-        return linearised(lambda x: node_gradient(problem, x, data, key, in_domain), x)
+        return linearised(lambda x: node_gradient(problem, x, data, key, in_domain), x, uses_differences(problem))
     shape = problem.params.shape
     _, gradient, second_order = problem.loss.expansion(x.reshape(shape), data, key)
     times = problem.loss.hessian(second_order, data, key)
     return gradient.ravel(), lambda v: times(v.reshape(shape)).ravel()
 
 
-def linearised(function: VectorMap, x: jax.Array) -> tuple[jax.Array, VectorMap]:
+def linearised(function: VectorMap, x: jax.Array, by_differences: Scalar | None = None) -> tuple[jax.Array, VectorMap]:
     """Return the function's value at `x` and its Jacobian-vector product there.
 
     Where JAX cannot differentiate `function`, as with the gradient of a callback or of an ODE solve, the product is a
-    central difference. Callers should therefore scale their vectors to the relative length `finite_difference_step`.
+    central difference, as it is if `by_differences` holds. Callers should therefore scale their vectors to the relative
+    length `finite_difference_step`.
     """
-    if _has_jacobian(function, x):
-        return jax.linearize(function, x)
-    return function(x), lambda v: (function(x + v) - function(x - v)) / 2
+
+    def difference(v: jax.Array) -> jax.Array:
+        ahead, behind = lax.map(function, jnp.stack([x + v, x - v]))
+        return (ahead - behind) / 2
+
+    if not _has_jacobian(function, x):
+        return function(x), difference
+    value, product = jax.linearize(function, x)
+    if by_differences is None:
+        return value, product
+    return value, lambda v: only_if(by_differences, lambda _: difference(v), product(v))
+
+
+def may_have_wrong_hessian(problem: Problem) -> bool:
+    """Tell whether autodiff's Hessian has yet to be checked. Our own losses give the right one."""
+    is_ours = is_built_in(problem) or getattr(problem.loss, "has_right_hessian", False)
+    return not is_ours and uses_differences(problem) is None
+
+
+def with_differences(problem: Problem, is_needed: Scalar) -> Problem:
+    """Return the problem that takes its Hessian products as differences of gradients if that `is_needed`."""
+    if not may_have_wrong_hessian(problem) or not (is_traced(is_needed) or is_needed):
+        return problem
+    return with_fields(problem, _uses_differences=is_needed if is_traced(is_needed) else np.True_)
 
 
 def _has_jacobian(function: VectorMap, x: jax.Array) -> bool:
@@ -132,12 +157,13 @@ def _has_jacobian(function: VectorMap, x: jax.Array) -> bool:
 
 def has_exact_hessian(problem: Problem, x: jax.Array, data: PyTree) -> bool:
     """Tell whether the product of `gradient_and_hessian` is exact, and so takes vectors of any length."""
-    return isinstance(problem.loss, LinearLoss) or _has_jacobian(
-        lambda x: node_gradient(problem, x, data, None, False), x
-    )
+    if isinstance(problem.loss, LinearLoss):
+        return True
+    gradient = functools.partial(node_gradient, problem, data=data, key=None, in_domain=False)
+    return uses_differences(problem) is None and _has_jacobian(gradient, x)
 
 
-def finite_difference_step(dtype: jnp.dtype) -> float:
+def finite_difference_step(dtype: DTypeLike) -> float:
     """Return the relative step at which a central difference's round-off and truncation errors are about equal."""
     return float(jnp.finfo(dtype).eps) ** (1 / 3) / 2
 

@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from cold_jax._problem import oracle
 from cold_jax._problem.linear import LinearLoss
 from cold_jax._problem.problem import Problem
-from cold_jax._utils.module import Module, Scalar
+from cold_jax._utils.control_flow import select
+from cold_jax._utils.module import Array, Module, Scalar, array_module, is_traced, with_fields
 from cold_jax._utils.platforms import has_accelerator
 
 _ALWAYS_DENSE = 64  # With at most this many parameters, multiplying by a matrix costs next to nothing.
@@ -45,11 +47,11 @@ class Preconditioner(Module):
         """Return T⁻¹x."""
         return x
 
-    def pull_gradient(self, gradient: Any) -> Any:
+    def gradient_in_u(self, gradient: Any) -> Any:
         """Return the gradient in u, from that in x."""
         return gradient
 
-    def push_gradient(self, gradient: Any) -> Any:
+    def gradient_in_x(self, gradient: Any) -> Any:
         """Return the gradient in x, from that in u."""
         return gradient
 
@@ -61,37 +63,63 @@ class Preconditioner(Module):
         """Return Tu for a result of `proximal`, such that round-off leaves it within the problem's constraint."""
         return self.to_params(u)
 
-    def as_diagonal(self, like: np.ndarray) -> "DiagonalPreconditioner":
+    def as_diagonal(self, like: Array) -> "DiagonalPreconditioner":
         """Return the same map with a scale that can be changed. A dense one gives the identity."""
-        return DiagonalPreconditioner(np.ones_like(like))
+        return DiagonalPreconditioner(np.ones(len(like), like.dtype))
 
-    def amplification(self, d: int) -> float:
+    def with_diagonal(self, diagonal: "DiagonalPreconditioner") -> "Preconditioner":
+        """Return `diagonal` in place of this map, unless that is dense."""
+        return diagonal
+
+    def with_dense(self, dense: "DensePreconditioner") -> "Preconditioner":
+        """Return `dense` in place of this map."""
+        return dense
+
+    def row_norms(self, random_signs: Array) -> Array:
+        """Return about how far each parameter moves with a unit vector in u."""
+        return abs(random_signs)
+
+    def amplification(self, d: int) -> Scalar:
         """Return about how much larger the relative round-off of x is in u."""
-        some, others = np.random.default_rng(0).choice([-1.0, 1.0], (2, 4, d))
-        return float(np.sqrt(np.mean(self.from_params(others * self.to_params(some)) ** 2)))
+        xp = array_module(self)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, 4, d))
+        some, others = signs if xp is np else signs.astype(np.float32)
+        return xp.sqrt(xp.mean(self.from_params(others * self.to_params(some)) ** 2))
 
     def in_common_form(self, problem: Problem) -> "Preconditioner":
         """Return the same map in a form that all kinds share, so that a run which tries several compiles once.
 
         On raw data, compiling for each kind made a first solve take about 75% longer.
         """
-        d, dtype, is_smooth = problem.dimension, problem.dtype, problem.prox is None
+        if is_traced(self) or isinstance(self, _DenseOrDiagonal):
+            return self
+        d = problem.dimension
+        dtype = problem.dtype
+        is_smooth = problem.prox is None
         if is_smooth and d <= _ALWAYS_DENSE:
-            return self if self.is_dense else self.as_matrix(problem)
+            return self if self.is_dense else self.as_matrix(d, dtype)
         may_branch = is_smooth and d <= _MOST_FOR_BRANCH and not has_accelerator()
         if not oracle.takes_entry_steps(problem) or (self.is_dense and not may_branch):
             return self
+        return self.in_fixed_form(problem, may_be_dense=may_branch)
+
+    def in_fixed_form(self, problem: Problem, may_be_dense: bool) -> "Preconditioner":
+        """Return the same map as a pytree that keeps its shapes, whichever preconditioner later takes its place."""
+        d = problem.dimension
+        dtype = problem.dtype
         diagonal = self.as_diagonal(np.ones(d, dtype))
         if diagonal.means is None and isinstance(problem.loss, LinearLoss):
             diagonal = DiagonalPreconditioner(diagonal.scale, *np.zeros((2, len(problem.params)), dtype))
-        if not may_branch:
+        if not may_be_dense:
             return diagonal
-        dense = self if self.is_dense else DensePreconditioner(*[np.zeros((d, d), dtype)] * 2)
-        return _DenseOrDiagonal(np.bool_(self.is_dense), dense, diagonal)
+        unused = np.zeros((d, d), dtype)
+        dense = self if isinstance(self, DensePreconditioner) else DensePreconditioner(unused, unused)
+        return _DenseOrDiagonal(np.bool_(self.is_dense), dense, diagonal).with_diagonal(diagonal)
 
-    def as_matrix(self, problem: Problem) -> "DensePreconditioner":
-        maps = (change(np.eye(problem.dimension)).T for change in (self.to_params, self.from_params))
-        return DensePreconditioner(*(matrix.astype(problem.dtype) for matrix in maps))
+    def as_matrix(self, d: int, dtype: DTypeLike) -> "DensePreconditioner":
+        """Return the same map as matrices. The host computes them in float64."""
+        identity = jnp.eye(d, dtype=dtype) if is_traced(self) else np.eye(d)
+        return DensePreconditioner(self.to_params(identity).T.astype(dtype), self.from_params(identity).T.astype(dtype))
 
 
 class DiagonalPreconditioner(Preconditioner):
@@ -111,6 +139,11 @@ class DiagonalPreconditioner(Preconditioner):
         return any(self.scale != 1)
 
     @property
+    def has_means(self) -> Scalar:
+        """Tell whether this centres the columns or damps the direction of their means."""
+        return np.False_ if self.direction is None else self.direction.any()
+
+    @property
     def description(self) -> str:
         parts = {"the columns' means": self.means is not None, "a scale for each parameter": self.has_scales}
         return " and ".join(part for part, is_used in parts.items() if is_used)
@@ -121,10 +154,10 @@ class DiagonalPreconditioner(Preconditioner):
     def from_params(self, x: Any) -> Any:
         return self._sheared(x, self.direction, self.means, back=True) / self.scale
 
-    def pull_gradient(self, gradient: Any) -> Any:
+    def gradient_in_u(self, gradient: Any) -> Any:
         return self._sheared(gradient, self.means, self.direction) * self.scale
 
-    def push_gradient(self, gradient: Any) -> Any:
+    def gradient_in_x(self, gradient: Any) -> Any:
         return self._sheared(gradient / self.scale, self.means, self.direction, back=True)
 
     def proximal(self, problem: Problem, u: jax.Array, step: Scalar) -> jax.Array:
@@ -136,12 +169,11 @@ class DiagonalPreconditioner(Preconditioner):
     def feasible_params(self, problem: Problem, u: jax.Array) -> jax.Array:
         return oracle.proximal(problem, self.to_params(u), 0)
 
-    def as_diagonal(self, like: np.ndarray) -> "DiagonalPreconditioner":
+    def as_diagonal(self, like: Array) -> "DiagonalPreconditioner":
         return self
 
-    def row_norms(self, random_signs: Callable[[], np.ndarray]) -> np.ndarray:
-        """Return about how far each parameter moves with a unit vector in u."""
-        return np.maximum(abs(self.to_params(random_signs())), self.scale)
+    def row_norms(self, random_signs: Array) -> Array:
+        return array_module(random_signs).maximum(abs(self.to_params(random_signs)), self.scale)
 
     def _sheared(self, x: Any, along: Any, by: Any, back: bool = False) -> Any:
         if along is None:
@@ -168,32 +200,65 @@ class DensePreconditioner(Preconditioner):
     def from_params(self, x: Any) -> Any:
         return x @ self.inverse.T
 
-    def pull_gradient(self, gradient: Any) -> Any:
+    def gradient_in_u(self, gradient: Any) -> Any:
         return gradient @ self.matrix
 
-    def push_gradient(self, gradient: Any) -> Any:
+    def gradient_in_x(self, gradient: Any) -> Any:
         return gradient @ self.inverse
 
-    def row_norms(self, random_signs: Callable[[], np.ndarray]) -> np.ndarray:
-        """Return how far each parameter moves with a unit vector in u."""
-        return np.linalg.norm(self.matrix.astype(float), axis=1)
+    def with_diagonal(self, diagonal: DiagonalPreconditioner) -> Preconditioner:
+        return self
+
+    def row_norms(self, random_signs: Array) -> Array:
+        return array_module(random_signs).linalg.norm(self.matrix.astype(random_signs.dtype), axis=1)
 
 
 class _DenseOrDiagonal(Preconditioner):
-    """This chooses between two kinds as the program runs, so that one program serves both."""
+    """This chooses between two kinds as the program runs, so that one program serves both.
 
-    takes_dense: Any
-    dense: Preconditioner
-    diagonal: Preconditioner
+    With few parameters `dense` always holds the map in use, which spares the program its branches.
+    """
 
-    def to_params(self, u: Any) -> Any:
-        return lax.cond(self.takes_dense, self.dense.to_params, self.diagonal.to_params, u)
+    takes_dense: Scalar
+    dense: DensePreconditioner
+    diagonal: DiagonalPreconditioner
 
-    def from_params(self, x: Any) -> Any:
-        return lax.cond(self.takes_dense, self.dense.from_params, self.diagonal.from_params, x)
+    is_identity = False
 
-    def pull_gradient(self, gradient: Any) -> Any:
-        return lax.cond(self.takes_dense, self.dense.pull_gradient, self.diagonal.pull_gradient, gradient)
+    @property
+    def is_dense(self) -> Scalar:  # type: ignore[override]
+        return self.takes_dense
 
-    def push_gradient(self, gradient: Any) -> Any:
-        return lax.cond(self.takes_dense, self.dense.push_gradient, self.diagonal.push_gradient, gradient)
+    def to_params(self, u: Array) -> Array:
+        return self._either(self.dense.to_params, self.diagonal.to_params, u)
+
+    def from_params(self, x: Array) -> Array:
+        return self._either(self.dense.from_params, self.diagonal.from_params, x)
+
+    def gradient_in_u(self, gradient: Array) -> Array:
+        return self._either(self.dense.gradient_in_u, self.diagonal.gradient_in_u, gradient)
+
+    def gradient_in_x(self, gradient: Array) -> Array:
+        return self._either(self.dense.gradient_in_x, self.diagonal.gradient_in_x, gradient)
+
+    def as_diagonal(self, like: Array) -> DiagonalPreconditioner:
+        return self.diagonal
+
+    def with_diagonal(self, diagonal: DiagonalPreconditioner) -> Preconditioner:
+        dense = self.dense
+        if self._is_small:
+            dense = select(self.takes_dense, dense, diagonal.as_matrix(len(dense.matrix), dense.matrix.dtype))
+        return with_fields(self, dense=dense, diagonal=diagonal)
+
+    def with_dense(self, dense: DensePreconditioner) -> Preconditioner:
+        return with_fields(self, takes_dense=np.True_, dense=dense)
+
+    def row_norms(self, random_signs: Array) -> Array:
+        return self._either(self.dense.row_norms, self.diagonal.row_norms, random_signs)
+
+    @property
+    def _is_small(self) -> bool:
+        return len(self.dense.matrix) <= _ALWAYS_DENSE
+
+    def _either(self, if_dense: Callable[[Array], Array], otherwise: Callable[[Array], Array], vector: Array) -> Array:
+        return if_dense(vector) if self._is_small else lax.cond(self.takes_dense, if_dense, otherwise, vector)

@@ -51,6 +51,7 @@ class Problem(Module):
     strong_convexity: Scalar
     prox: Any
     nodes_at_once: int | None = static()
+    _uses_differences: Scalar = None  # Whether differences of gradients stand in for autodiff's Hessian.
 
     def __init__(
         self,
@@ -175,6 +176,11 @@ class Problem(Module):
 
     def __repr__(self) -> str:
         return f"Problem({self.size:,} nodes, {self.dimension:,} {self.dtype} parameters)"
+
+
+def uses_differences(problem: Problem) -> Scalar | None:
+    """Return whether a problem takes its Hessian products as differences, or None if it is known not to."""
+    return problem._uses_differences  # noqa: SLF001
 
 
 def with_groups_as_data(problem: Problem) -> Problem:

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from cold_jax._adapt.adaptation import AdaptationState
 from cold_jax._adapt.parameters import Stage
+from cold_jax._adapt.speeds import Speeds
 from cold_jax._comm.backend import Backend
 from cold_jax._monitor.diagnostics import InitialScales
 from cold_jax._monitor.stopping import Limits
@@ -36,7 +36,7 @@ class RunState:
     initial: InitialScales
     history: History
     diagnostics_due: bool = True  # If true, diagnostics must be taken before the next step.
-    adaptation_state: Any = None
+    speeds: Speeds | None = None
 
     @property
     def step(self) -> int:
@@ -54,7 +54,7 @@ class Checkpointing:
         return time.monotonic() >= self._due
 
     def save(self, run: RunState) -> None:
-        began, stage, adaptation = time.monotonic(), run.stage, run.adaptation_state
+        began, stage, adaptation = time.monotonic(), run.stage, run.speeds
         if self._saved == (stage.first_step, run.step):
             return
         arrays = {name: np.asarray(value) for name, value in vars(stage.preconditioner).items() if value is not None}
@@ -63,7 +63,7 @@ class Checkpointing:
             cost=np.array(run.carry.cost),
             state=by_stored_path(_arrays(run.carry)),
             history=run.history.to_stored(),
-            adaptation=names.to_stored(AdaptationState, adaptation._asdict()) if adaptation else {},
+            adaptation=names.to_stored(Speeds, adaptation._asdict()) if adaptation else {},
             preconditioner=names.to_stored(type(stage.preconditioner), arrays),
             first_point=np.asarray(stage.point),
             parameters=jax.tree.leaves(stage.method),
@@ -80,7 +80,7 @@ class Checkpointing:
                     f"The checkpoint at step {run.step:,} could not be saved in {self._store.path}; earlier saves are "
                     f"kept, and the run goes on. The cause: {str(error).partition(' [source')[0][:400]}",
                     RuntimeWarning,
-                    stacklevel=6,
+                    stacklevel=7,
                 )
             self._has_warned = True
         self._due = time.monotonic() + max(_LEAST_SECONDS_APART, _WORK_PER_SAVE * (time.monotonic() - began))
@@ -99,19 +99,19 @@ class Checkpointing:
             raise ValueError(
                 f"The checkpoint in {folder} is at step {step:,}, beyond steps = {limits.steps:,}; raise steps."
             )
-        # A run that had a warm start has stored its tilt, for which any rows make room.
-        tilt = (
+        # A run that had a warm start has stored its warm_duals, for which any rows make room.
+        warm_duals = (
             np.zeros((len(self._backend.nodes), len(fresh.point)), fresh.point.dtype)
             if "tilt" in stored.state
             else None
         )
-        run = begin(dataclasses.replace(_stage(stored, fresh), tilt=tilt))
+        run = begin(dataclasses.replace(_stage(stored, fresh), warm_duals=warm_duals))
         run.carry, run.history = self._carry(stored, run.carry), History.from_stored(stored.history)
         # Diagnostics at this very step are taken again, against the tolerance of this call.
         run.history.forget_from(step)
         run.diagnostics_due = step % limits.every == 0 or step in (limits.steps, stored.first_step)
         if stored.adaptation:
-            run.adaptation_state = AdaptationState(**names.from_stored(AdaptationState, stored.adaptation))
+            run.speeds = Speeds(**names.from_stored(Speeds, stored.adaptation))
         return run
 
     def _carry(self, stored: Checkpoint, fresh: Carry) -> Carry:

@@ -1,152 +1,189 @@
-"""A run has these compiled programs: its start, a *chunk* of steps with their diagnostics, and the plain scan of `run`.
+"""The compiled loop runs a method until it stops, with no host. This is `solve` as a pure function, for `argmin`.
 
-A chunk's length and tolerance are traced, so changing them compiles nothing. A CPU takes the steps one by one. An
-accelerator waits for its host at each turn of such a loop, so it takes short steps in scans of a fixed length.
+It takes the same chunks of steps as the host's loop, and the same rules stop it and choose its preconditioner. The
+method's own parameters stay as they were chosen at the start, since a program cannot change their kind.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
-from cold_jax._adapt.adaptation import STEPS_PER_SEGMENT
-from cold_jax._monitor.diagnostics import Diagnostics, InitialScales, exploded, initial_scales, meets
-from cold_jax._monitor.stopping import Limits
+from cold_jax._adapt import speeds
+from cold_jax._adapt.parameters import MeasuredFacts
+from cold_jax._adapt.preconditioning import PreconditioningRule, PreconditioningState
+from cold_jax._adapt.speeds import Speeds
+from cold_jax._comm.backend import Backend
+from cold_jax._comm.cost import Totals, add_cost, make_cost, mean_bits
+from cold_jax._comm.host_nodes import HostNodes, add_host_cost
+from cold_jax._monitor.error_estimate import ErrorEstimate, ErrorEstimator
+from cold_jax._monitor.status import Ending
+from cold_jax._monitor.stopping import Limits, StoppingRule, StoppingState
 from cold_jax._problem import oracle
-from cold_jax._problem.pytrees import parameters, unflatten
+from cold_jax._problem.preconditioner import Preconditioner
+from cold_jax._problem.pytrees import flatten
+from cold_jax._runtime import chunks
+from cold_jax._runtime.compilation import Effort, call_briefly_used, compiled, effort_for
 from cold_jax._runtime.simulation import Carry, Simulation, Start
-from cold_jax._utils import platforms
-from cold_jax._utils.module import Module, static
-
-ROWS_PER_CHUNK = 512
-_LONGEST_SCAN = 25  # A scan cannot be interrupted, and computes all its steps even if only some are wanted.
-_BYTES_OF_A_LONG_STEP = 2**30  # A step that reads this much takes far longer than a wait for the host.
-
-
-class Chunk(Module):
-    """A chunk says which steps to take and when to take diagnostics."""
-
-    until: Any  # The chunk ends at this step, unless its diagnostics end it sooner.
-    last: Any  # The run ends at this step.
-    every: Any
-    tol: Any
-    diagnose_first: Any  # It is true if diagnostics are due before the first step.
-    most_rows: Any  # It is at most `ROWS_PER_CHUNK`.
-    scan_length: int | None = static()  # It is None if steps are taken one by one.
+from cold_jax._runtime.traced_backend import TracedBackend, TracedNodes
+from cold_jax._utils.control_flow import only_if, while_loop
+from cold_jax._utils.module import Array, Scalar, is_traced, with_fields
+from cold_jax.methods._base import Method, shortest_window, traits, with_preconditioner
+from cold_jax.networks._internal import SenderCounts
 
 
-class Records(NamedTuple):
-    """These buffers hold the diagnostics of one chunk, and only the first `rows` are filled."""
-
-    rows: Any
-    steps: Any
-    cost: Any
-    rounds: Any  # Only a run with faults counts its rounds apart from its cost.
-    diagnostics: Any
-    answer: Any  # This is the answer at the last row.
-    finished: Any
+class Minimum(NamedTuple):
+    x: jax.Array
+    converged: jax.Array
+    steps: jax.Array
+    bits: jax.Array
+    step_sizes: jax.Array  # These suit a gradient step from x, one for each parameter.
 
 
-def begin(simulation: Simulation, tilt: jax.Array | None, start: Start) -> tuple[Carry, InitialScales]:
-    carry = simulation.init(start, tilt)
-    return carry, initial_scales(simulation, simulation.method, simulation.preconditioner, start.point, carry.state)
+class _Run(NamedTuple):
+    """What one stage hands to the next."""
+
+    preconditioning: PreconditioningState  # The next stage starts from this.
+    ending: Scalar
+    first_loss: Scalar
+    answer: Array
+    step: Scalar
+    cost: Array
+    step_size: Scalar
 
 
-def run_chunk(simulation: Simulation, carry: Carry, initial: InitialScales, chunk: Chunk) -> tuple[Carry, Records]:
-    def record(carry: Carry, records: Records) -> Records:
-        def noted(column: jax.Array, value: jax.Array) -> jax.Array:
-            return column.at[records.rows].set(value, mode="promise_in_bounds", wrap_negative_indices=False)
+class _Stage(NamedTuple):
+    """What one chunk of steps hands to the next."""
 
-        (found, answer), links = simulation.diagnose(carry, initial), carry.links
-        finished = meets(found, chunk.tol, simulation.method.averages, links is None) | exploded(found, initial)
-        return Records(
-            records.rows + 1,
-            noted(records.steps, carry.step),
-            noted(records.cost, carry.cost),
-            links and noted(records.rounds, links.channel_state.round),
-            noted(records.diagnostics, jnp.stack(found)),
-            answer,
-            finished if links is None else finished | links.stuck,
-        )
+    carry: Carry
+    stopping: StoppingState
+    speeds: Speeds
+    preconditioning: PreconditioningState
+    answer: Array
+    diagnostics_due: Scalar
 
-    def unfinished(so_far: tuple[Carry, Records, Any]) -> jax.Array:
-        carry, records, is_due = so_far
-        return ~records.finished & (records.rows < chunk.most_rows) & (is_due | (carry.step < chunk.until))
 
-    def to_next_record(so_far: tuple[Carry, Records, Any]) -> tuple[Carry, Records, Any]:
-        carry, records, is_due = so_far
-        next_record = _next_multiple(carry.step, chunk.every)
-        target = jnp.where(is_due, carry.step, jnp.minimum(chunk.until, next_record))
-        if chunk.scan_length is None:
-            carry = _one_by_one(simulation, carry, target)
-        else:
-            carry = _in_scans(simulation, carry, target, chunk.scan_length)
-        is_due = is_due | (carry.step == next_record) | (carry.step == chunk.last)
-        return carry, lax.cond(is_due, record, lambda _, records: records, carry, records), jnp.bool_(False)
+def minimise(backend: Backend, method: Method, limits: Limits, *, preconditioned: bool) -> Minimum:
+    problem = backend.problem
+    nodes = HostNodes(backend)
+    nodes.include(nodes.set_up_cost)
+    point = flatten(problem.params)
+    on_tree = traits(method).on_tree
+    rule = PreconditioningRule(nodes, method)
+    preconditioner = Preconditioner()
+    cost = make_cost()
+    if preconditioned and rule.may_scale:
+        identity = preconditioner.in_fixed_form(problem, rule.may_whiten if on_tree else rule.may_whiten_at_once)
+        unfilled = Simulation.on(backend, method, preconditioner=identity)
+        _, (preconditioner, cost) = call_briefly_used(_first_preconditioner, None, unfilled, None, point)
+        method = with_preconditioner(method, used=True, renewed=True)
+    method = MeasuredFacts(nodes, preconditioner, point).filled_in(method)
+    cost = add_cost(cost, add_host_cost(nodes.take_cost(), None)[0])
 
-    empty = Records(
-        jnp.int32(0),
-        jnp.zeros(ROWS_PER_CHUNK, jnp.int32),
-        jnp.zeros((ROWS_PER_CHUNK, *carry.cost.shape), jnp.uint32),
-        carry.links and jnp.zeros(ROWS_PER_CHUNK, jnp.int32),
-        jnp.zeros((ROWS_PER_CHUNK, len(Diagnostics._fields)), initial.point.dtype),
-        initial.point,
-        jnp.bool_(False),
+    # A traced network's gap is not known here, and a path has about the least that any network can.
+    window = 100 + 10 * backend.size if is_traced(backend.network) else shortest_window(method, backend)
+    adapts = on_tree and preconditioned and rule.may_scale
+    simulation = Simulation.on(backend, method, preconditioner=preconditioner, adapts=adapts)
+    loop = compiled(_run_stages, effort_for(simulation, None, Effort.LIGHT))
+    return loop(None, simulation, None, point, cost, limits, np.int32(window), backend.senders)[1]
+
+
+def _first_preconditioner(
+    simulation: Simulation, _: None, point: jax.Array
+) -> tuple[None, tuple[Preconditioner, Array]]:
+    nodes = TracedNodes(simulation, make_cost())
+    preconditioner = PreconditioningRule(nodes, simulation.method).init(simulation.preconditioner, point)
+    return None, (preconditioner, nodes.cost)
+
+
+def _run_stages(
+    simulation: Simulation, _: None, point: Array, cost: Array, limits: Limits, window: Scalar, senders: SenderCounts
+) -> tuple[None, Minimum]:
+    zero = jnp.int32(0)
+    unknown = jnp.full((), jnp.nan, point.dtype)
+    run = _Run(PreconditioningState(simulation.preconditioner, point, zero), zero, unknown, point, zero, cost, unknown)
+    run = while_loop(lambda run: run.ending == 0, functools.partial(_run_stage, simulation, limits, window), run)
+    scale = run.preconditioning.preconditioner.as_diagonal(point).scale
+    converged = run.ending == Ending.CONVERGED
+    bits = mean_bits(jnp.asarray(run.cost), senders)
+    return None, Minimum(jnp.asarray(run.answer), converged, run.step, bits, run.step_size * scale**2)
+
+
+def _run_stage(simulation: Simulation, limits: Limits, window: Scalar, run: _Run) -> _Run:
+    """Go on until the run ends, or the nodes restart with another preconditioner."""
+    preconditioner, point, first_step = run.preconditioning
+    simulation = with_fields(simulation, preconditioner=preconditioner)
+    carry, initial = chunks.begin(simulation, None, Start(point, preconditioner.from_params(point), run.step, run.cost))
+    rule = StoppingRule(
+        limits=limits,
+        initial=initial,
+        shortest_window=window,
+        first_step=first_step,
+        is_noisy=oracle.has_noise_floor(simulation.problem),
     )
-    return lax.while_loop(unfinished, to_next_record, (carry, empty, chunk.diagnose_first))[:2]
+
+    def goes_on(stage: _Stage) -> Scalar:
+        return (stage.stopping.ending == 0) & (stage.preconditioning.first_step == first_step)
+
+    first_speeds = speeds.init(run.step, carry.state.x)
+    stage = _Stage(carry, rule.init(run.first_loss), first_speeds, run.preconditioning, run.answer, np.True_)
+    stage = while_loop(goes_on, functools.partial(_run_chunk, simulation, rule), stage)
+    return _Run(
+        preconditioning=stage.preconditioning,
+        ending=stage.stopping.ending,
+        first_loss=stage.stopping.first_loss,
+        answer=stage.answer,
+        step=stage.carry.step,
+        cost=stage.carry.cost,
+        step_size=jnp.min(simulation.method.step_size(stage.carry.state)),
+    )
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def run_steps(simulation: Simulation, start: Start, steps: int) -> tuple[list[jax.Array], list[jax.Array]]:
-    """Return the leaves of the nodes' mean and of their own iterates after a fixed number of steps, with no monitor."""
-    with platforms.full_precision():
-        x = simulation.steps(simulation.init(start), steps).state.x
-    like = parameters(simulation.problem.params)
-    return unflatten(simulation.exchange.centre(x), like), unflatten(x, like)
+def _run_chunk(simulation: Simulation, rule: StoppingRule, stage: _Stage) -> _Stage:
+    limits = rule.limits
+    adapt_at = limits.steps
+    if simulation.adapts:
+        adapt_at = speeds.next_step(stage.speeds, rule.first_step, rule.shortest_window, on_tree=True)
+    chunk = chunks.Chunk(
+        until=jnp.minimum(jnp.minimum(stage.stopping.window_end, adapt_at), limits.steps),
+        last=limits.steps,
+        every=limits.every,
+        tolerance=stage.stopping.tolerance,
+        diagnose_first=stage.diagnostics_due,
+        most_rows=chunks.ROWS_PER_CHUNK,
+        scan_length=None,
+    )
+    carry, records = chunks.run_chunk(simulation, stage.carry, rule.initial, chunk)
+
+    def estimate() -> ErrorEstimate:
+        preconditioner = simulation.preconditioner
+        rows = preconditioner.to_params(carry.state.x)
+        gradients = Totals(*carry.cost[0]).gradients.astype(np.int32)
+        return ErrorEstimator(TracedBackend(simulation), preconditioner, rows, records.answer, gradients).estimate()
+
+    def monitored(stage: _Stage) -> _Stage:
+        stopping = rule.update(stage.stopping, records.for_the_rule(), estimate)
+        return stage._replace(stopping=stopping, answer=records.answer)
+
+    stage = only_if(records.rows > 0, monitored, stage._replace(carry=carry, diagnostics_due=np.False_))
+    if not simulation.adapts:
+        return stage
+    is_due = (carry.step == adapt_at) & (stage.stopping.ending == 0)
+    return only_if(is_due, functools.partial(_adapted, simulation, rule.shortest_window), stage)
 
 
-def scan_length(simulation: Simulation, carry: Carry, limits: Limits, devices: int) -> int | None:
-    """Return the length of an accelerator's scans: all the steps between two records, or an equal share of them.
-
-    It is None for long steps, where computing some in vain would cost more than all the waits.
-    """
-    read = carry.state if oracle.minibatch(simulation.problem) else (carry.state, simulation.problem.data)
-    if sum(leaf.nbytes for leaf in jax.tree.leaves(read)) >= devices * _BYTES_OF_A_LONG_STEP:
-        return None
-    span = max(1, min(limits.every, limits.steps, simulation.anchor_period or limits.every))
-    return -(-span // -(-span // _LONGEST_SCAN))
-
-
-def _next_multiple(step: jax.Array, period: jax.Array) -> jax.Array:
-    return step + period - lax.rem(step, period)  # The operator % would compile to several loops.
-
-
-def _one_by_one(simulation: Simulation, carry: Carry, target: jax.Array) -> Carry:
-    """Step to `target`, or to the end of the path's segment if that comes first."""
-    path, segment_end = carry.path, _next_multiple(carry.step, jnp.int32(STEPS_PER_SEGMENT))
-    end = target if path is None else jnp.minimum(target, segment_end)
-    carry = lax.while_loop(lambda carry: carry.step < end, simulation.step, carry._replace(path=None))
-    if path is None:
-        return carry
-    return carry._replace(path=lax.cond(end == segment_end, path.extended, lambda _: path, carry.state.x))
-
-
-def _in_scans(simulation: Simulation, carry: Carry, target: jax.Array, length: int) -> Carry:
-    """Step to `target`. Steps beyond it are computed and dropped, so that one program serves wherever a run is cut."""
-
-    def scan(carry: Carry) -> Carry:
-        period = simulation.anchor_period
-        end = target if period is None else jnp.minimum(target, ((carry.step + 1) // period + 1) * period - 1)
-
-        def step(before: Carry, _: None) -> tuple[Carry, None]:
-            after = simulation.step_from_anchor(before)
-            if (path := after.path) is not None:
-                ends_segment = after.step % STEPS_PER_SEGMENT == 0
-                after = after._replace(path=platforms.tree_where(ends_segment, path.extended(after.state.x), path))
-            return platforms.tree_where(before.step < end, after, before), None
-
-        return lax.scan(step, simulation.with_anchor_renewed(carry), length=length)[0]
-
-    return lax.while_loop(lambda carry: carry.step < target, scan, carry)
+def _adapted(simulation: Simulation, window: Scalar, stage: _Stage) -> _Stage:
+    carry = stage.carry
+    assert carry.path is not None
+    progress = speeds.update(stage.speeds, carry.step, carry.path)
+    nodes = TracedNodes(simulation, carry.cost)
+    preconditioning = PreconditioningRule(nodes, simulation.method).update(
+        stage.preconditioning,
+        progress,
+        lambda: simulation.preconditioner.to_params(progress.now.rows[0]),
+        window=window,
+    )
+    carry = carry._replace(cost=nodes.cost, path=carry.path._replace(length=0 * carry.path.length))
+    return stage._replace(carry=carry, speeds=progress.now, preconditioning=preconditioning)

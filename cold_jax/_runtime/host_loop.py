@@ -2,7 +2,7 @@
 
 import dataclasses
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,36 +13,39 @@ from cold_jax._comm.backend import Backend
 from cold_jax._comm.cost import read_cost
 from cold_jax._comm.host_nodes import HostNodes, add_host_cost
 from cold_jax._comm.retransmission import LinkState
-from cold_jax._monitor.error_estimate import ErrorEstimator
-from cold_jax._monitor.stopping import Ending, Limits, StoppingRule, network_cut
+from cold_jax._monitor import diagnosis
+from cold_jax._monitor.snapshot import Snapshot
+from cold_jax._monitor.status import Ending
+from cold_jax._monitor.stopping import Limits, StoppingRule, StoppingState
 from cold_jax._problem import oracle
-from cold_jax._runtime import compiled_loop
+from cold_jax._runtime import chunks
 from cold_jax._runtime.checkpointing import Checkpointing, RunState
 from cold_jax._runtime.compilation import Effort, call_briefly_used, compiled, effort_for
 from cold_jax._runtime.history import History, Metrics
 from cold_jax._runtime.progress import Progress
 from cold_jax._runtime.simulation import Carry, Simulation, Start
-from cold_jax._utils.module import static_counts, with_counts
+from cold_jax._utils.module import Array, static_counts, with_counts
 from cold_jax._utils.platforms import has_accelerator
-from cold_jax.methods._base import traits, with_preconditioner
+from cold_jax.methods._base import shortest_window, traits, with_preconditioner
 
 _SECONDS_PER_CHUNK = 0.25  # A compiled call cannot be interrupted, so this is about how long Ctrl-C waits.
 # Each call maps its working memory anew, which for long iterates takes as long as a step. So a chunk of slow steps
 # may take several times as long, until it has `_FEWEST_STEPS` of them.
-_FEWEST_STEPS, _MOST_STRETCH = 16, 4
+_FEWEST_STEPS = 16
+_MOST_STRETCH = 4
 
 
 class Outcome(NamedTuple):
     run: RunState
     ending: Ending
-    estimator: ErrorEstimator
-    cut: str | None  # It says which nodes faults have cut off.
+    snapshot: Snapshot
+    cut: str | None  # This says which nodes faults have cut off.
 
 
 @dataclasses.dataclass
 class HostLoop:
     backend: Backend
-    nodes: HostNodes  # They hold the cost of the set-up, and then that of each adaptation.
+    nodes: HostNodes  # The nodes hold the cost of the set-up, and then that of each adaptation.
     limits: Limits
     adaptation: Adaptation | None
     checkpoints: Checkpointing | None
@@ -67,7 +70,8 @@ class HostLoop:
 
     def _simulation(self, stage: Stage) -> Simulation:
         # No step reads whether a preconditioner is in use, so both cases get the same program.
-        method, preconditioner = with_preconditioner(stage.method, used=False), stage.preconditioner
+        method = with_preconditioner(stage.method, used=False)
+        preconditioner = stage.preconditioner
         # On a CPU one program serves for any number of local steps. An accelerator needs a loop of fixed length.
         if not has_accelerator():
             method = with_counts(method, map(np.int32, static_counts(method)))
@@ -75,40 +79,53 @@ class HostLoop:
             preconditioner = preconditioner.in_common_form(self.backend.problem)
         return Simulation.on(self.backend, method, preconditioner=preconditioner, adapts=self.adaptation is not None)
 
-    def _begin(self, stage: Stage, history: History, cost: Any, links: LinkState | None) -> RunState:
+    def _begin(self, stage: Stage, history: History, cost: Array, links: LinkState | None) -> RunState:
         start = Start(stage.point, stage.start, np.int32(stage.first_step), cost, links, stage.inherited, stage.is_warm)
-        tilt = None if stage.tilt is None else self.backend.scatter(stage.tilt)
-        carry, initial = call_briefly_used(compiled_loop.begin, self.backend.mesh, self._simulation(stage), tilt, start)
+        duals = None if stage.warm_duals is None else self.backend.scatter(stage.warm_duals)
+        carry, initial = call_briefly_used(chunks.begin, self.backend.mesh, self._simulation(stage), duals, start)
         return RunState(stage, carry, jax.device_get(initial), history)
 
     def _run_stage(self, run: RunState) -> Outcome | None:
         """Go on until the run ends. If the nodes restart first, return None and leave the new stage in `run`."""
-        limits, backend, adaptation, rule = self.limits, self.backend, self.adaptation, self._rule(run)
+        limits = self.limits
+        adaptation = self.adaptation
+        mesh = self.backend.mesh
         simulation = self._simulation(run.stage)
-        effort = effort_for(simulation, backend.mesh, Effort.LIGHT if traits(run.stage.method).on_tree else Effort.FULL)
-        run_chunk = compiled(compiled_loop.run_chunk, effort)
-        step, stride = run.step, 1
+        effort = effort_for(simulation, mesh, Effort.LIGHT if traits(run.stage.method).on_tree else Effort.FULL)
+        run_chunk = compiled(chunks.run_chunk, effort)
         scan_length = self._scan_length(simulation, run.carry)
-        if adaptation and run.adaptation_state is None:
-            run.adaptation_state = adaptation.init(step, run.carry.state.x)
+        step = run.step
+        stride = 1
+
+        rule = self._stopping_rule(run)
+        stopping = rule.replayed(run.history.columns)
+        # A run that is resumed with another interval may have passed the end of its window.
+        run.diagnostics_due |= bool(stopping.window_end <= step)
+        if adaptation and run.speeds is None:
+            run.speeds = adaptation.init(step, run.carry.state.x)
+
         while True:
             pause = step + stride + -(step + stride) % (scan_length or 1)
-            window_end = rule.window_end_from(step + (not run.diagnostics_due)) if limits.tol else limits.steps
-            adapt_at = adaptation.next_step(run.adaptation_state, run.stage) if adaptation else limits.steps
-            chunk = compiled_loop.Chunk(
-                until=np.int32(min(pause, window_end, adapt_at, limits.steps)),
+            adapt_at = adaptation.next_step(run.speeds, run.stage) if adaptation and run.speeds else limits.steps
+            chunk = chunks.Chunk(
+                until=np.int32(min(pause, stopping.window_end, adapt_at, limits.steps)),
                 last=np.int32(limits.steps),
                 every=np.int32(limits.every),
-                tol=rule.trigger(run.history.columns),
+                tolerance=stopping.tolerance,
                 diagnose_first=np.bool_(run.diagnostics_due),
                 most_rows=np.int32(self._most_rows()),
                 scan_length=scan_length,
             )
             began = time.perf_counter()
-            run.carry, records = run_chunk(backend.mesh, simulation, run.carry, run.initial, chunk)
-            records, before, step, run.diagnostics_due = self._finished(records), step, run.step, False
-            seconds_per_step = (time.perf_counter() - began) / max(1, step - before)
-            outcome = self._monitor(run, records, rule, step == window_end) if records.rows else None
+            run.carry, records = run_chunk(mesh, simulation, run.carry, run.initial, chunk)
+            records = self._finished(records)
+            seconds_per_step = (time.perf_counter() - began) / max(1, run.step - step)
+            step = run.step
+            run.diagnostics_due = False
+
+            outcome = None
+            if records.rows:
+                stopping, outcome = self._monitor(run, records, rule, stopping)
             latest = run.history.latest
             self.progress.show(step, f"error {max(latest.grad_norm, latest.consensus_error):.1e}")
             if outcome is not None:
@@ -119,16 +136,17 @@ class HostLoop:
                 self._adapt(run, adaptation)
                 if run.stage.first_step != stage.first_step:
                     return None
-                simulation = simulation if run.stage is stage else self._simulation(run.stage)
+                if run.stage is not stage:
+                    simulation = self._simulation(run.stage)
 
     def _scan_length(self, simulation: Simulation, carry: Carry) -> int | None:
         devices = 1 if self.backend.mesh is None else self.backend.mesh.size
-        return compiled_loop.scan_length(simulation, carry, self.limits, devices) if has_accelerator() else None
+        return chunks.scan_length(simulation, carry, self.limits, devices) if has_accelerator() else None
 
     def _most_rows(self) -> int:
-        return 1 if self.metrics else compiled_loop.ROWS_PER_CHUNK
+        return 1 if self.metrics else chunks.ROWS_PER_CHUNK
 
-    def _finished(self, records: compiled_loop.Records) -> compiled_loop.Records:
+    def _finished(self, records: chunks.Records) -> chunks.Records:
         """Wait for a chunk, and return its records on the host."""
         return jax.device_get(records)
 
@@ -143,34 +161,56 @@ class HostLoop:
         return stride
 
     def _monitor(
-        self, run: RunState, records: compiled_loop.Records, rule: StoppingRule, ends_window: bool
-    ) -> Outcome | None:
-        """Add a chunk's diagnostics to the history, and return the outcome if the run ends there."""
-        columns = (records.steps, records.cost, records.diagnostics, records.rounds)
-        run.history.add(self.backend.tree, *(column[: records.rows] for column in columns if column is not None))
+        self, run: RunState, records: chunks.Records, rule: StoppingRule, before: StoppingState
+    ) -> tuple[StoppingState, Outcome | None]:
+        """Add a chunk's diagnostics to the history. Return the rule's next state, and the outcome if the run ends."""
+        backend = self.backend
+        records = records.filled()
+        run.history.add(backend.tree, records.steps, records.cost, records.diagnostics, records.rounds)
         run.history.add_metrics(self.metrics.at(records.answer))
-        backend, links, stage = self.backend, run.carry.links, run.stage
-        x, gradients, record = run.carry.state.x, int(read_cost(run.carry.cost).gradients), run.history.set_estimate
-        estimator = ErrorEstimator(backend, stage.preconditioner, rule.averages, x, records.answer, gradients, record)
-        ending, cut = rule.ending(run.history.columns, estimator), None
-        may_be_cut = ending not in (Ending.CONVERGED, Ending.BAD_START)
-        if backend.channel and links and may_be_cut and (ending or ends_window or links.stuck):
-            cut = network_cut(backend.network, backend.channel, links, ending not in (None, Ending.OUT_OF_STEPS))
-        ending = Ending.CUT if cut else ending
-        return ending and Outcome(run, ending, estimator, cut)
+        snapshot = Snapshot(
+            backend,
+            run.stage.preconditioner,
+            rule.averages,
+            run.carry.state.x,
+            records.answer,
+            gradients=int(read_cost(run.carry.cost).gradients),
+            record=run.history.set_estimate,
+        )
+        stopping = rule.update(before, records.for_the_rule(), lambda: snapshot.estimate)
+        ending = Ending(stopping.ending) if stopping.ending else None
+        cut = None
+        if ending not in (Ending.CONVERGED, Ending.BAD_START):
+            if stopping.is_slow:
+                ending = diagnosis.lack_of_a_bottom(snapshot) or ending
+            links = run.carry.links
+            if backend.channel and links and (ending or stopping.windows > before.windows or links.stuck):
+                has_failed = ending not in (None, Ending.OUT_OF_STEPS)
+                cut = diagnosis.network_cut(backend.network, backend.channel, links, has_failed)
+        if cut:
+            ending = Ending.CUT
+        return stopping, None if ending is None else Outcome(run, ending, snapshot, cut)
 
     def _adapt(self, run: RunState, adaptation: Adaptation) -> None:
-        carry, path = run.carry, run.carry.path
-        assert path is not None
-        run.adaptation_state, run.stage = adaptation.adapt(run.adaptation_state, run.stage, run.step, carry.state, path)
+        carry = run.carry
+        assert carry.path is not None and run.speeds is not None
+        run.speeds, run.stage = adaptation.update(run.speeds, run.stage, run.step, carry.state, carry.path)
         cost, links = add_host_cost(self.nodes.take_cost(), self.backend.channel, carry.cost, carry.links)
         zeros = self.backend.scatter(np.zeros(len(self.nodes.ids), self.nodes.dtype))
-        run.carry = carry._replace(cost=cost, links=links, path=path._replace(length=zeros))
+        run.carry = carry._replace(cost=cost, links=links, path=carry.path._replace(length=zeros))
 
-    def _rule(self, run: RunState) -> StoppingRule:
-        backend, stage, noisy = self.backend, run.stage, oracle.has_noise_floor(self.backend.problem)
-        may_back_off = self.adaptation is not None and stage.may_back_off
-        return StoppingRule(backend, self.limits, run.initial, stage.method, stage.first_step, noisy, may_back_off)
+    def _stopping_rule(self, run: RunState) -> StoppingRule:
+        stage = run.stage
+        return StoppingRule(
+            limits=self.limits,
+            initial=run.initial,
+            shortest_window=shortest_window(stage.method, self.backend),
+            averages=stage.method.averages,
+            links_are_perfect=self.backend.channel is None,
+            first_step=stage.first_step,
+            is_noisy=oracle.has_noise_floor(self.backend.problem),
+            may_back_off=self.adaptation is not None and stage.may_back_off,
+        )
 
 
 def _fitting_steps(seconds_per_step: float) -> int:

@@ -1,15 +1,14 @@
 """Give a method's first state and its step on one problem and network, as pure functions that every loop shares."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cold_jax._adapt.adaptation import Path
 from cold_jax._adapt.parameters import Inherited
+from cold_jax._adapt.speeds import Path
 from cold_jax._comm.backend import Backend, Local
 from cold_jax._comm.channel import Channel
 from cold_jax._comm.cost import HostCost, add_cost, make_cost
@@ -45,7 +44,7 @@ class Carry(NamedTuple):
     cost: Any
     path: Path | None = None  # Only a run that adapts measures its path.
     links: LinkState | None = None  # Only a run with faults has this.
-    tilt: jax.Array | None = None  # After a warm start, the nodes add these rows to their gradients.
+    warm_duals: jax.Array | None = None  # After a warm start, the nodes add these rows to their gradients.
 
 
 class Start(Module):
@@ -85,17 +84,17 @@ class Simulation(Local):
         point = flatten(self.problem.params)
         return Start(point, point, np.int32(0), *add_host_cost(set_up, self.channel))
 
-    def init(self, start: Start, tilt: jax.Array | None = None) -> Carry:
+    def init(self, start: Start, warm_duals: jax.Array | None = None) -> Carry:
         rows, links, tuning = self.exchange.rows, start.links, traits(self.method).self_tuning
         if self.method.averages:
             values = jnp.asarray(flatten(self.problem.data, (rows,)))
-            x, tilt = self.preconditioner.from_params(values if tilt is None else values + tilt), None
+            x, warm_duals = self.preconditioner.from_params(values if warm_duals is None else values + warm_duals), None
         else:
             x = jnp.tile(jnp.asarray(start.u), (rows, 1))
         anchor, cost = (None, start.cost) if self.anchor_period is None else self._anchored(x, start.cost)
         if self.channel is not None and links is not None:
             links = links._replace(backlog=no_backlog(self.channel, links.channel_state.round))
-        nodes = self._nodes(Carry(None, anchor, ~jnp.asarray(start.step, jnp.uint32), cost, None, links, tilt), x)
+        nodes = self._nodes(Carry(None, anchor, ~jnp.asarray(start.step, jnp.uint32), cost, None, links, warm_duals), x)
         state = tuning.warm_init(x, nodes) if tuning and start.is_warm else self.method.init(x, nodes)
         if not hasattr(state, "x"):
             raise TypeError(f"{type(self.method).__name__}.init must return a state with an attribute x.")
@@ -110,7 +109,7 @@ class Simulation(Local):
             # Nodes whose set-up never finished do not know their parameters, and stay where they are.
             state = with_x(state, jnp.where(links.stuck, x, state.x))
         path = Path(state.x, jnp.zeros(rows, x.dtype)) if self.adapts else None
-        return Carry(state, anchor, jnp.asarray(start.step, jnp.int32), jnp.asarray(cost), path, links, tilt)
+        return Carry(state, anchor, jnp.asarray(start.step, jnp.int32), jnp.asarray(cost), path, links, warm_duals)
 
     def step(self, carry: Carry, has_new_data: Any = None) -> Carry:
         """Take one step. Where the data may change between steps, `has_new_data` says whether it has."""
@@ -119,11 +118,6 @@ class Simulation(Local):
     def steps(self, carry: Carry, count: int) -> Carry:
         """Take a fixed number of steps as one `lax.scan`."""
         return jax.lax.scan(lambda carry, _: (self.step(carry), None), carry, length=count)[0]
-
-    def between_steps(self, function: Callable[[Nodes], Any], x: jax.Array, cost: Any) -> tuple[Any, Any]:
-        """Let the nodes compute and communicate over perfect links. Return the result, and `cost` with theirs added."""
-        nodes = self._nodes(Carry(None, None, 0, jnp.asarray(cost)), x)
-        return function(nodes), cost_so_far(nodes)
 
     def diagnose(self, carry: Carry, initial: Any) -> tuple[Diagnostics, jax.Array]:
         return diagnostics.diagnose(self, self.method, self.preconditioner, carry.state, initial)
@@ -175,31 +169,31 @@ class Simulation(Local):
 
     def _gradients(self, u: jax.Array, keys: jax.Array | None = None, in_domain: bool = False) -> jax.Array:
         x = self.preconditioner.to_params(u)
-        return self.preconditioner.pull_gradient(oracle.gradients(self.problem, x, keys, in_domain))
+        return self.preconditioner.gradient_in_u(oracle.gradients(self.problem, x, keys, in_domain))
 
-    def _expansion(self, tilt: jax.Array | None, u: jax.Array) -> Expansion:
+    def _expansion(self, warm_duals: jax.Array | None, u: jax.Array) -> Expansion:
         preconditioner = self.preconditioner
         losses, gradients, products = oracle.expansion(self.problem, preconditioner.to_params(u))
 
         def hessian_product(direction: jax.Array) -> jax.Array:
             # The product may be a finite difference, which needs a short vector.
             length = jax.lax.stop_gradient(oracle.finite_difference_step(u.dtype) * nonzero(norm(u[0], 2)))
-            return preconditioner.pull_gradient(products(preconditioner.to_params(length * direction))) / length
+            return preconditioner.gradient_in_u(products(preconditioner.to_params(length * direction))) / length
 
-        # Only the mean of the losses is ever used, and a tilt leaves that as it is.
-        return Expansion(losses, _tilted(preconditioner.pull_gradient(gradients), tilt), hessian_product)
+        # Only the mean of the losses is ever used, and a warm_duals leaves that as it is.
+        return Expansion(losses, _with_duals(preconditioner.gradient_in_u(gradients), warm_duals), hessian_product)
 
     def _anchored(self, x: jax.Array, cost: Any) -> tuple[Anchor, jax.Array]:
         return Anchor(x, self._gradients(x)), add_cost(cost, make_cost(gradients=1))
 
     def _nodes(self, carry: Carry, x: jax.Array) -> Nodes:
         """Return the nodes for one call of the method. Their keys follow from the carry's step."""
-        anchor, expansion = carry.anchor, functools.partial(self._expansion, carry.tilt)
+        anchor, expansion = carry.anchor, functools.partial(self._expansion, carry.warm_duals)
 
         def gradient(x: jax.Array, keys: jax.Array, in_domain: bool) -> jax.Array:
             found = self._gradients(x, None if oracle.minibatch(self.problem) is None else keys, in_domain)
             found = found if anchor is None else found - self._gradients(anchor.x, keys) + anchor.gradient
-            return _tilted(found, carry.tilt)
+            return _with_duals(found, carry.warm_duals)
 
         # Nodes that adapt should notice when they have left the loss's domain.
         usual, in_domain = (functools.partial(gradient, in_domain=check) for check in (self.adapts, True))
@@ -213,5 +207,5 @@ class Simulation(Local):
         return FaultyNodes(channel, carry.links, kept_bits, *shared)
 
 
-def _tilted(gradients: jax.Array, tilt: jax.Array | None) -> jax.Array:
-    return gradients if tilt is None else gradients + tilt
+def _with_duals(gradients: jax.Array, warm_duals: jax.Array | None) -> jax.Array:
+    return gradients if warm_duals is None else gradients + warm_duals

@@ -12,16 +12,18 @@ import numpy as np
 from cold_jax._comm.backend import Backend
 from cold_jax._comm.cost import HostCost
 from cold_jax._monitor.diagnostics import Diagnostics, InitialScales
-from cold_jax._monitor.stopping import Ending, Limits, StoppingRule
+from cold_jax._monitor.error_estimate import ErrorEstimate
+from cold_jax._monitor.status import Ending
+from cold_jax._monitor.stopping import Limits, Rows, StoppingRule, StoppingState
 from cold_jax._problem import oracle
 from cold_jax._problem.shards import each_group
+from cold_jax._runtime.chunks import begin
 from cold_jax._runtime.compilation import compiled
-from cold_jax._runtime.compiled_loop import begin
 from cold_jax._runtime.history import History
 from cold_jax._runtime.simulation import Carry, Simulation
 from cold_jax._utils.module import with_fields
 from cold_jax._utils.platforms import full_precision
-from cold_jax.methods._base import Method
+from cold_jax.methods._base import Method, shortest_window
 
 
 @dataclasses.dataclass
@@ -35,6 +37,7 @@ class Trial:
     steps: int = 0
     bits: int = 0
     initial: InitialScales = dataclasses.field(init=False, repr=False)  # The scales are set when it gets a slot.
+    stopping: StoppingState | None = None
 
 
 class _Slot(NamedTuple):
@@ -84,11 +87,24 @@ def sweep(
             if links is not None and np.asarray(links.stuck)[number]:
                 trial.ending = Ending.CUT
             else:
-                rule = StoppingRule(backend, limits, trial.initial, trial.method)
-                trial.ending = rule.ending(trial.history.columns)
+                trial.ending = _ending(trial, backend, limits)
             if trial.ending is not None or hopeless(trial):
                 del running[number]
                 yield trial
+
+
+def _ending(trial: Trial, backend: Backend, limits: Limits) -> Ending | None:
+    """Apply the stopping rule to a trial's last row. A sweep has a tolerance, and so needs no error estimate."""
+    rule = StoppingRule(
+        limits=limits,
+        initial=trial.initial,
+        shortest_window=shortest_window(trial.method, backend),
+        averages=trial.method.averages,
+        links_are_perfect=backend.channel is None,
+    )
+    rows = Rows(1, np.array([trial.steps]), Diagnostics(*np.array(trial.history.latest)[:, None]))
+    trial.stopping = rule.update(trial.stopping or rule.init(), rows, lambda: ErrorEstimate(np.float64(np.inf)))
+    return Ending(trial.stopping.ending) if trial.stopping.ending else None
 
 
 def slot_bytes(backend: Backend, method: Method) -> int:

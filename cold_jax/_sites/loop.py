@@ -5,16 +5,16 @@ their gradients, which is a few random projections, and take the diagnostics as 
 """
 
 import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from cold_jax._adapt import probes
 from cold_jax._comm.cost import make_cost, read_cost
-from cold_jax._monitor.stopping import StoppingRule
+from cold_jax._monitor.stopping import StoppingRule, StoppingState
 from cold_jax._runtime.checkpointing import RunState
-from cold_jax._runtime.compiled_loop import Records
+from cold_jax._runtime.chunks import Records
 from cold_jax._runtime.host_loop import HostLoop, Outcome
 from cold_jax._runtime.simulation import Carry, Simulation
 from cold_jax._sites.calls import Call, Iterate
@@ -22,7 +22,13 @@ from cold_jax.methods._base import traits
 
 _PROJECTIONS = 32  # Their norm is the gradient's, give or take an eighth.
 _MARGIN = 0.7  # The sketch must be this far below the tolerance, so that diagnostics are seldom taken in vain.
-_CHUNK, _CHUNK_ON_TREE = 10, 3
+_CHUNK = 10
+_CHUNK_ON_TREE = 3
+
+
+class _Sketch(NamedTuple):
+    step: int
+    norm: float
 
 
 @dataclasses.dataclass
@@ -32,8 +38,10 @@ class SiteLoop(HostLoop):
     call: Call
 
     def __post_init__(self) -> None:
-        self._collectives, self._threshold = self.call.collectives, _MARGIN * self.limits.tol
-        self._sketched = (-1, 0.0)  # These are the step and the norm of the last sketch.
+        self._collectives = self.call.collectives
+        self._tol = self.limits.tol or 0.0  # A sketch can tell only of a tolerance that is given.
+        self._threshold = _MARGIN * self._tol
+        self._sketched = _Sketch(-1, 0.0)
         self._signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), self.backend.problem.dimension)
 
     def _scan_length(self, simulation: Simulation, carry: Carry) -> None:
@@ -48,34 +56,36 @@ class SiteLoop(HostLoop):
         self._collectives.raise_deferred()
         return records
 
-    def _monitor(self, run: RunState, records: Records, rule: StoppingRule, ends_window: bool) -> Outcome | None:
+    def _monitor(
+        self, run: RunState, records: Records, rule: StoppingRule, before: StoppingState
+    ) -> tuple[StoppingState, Outcome | None]:
         # All follow the root's diagnostics. Only it knows a tree method's step size, and processors round differently.
         diagnostics = self.backend.from_first(records.diagnostics[:1])
         totals = self._collectives.totals._replace(gradients=int(read_cost(records.cost[0]).gradients))
         records = records._replace(diagnostics=diagnostics, cost=make_cost(**totals._asdict())[None])
         self._collectives.session.purpose = "error estimate"
-        outcome = super()._monitor(run, records, rule, ends_window)
+        decision = super()._monitor(run, records, rule, before)
         self._collectives.session.purpose = "solve"
         step, sketch = self._sketched
         error = max(run.history.latest.grad_norm, run.history.latest.consensus_error)
         if step == run.step and error > 0:  # If the run goes on, the sketch must fall as far as the error has yet to.
-            self._threshold = _MARGIN * self.limits.tol * sketch / error
-        return outcome
+            self._threshold = _MARGIN * self._tol * sketch / error
+        return decision
 
     def _between_chunks(self, run: RunState, stride: int, seconds_per_step: float) -> int:
-        rows, preconditioner = self.backend.own_rows(run.carry.state.x), run.stage.preconditioner
+        rows = self.backend.own_rows(run.carry.state.x)
         with np.errstate(all="ignore"):
-            point = preconditioner.to_params(rows[0])
+            point = run.stage.preconditioner.to_params(rows[0])
         if np.isfinite(point).all() and not (self.call.latest and self.call.latest.is_answer):
             self.call.latest = Iterate(run.step, point)
         stride = _CHUNK_ON_TREE if traits(run.stage.method).on_tree else _CHUNK
-        looked = max(self._sketched[0], run.history.columns["step"][-1])
-        if self.limits.tol > 0 and self.backend.problem.prox is None and run.step >= looked + stride:
-            self._sketched = run.step, self._sketch(run, rows)
-            run.diagnostics_due = self._sketched[1] <= self._threshold
+        looked = max(self._sketched.step, run.history.columns["step"][-1])
+        if self._tol > 0 and self.backend.problem.prox is None and run.step >= looked + stride:
+            self._sketched = _Sketch(run.step, self._sketch(run, rows))
+            run.diagnostics_due = self._sketched.norm <= self._threshold
         return stride
 
-    def _sketch(self, run: RunState, rows: np.ndarray) -> Any:
+    def _sketch(self, run: RunState, rows: np.ndarray) -> float:
         """Return about the norm of the mean of the sites' gradients, each at its own iterate."""
         gradient = probes.gradient_in_params(self.nodes, run.stage.preconditioner, rows, gradients=0)[0] * self._signs
         buckets = (

@@ -204,7 +204,7 @@ class CheckpointStore:
                     f"Checkpoint {', '.join(damaged)} in {folder} is damaged; resuming from the one before, at step "
                     f"{notes['step']:,}.",
                     RuntimeWarning,
-                    stacklevel=7,
+                    stacklevel=8,
                 )
             self._folder.fallback = entry
             arrays |= {name: np.zeros(*form) for name, form in notes.get("empty", {}).items()}

@@ -94,12 +94,12 @@ TABLE = {
     "CompensatedSum": _stored("", "value lost"),
     "Penalty": _stored("", "c target first rounds adapted=reviewed message point gradient"),
     # These are the other parts of a checkpoint.
-    "Carry": _stored("", "state anchor step cost=spent path=trail links tilt"),
+    "Carry": _stored("", "state anchor step cost=spent path=trail links warm_duals=tilt"),
     "Stage": _stored("", "back_offs recoveries smoothness step_scale=boldness"),
     "History": _stored(
-        "", "step bits round gradients critical_path_bits loss grad_norm consensus_error excess estimate"
+        "", "step bits round gradients critical_path_bits loss grad_norm consensus_error round_offs=excess estimate"
     ),
-    "AdaptationState": _stored("", "step rows speeds spans fastest crooked"),
+    "Speeds": _stored("", "step rows speeds spans fastest oscillating_spans=crooked"),
     "DiagonalPreconditioner": _stored("", "scale means direction=carrier"),
     "DensePreconditioner": _stored("", "matrix inverse"),
     "Anchor": _stored("", "x gradient"),

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 import jax
 import numpy as np
 
+Array = np.ndarray | jax.Array  # The rules that both loops share take either kind.
 PyTree = Any
 Scalar = Any  # This is a Python number, or a tracer under jit, vmap and grad.
 Prox = Callable[[PyTree, Scalar], PyTree]

@@ -76,11 +76,6 @@ def tree_where(condition: jax.Array, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def only_if(condition: jax.Array, function: Callable[[Any], Any], value: Any) -> Any:
-    """Apply a function if a condition holds. Unlike `lax.cond`, `vmap` skips it too if no member needs it."""
-    return jax.lax.while_loop(lambda pair: pair[0], lambda pair: (~pair[0], function(pair[1])), (condition, value))[1]
-
-
 def refuse_float64_on_tpu(dtype: Any, what: str, instead: str) -> None:
     """Guard code that reads the bits of a float, because a TPU only emulates float64 with pairs of float32."""
     device = jax.default_device.value

@@ -106,7 +106,7 @@ def test_nodes_that_swing_once_as_they_speed_up_do_not_back_off():
 def test_a_step_that_was_cut_for_nothing_grows_back(monkeypatch, tmp_path):
     task = (lasso_on_unequal_shards(), cj.networks.path(8))
     undisturbed = cj.solve(*task)
-    monkeypatch.setattr(Adaptation, "_wander", lambda self, now: now.step < 60)
+    monkeypatch.setattr(Adaptation, "_oscillates", lambda self, stage, progress: progress.now.step < 60)
     found = cj.solve(*task, steps=20_000)
     assert "backed off 4 times" in found.message and found.method.mixing > undisturbed.method.mixing / 4
     assert relative_error(found.node_params, undisturbed.params) < 1e-3

@@ -111,9 +111,7 @@ def test_copies_are_sent_only_if_they_differ():
 def test_a_symmetric_mean_sends_one_triangle():
     matrices = np.random.default_rng(0).normal(size=(4, 5, 5)).astype(np.float32)
     matrices += matrices.transpose(0, 2, 1)
-    results = apart(
-        calls.least_squares()[0], lambda nodes: nodes.symmetric_mean(matrices[nodes.ids].transpose(1, 0, 2))
-    )
+    results = apart(calls.least_squares()[0], lambda nodes: nodes.symmetric_mean(matrices[nodes.ids].sum(axis=0)))
     for mean, cost, numbers_sent in results:
         np.testing.assert_allclose(mean, matrices.mean(axis=0), atol=1e-6)
         assert numbers_sent == 15 and cost == HostCost((AllReduce(15 * 64),))

@@ -1,11 +1,12 @@
 """Conjugate gradients against NumPy's direct solver."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 from cold_jax._monitor import conjugate_gradients
-from cold_jax._monitor.conjugate_gradients import ConjugateGradients, Obstacle, Unsolved
+from cold_jax._monitor.conjugate_gradients import ConjugateGradients, Obstacle
 
 SIZE = 40
 
@@ -15,9 +16,25 @@ def system(condition):
     return axes * np.geomspace(1, condition, SIZE) @ axes.T, np.random.default_rng(0).normal(size=SIZE)
 
 
+def attempt(product, right, dtype, budget):
+    solver = ConjugateGradients(product, np.finfo(dtype).eps)
+    state, found = solver.solve(solver.init(right, budget), right, lambda _, left: left < 1e-6)
+    return state.obstacle, found
+
+
 def solved(product, right, dtype, budget):
-    solver = ConjugateGradients(product, SIZE, np.finfo(dtype).eps, budget)
-    return solver.solve(right, lambda _, left: left < 1e-6)
+    obstacle, found = attempt(product, right, dtype, budget)
+    assert obstacle == Obstacle.NONE
+    return found
+
+
+@pytest.mark.parametrize("kept", [7, SIZE])
+def test_a_compiled_program_solves_as_the_host_does(x64, monkeypatch, kept):
+    monkeypatch.setattr(conjugate_gradients, "_MOST_NUMBERS", kept * SIZE)
+    matrix, right = system(100)
+    obstacle, found = jax.jit(lambda b: attempt(lambda v: matrix @ v, b, np.float64, 3 * SIZE))(right)
+    assert obstacle == Obstacle.NONE
+    np.testing.assert_allclose(found, solved(lambda v: matrix @ v, right, np.float64, 3 * SIZE), atol=1e-10)
 
 
 def test_an_ill_conditioned_system_takes_one_product_for_each_dimension():
@@ -48,6 +65,4 @@ def test_one_kept_direction_is_enough_for_a_long_vector(monkeypatch):
 
 def test_too_small_a_budget_is_an_obstacle():
     matrix, right = system(1e8)
-    with pytest.raises(Unsolved) as failure:
-        solved(lambda v: matrix @ v, right, np.float64, budget=SIZE // 2)
-    assert failure.value.obstacle is Obstacle.ILL_CONDITIONED
+    assert attempt(lambda v: matrix @ v, right, np.float64, budget=SIZE // 2)[0] == Obstacle.ILL_CONDITIONED

@@ -9,7 +9,7 @@ import pytest
 
 import cold_jax as cj
 from cold_jax._api import arguments
-from cold_jax._runtime import compiled_loop
+from cold_jax._runtime import chunks
 from cold_jax._runtime.device import DeviceBackend
 from cold_jax.compressors import C1, C4, RandomK, TopK, _sparsifiers
 from tests.compressors.test_packing import Narrow
@@ -109,7 +109,7 @@ def test_the_default_reads_less_often_and_renews_anchors_between_scans(problem, 
     with as_on_an_accelerator():
         assert_steps_are_one_straight_scan(lowered(steps_of(cj.solve, problem, RING, **options), "tpu"), length)
         method, backend = arguments.checked_method(None, problem, RING, False), DeviceBackend(problem, RING, None)
-        assert arguments.record_interval(None, options.get("tol", -1), method, backend) == every
+        assert arguments.record_interval(None, options.get("tol"), method, backend) == every
 
 
 @pytest.mark.parametrize(("batch_size", "mesh", "length"), [(None, None, None), (2, None, 19), (None, MESH, 19)])
@@ -118,7 +118,7 @@ def test_long_steps_are_taken_one_by_one_so_that_none_is_computed_in_vain(monkey
     features = np.ones((800, 16), np.float32)
     shards = np.split(np.arange(800), 8)
     problem = cj.objectives.least_squares(features, features[:, 0], shards, 0.5, batch_size=batch_size)
-    monkeypatch.setattr(compiled_loop, "_BYTES_OF_A_LONG_STEP", features.nbytes)
+    monkeypatch.setattr(chunks, "_BYTES_OF_A_LONG_STEP", features.nbytes)
     with as_on_an_accelerator():
         call = steps_of(cj.solve, problem, cj.networks.ring(8), cj.NIDS(0.01), mesh=mesh, record_every=19)
     assert call.arguments[-1].scan_length == length

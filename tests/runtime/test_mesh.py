@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 import cold_jax as cj
 from cold_jax._comm.exchange import partition
-from cold_jax._runtime import compiled_loop
+from cold_jax._runtime import chunks
 from cold_jax._runtime.compilation import compiled
 from cold_jax._runtime.mesh import open_backend
 from cold_jax._runtime.simulation import Simulation
@@ -101,9 +101,7 @@ def test_only_devices_that_hold_neighbours_are_linked():
 def test_collectives_carry_the_packed_payload(compressor):
     with open_backend(Ridge(nodes=8, d=1000).problem(), cj.networks.ring(8), jax.random.key(0), AUTO) as backend:
         simulation = Simulation.on(backend, cj.COLD(compressor, 0.1, 1.0))
-    carry, _ = jax.eval_shape(
-        lambda: compiled(compiled_loop.begin)(backend.mesh, simulation, None, simulation.first_start())
-    )
+    carry, _ = jax.eval_shape(lambda: compiled(chunks.begin)(backend.mesh, simulation, None, simulation.first_start()))
     one_step = compiled(lambda simulation, carry: (simulation.step(carry), None))
     text = one_step.lower(backend.mesh, simulation, carry).compile().as_text()
     assert not re.search(r"all-(gather|reduce|to-all)", text)

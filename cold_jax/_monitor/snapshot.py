@@ -1,0 +1,72 @@
+"""A snapshot is a run at one step as the monitor sees it on the host."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from cold_jax._comm.backend import Backend
+from cold_jax._monitor.error_estimate import ErrorEstimate, ErrorEstimator
+from cold_jax._monitor.newton import max_norm
+from cold_jax._problem.preconditioner import Preconditioner
+from cold_jax._problem.pytrees import unflatten
+from cold_jax._utils.caching import cached_without_lock
+
+
+@dataclasses.dataclass
+class Snapshot:
+    """The nodes' iterates and their error. An estimate takes tens of gradients, so it is made only on demand."""
+
+    backend: Backend
+    preconditioner: Preconditioner
+    averages: bool
+    x: jax.Array  # The nodes' iterates on the devices.
+    answer: np.ndarray
+    gradients: int  # The run has taken this many.
+    record: Callable[[float], None]  # This writes an estimated error into the history.
+
+    @functools.cached_property
+    def rows(self) -> np.ndarray:
+        """Return the iterates of this process's nodes, in the user's coordinates."""
+        with np.errstate(all="ignore"):
+            return self.preconditioner.to_params(self.backend.own_rows(self.x))
+
+    @cached_without_lock
+    def estimate(self) -> ErrorEstimate:
+        if self._maximum(not np.isfinite(self.rows).all()) or not np.isfinite(self.answer).all():
+            found = ErrorEstimate(math.inf)
+        elif self.averages:
+            found = self._error_of_the_mean()
+        else:
+            found = ErrorEstimator(self.backend, self.preconditioner, self.rows, self.answer, self.gradients).estimate()
+        error = self._maximum(found.error)
+        self.record(error)
+        return ErrorEstimate(np.float64(error), *map(np.float64, (found.noise, found.condition)), int(found.obstacle))
+
+    def _maximum(self, value: float) -> float:
+        return float(self.backend.maximum(np.array([float(value)])))
+
+    @np.errstate(all="ignore")
+    def _error_of_the_mean(self) -> ErrorEstimate:
+        """Return the error of an average's worst leaf, which is known exactly."""
+        backend = self.backend
+        values = map(backend.own_rows, jax.tree.leaves(backend.problem.data))
+        iterates = jax.tree.leaves(unflatten(self.rows, backend.problem.params))
+        worst = ErrorEstimate(0.0)
+        for given, found in zip(values, iterates, strict=True):
+            if not given.size:
+                continue
+            given = given.reshape(len(given), -1)
+            mean = backend.sum(given) / backend.size
+            distance = max_norm(found.reshape(given.shape) - mean)
+            size, farthest = backend.maximum(np.array([[max_norm(given), distance]], float)).tolist()
+            rounding = float(np.finfo(given.dtype).eps) * size
+            # A mean that is zero to round-off has no size of its own.
+            scale = float(max_norm(mean)) if max_norm(mean) > 16 * rounding else size or 1
+            error = float(np.nan_to_num((farthest + rounding) / scale, nan=math.inf, posinf=math.inf))
+            if error > worst.error:
+                worst = ErrorEstimate(error, rounding / scale)
+        return worst
