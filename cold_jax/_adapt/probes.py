@@ -17,7 +17,7 @@ from jax import lax
 from cold_jax._comm.host_nodes import HostNodes
 from cold_jax._kernels.norms import nonzero, norm, normalised
 from cold_jax._problem import features, linear, oracle
-from cold_jax._problem.curvature import GRADIENTS_TO_CHECK, PROBES, Hessian, is_wrong_product, random_signs
+from cold_jax._problem.curvature import GRADIENTS_TO_CHECK, PROBES, Hessian, is_wrong_at_node, random_signs
 from cold_jax._problem.preconditioner import Preconditioner
 from cold_jax._problem.shards import total_frequency
 from cold_jax._utils import prng
@@ -219,21 +219,15 @@ def hessian_products(own: OwnLoss, directions: jax.Array) -> jax.Array:
 
 
 @_probe(gradients=GRADIENTS_TO_CHECK)
-def has_wrong_hessian(own: OwnLoss) -> jax.Array:
-    """Tell whether autodiff's Hessian at the node's point is clearly not the derivative of its gradient."""
-    x = own.preconditioner.to_params(own.u)
-    _, product = oracle.gradient_and_hessian(own.problem, x, own.data, in_domain=True)
-    gradient = functools.partial(oracle.node_gradient, own.problem, data=own.data, key=None, in_domain=True)
-    # A parameter's size is the one guess of its unit that takes no products.
-    move = prng.flip_signs(own.key, jnp.where(x == 0, nonzero(abs(x).max()), x))
-    return is_wrong_product(product, gradient, x, move, x.dtype)
+def _has_wrong_hessian(own: OwnLoss) -> jax.Array:
+    return is_wrong_at_node(own.problem, own.preconditioner.to_params(own.u), own.data, own.key)
 
 
 def needs_differences(nodes: HostNodes, point: Array) -> Scalar:
     """All-reduce whether differences of gradients must stand in for autodiff's Hessian at a point."""
     if not oracle.may_have_wrong_hessian(nodes.problem):
         return np.False_
-    return nodes.any(has_wrong_hessian(nodes, Preconditioner(), everyone_at(nodes, Preconditioner(), point)))
+    return nodes.any(_has_wrong_hessian(nodes, Preconditioner(), everyone_at(nodes, Preconditioner(), point)))
 
 
 class ColumnMoments(NamedTuple):

@@ -17,9 +17,10 @@ from cold_jax._kernels.dispatch import partial_jvp
 from cold_jax._kernels.norms import norm, normalised
 from cold_jax._monitor.stopping import Limits
 from cold_jax._problem import oracle
+from cold_jax._problem.mixed_derivative import gradient_and_change, needs_differences
 from cold_jax._problem.problem import Problem
 from cold_jax._problem.pytrees import is_parameter, parameters, replace_leaves, unflatten
-from cold_jax._problem.sensitivity import linear_response, mean_gradient
+from cold_jax._problem.sensitivity import linear_response, mean_gradient, mean_product
 from cold_jax._runtime.compiled_loop import Minimum, minimise
 from cold_jax._runtime.device import DeviceBackend, check_size
 from cold_jax._utils import checks, platforms
@@ -64,7 +65,8 @@ def argmin(
     The derivative is implicit: a second decentralized and compressed solve finds it from this equation, or from the
     like of it for a prox. So it takes no more memory for more steps, and does not depend on the method. θ may be the
     data, `l2`, the numbers of a prox, or anything that the loss closes over. If either solve fails to converge, the
-    derivative is NaN.
+    derivative is NaN. Where autodiff's Hessian is wrong, as with an inner minimiser under `stop_gradient`, differences
+    of gradients stand in, and a second derivative is NaN.
 
     Args:
         problem: The nodes' losses and the starting point. Build it inside the function that you transform.
@@ -130,17 +132,22 @@ _minimum = jax.custom_jvp(_minimise)
 @_our_settings()
 def _minimum_jvp(primals: tuple[Problem, _Call], tangents: Any) -> tuple[Minimum, Minimum]:
     """Differentiate x = prox(x − t∇f(x)), or without a prox ∇f(x) = 0."""
-    (problem, call), found = primals, _minimum(*primals)
-    x, t, (leaves, structure) = found.x, found.step_sizes, jax.tree.flatten(problem)
+    problem, call = primals
+    found = _minimum(problem, call)
+    x = found.x
+    t = found.step_sizes
     # A factor on each tangent reaches every derivative, even one that a prox or a mask would have set to zero.
+    one_if_converged = jnp.where(found.converged, 1.0, jnp.nan)
     changes = {
-        index: change * jnp.where(found.converged, 1.0, jnp.nan)
-        for index, change in enumerate(jax.tree.leaves(tangents[0]))
-        if is_parameter(leaves[index]) and not isinstance(change, SymbolicZero)
+        index: change * one_if_converged
+        for index, (leaf, change) in enumerate(zip(*map(jax.tree.leaves, (problem, tangents[0])), strict=True))
+        if is_parameter(leaf) and not isinstance(change, SymbolicZero)
     }
+    if oracle.may_have_wrong_hessian(problem):
+        # The flag becomes the problem's last leaf, so the others keep their indices.
+        problem = oracle.with_differences(problem, needs_differences(problem, x, call.key))
 
-    def residual(problem: Problem, x: jax.Array) -> jax.Array:
-        gradient = mean_gradient(problem, x)
+    def residual(problem: Problem, x: jax.Array, gradient: jax.Array) -> jax.Array:
         return -gradient if problem.prox is None else oracle.entrywise_proximal(problem, x - t * gradient, t) - x
 
     def newton_step(b: jax.Array) -> jax.Array:
@@ -149,13 +156,17 @@ def _minimum_jvp(primals: tuple[Problem, _Call], tangents: Any) -> tuple[Minimum
         solved = _minimise(linear_response(problem, x, normalised(b)), default)
         return jnp.where(solved.converged, solved.x * norm(b, 2), jnp.nan)
 
-    def hessian(v: jax.Array) -> jax.Array:
-        return jax.jvp(functools.partial(mean_gradient, problem), (x,), (v,))[1]
-
     def jacobian(v: jax.Array) -> jax.Array:
-        return -jax.jvp(functools.partial(residual, problem), (x,), (v,))[1]
+        return -jax.jvp(lambda x: residual(problem, x, mean_gradient(problem, x)), (x,), (v,))[1]
 
-    perturbation = partial_jvp(lambda *leaves: residual(jax.tree.unflatten(structure, leaves), x), leaves, changes)[1]
+    hessian = functools.partial(mean_product, problem, x)
+    gradient, gradient_change = gradient_and_change(problem, x, changes)
+    leaves, structure = jax.tree.flatten(problem)
+    _, perturbation = partial_jvp(
+        lambda *inputs: residual(structure.unflatten(inputs[:-1]), x, inputs[-1]),
+        [*leaves, gradient],
+        changes | {len(leaves): gradient_change},
+    )
     if problem.prox is None:
         change = lax.custom_linear_solve(jacobian, perturbation, lambda _, b: newton_step(b), symmetric=True)
     else:

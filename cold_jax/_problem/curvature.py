@@ -15,9 +15,10 @@ from jax.typing import DTypeLike
 from cold_jax._kernels.norms import norm
 from cold_jax._problem import oracle
 from cold_jax._problem.preconditioner import Preconditioner
+from cold_jax._problem.problem import Problem
 from cold_jax._utils import prng
 from cold_jax._utils.control_flow import map_rows, while_loop
-from cold_jax._utils.module import Array, Scalar, array_module, is_traced
+from cold_jax._utils.module import Array, PyTree, Scalar, array_module, is_traced
 
 PROBES = 8  # This many products with random signs estimate the norms of the Hessian's rows.
 _OVERFLOWED = 256  # A row that is not finite counts as at least this steep, so that its next product is smaller.
@@ -50,6 +51,14 @@ def is_wrong_product(
     eps = float(np.finfo(dtype).eps)
     doubt = _DOUBT * (_norm(long - short) + eps * _norm(slopes[0])) + eps**0.5 * _norm(by_autodiff)
     return _norm(by_autodiff - long) > doubt
+
+
+def is_wrong_at_node(problem: Problem, x: jax.Array, data: PyTree, key: jax.Array) -> jax.Array:
+    """Tell whether autodiff's Hessian of one node's loss at x is clearly not the derivative of its gradient."""
+    _, product = oracle.gradient_and_hessian(problem, x, data, in_domain=True)
+    # A parameter's size is the one guess of its unit that takes no products.
+    move = prng.flip_signs(key, jnp.where(x == 0, _nonzero(abs(x).max()), x))
+    return is_wrong_product(product, lambda x: oracle.node_gradient(problem, x, data, None, True), x, move, x.dtype)
 
 
 class Hessian:

@@ -7,7 +7,7 @@ the same nodes and data, and any method can solve it.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -20,30 +20,46 @@ from cold_jax._utils.module import Module, PyTree, Scalar, with_fields
 
 
 class _Quadratic(Module):
-    problem: Problem  # It is held without its data.
+    has_right_hessian: ClassVar[bool] = True
+
+    problem: Problem  # The problem is held without its data.
     x: jax.Array
     b: jax.Array
 
     def __call__(self, v: jax.Array, data: PyTree) -> jax.Array:
         return _value(self, data, v)
 
-    def gradient(self, v: jax.Array, data: PyTree) -> jax.Array:
-        slope, product = oracle.gradient_and_hessian(self.problem, self.x, data)
-        if oracle.has_exact_hessian(self.problem, self.x, data):
-            return product(v) - self.b
-        return Hessian(product, Preconditioner(), self.x, slope, v.dtype).times(v) - self.b
+
+def _own_product(problem: Problem, x: jax.Array, data: PyTree, v: jax.Array) -> jax.Array:
+    """Return the product of one node's Hessian with a vector of any length."""
+    slope, product = oracle.gradient_and_hessian(problem, x, data)
+    if oracle.has_exact_hessian(problem, x, data):
+        return product(v)
+    return Hessian(product, Preconditioner(), x, slope, v.dtype).times(v)
+
+
+@jax.custom_jvp
+def _gradient(loss: _Quadratic, data: PyTree, v: jax.Array) -> jax.Array:
+    return _own_product(loss.problem, loss.x, data, v) - loss.b
+
+
+@_gradient.defjvp
+def _gradient_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
+    """Take a product anew, since autodiff through a difference of gradients would give autodiff's Hessian again."""
+    loss, data, v = primals
+    return _gradient(loss, data, v), _own_product(loss.problem, loss.x, data, tangents[2])
 
 
 @jax.custom_jvp
 def _value(loss: _Quadratic, data: PyTree, v: jax.Array) -> jax.Array:
-    return v @ (loss.gradient(v, data) - loss.b) / 2
+    return v @ (_gradient(loss, data, v) - loss.b) / 2
 
 
 @_value.defjvp
-def _value_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _value_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
     """Give the value and the gradient from one Hessian product. Only v is ever differentiated."""
     loss, data, v = primals
-    gradient = loss.gradient(v, data)
+    gradient = _gradient(loss, data, v)
     return v @ (gradient - loss.b) / 2, gradient @ tangents[2]
 
 
@@ -70,10 +86,22 @@ def mean_gradient(problem: Problem, x: jax.Array) -> jax.Array:
     return oracle.losses_and_gradients(problem, x)[1].mean(axis=0)
 
 
+def mean_product(problem: Problem, x: jax.Array, v: jax.Array) -> jax.Array:
+    """Return the product of the mean Hessian at x with v."""
+    return oracle.over_nodes(problem, lambda data: _own_product(problem, x, data, v), problem.data).mean(axis=0)
+
+
 def linear_response(problem: Problem, x: jax.Array, b: jax.Array) -> Problem:
     """Return the problem whose minimiser says how the minimiser x moves when −bᵀx is added to the loss."""
     hollow, prox = with_fields(problem, data=None), None
     if problem.prox is not None:
         kind = _EntrywiseLinearProx if oracle.takes_entry_steps(problem) else _LinearProx
         prox = kind(hollow, x, mean_gradient(problem, x))
-    return with_fields(problem, loss=_Quadratic(hollow, x, b), params=jnp.zeros_like(x), prox=prox, _carried=None)
+    return with_fields(
+        problem,
+        loss=_Quadratic(hollow, x, b),
+        params=jnp.zeros_like(x),
+        prox=prox,
+        _carried=None,
+        _uses_differences=None,
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from cold_jax._comm.backend import Backend, Local
-from cold_jax._comm.cost import HostCost, add_cost, make_cost
+from cold_jax._comm.cost import HostCost, add_cost, add_word, make_cost
 from cold_jax._comm.host_nodes import HostNodes
 from cold_jax._problem.problem import Problem
 from cold_jax._runtime.compilation import Program, compiled
@@ -54,6 +54,12 @@ class TracedNodes(HostNodes):
         super().__init__(TracedBackend(local))
         self.xp = jnp
         self.cost = jnp.asarray(cost)
+
+    def compute(
+        self, function: Callable[..., PyTree], rows: PyTree, *shared: PyTree, gradients: Scalar, problem: Problem
+    ) -> PyTree:
+        self.cost = add_word(self.cost, "gradients", jnp.asarray(gradients, jnp.uint32))
+        return super().compute(function, rows, *shared, gradients=0, problem=problem)
 
     def when(self, condition: Scalar, function: Callable[[State], State], value: State) -> State:
         if not is_traced(condition):
