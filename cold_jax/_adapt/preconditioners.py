@@ -149,11 +149,23 @@ class Builder:
         # Magnifying a direction that is flat even so would only magnify round-off.
         curvatures = xp.where(abs(white.curvatures) >= resolution, abs(white.curvatures), 1 / resolution)
         if self.line_search:
-            return with_curvatures(curvatures, white.matrix, white.inverse)
+            return current.with_dense(self._on_principal_axes(white.matrix / xp.sqrt(curvatures)))
         axes, lengths = nodes.identical(*xp.linalg.svd(first.inverse @ white.matrix / xp.sqrt(curvatures))[:2])
         matrix = first.matrix @ axes
         inverse = axes.T @ first.inverse
         return self._credible(lengths**-2, lambda values: with_curvatures(values, matrix, inverse), point)
+
+    def _on_principal_axes(self, matrix: Array) -> DensePreconditioner:
+        """Return the same preconditioner but for a rotation of u, such that no column mixes steep and flat directions.
+
+        Otherwise x = Tu would be a sum of large terms that cancel, and would lose most of its digits.
+        """
+        xp = self.nodes.xp
+        units = xp.linalg.norm(matrix, axis=1)
+        axes, lengths = self.nodes.identical(*xp.linalg.svd(matrix / units[:, None])[:2])
+        lengths = xp.maximum(lengths, np.finfo(lengths.dtype).eps * lengths.max())
+        dense = DensePreconditioner(units[:, None] * axes * lengths, (axes / lengths).T / units)
+        return cast_floats(dense, self.nodes.dtype)
 
     def _credible(self, values: Array, built_from: Callable[[Array], Preconditioner], point: Array) -> Preconditioner:
         """Build the preconditioner for these curvatures, but raise the least of them while a short descent finds more.

@@ -20,6 +20,7 @@ from cold_jax._problem.linear import LinearLoss
 from cold_jax._problem.oracle import is_built_in, takes_entry_steps
 from cold_jax._problem.preconditioner import DiagonalPreconditioner, Preconditioner
 from cold_jax._problem.problem import Problem
+from cold_jax._utils.control_flow import select
 from cold_jax._utils.module import Array, Scalar
 from cold_jax.methods._base import Method, step_bits, traits
 
@@ -129,7 +130,12 @@ class PreconditioningRule:
             found = nodes.when(wants_scales, lambda old: builder.scaled(old, point), current)
             if self.may_whiten:
                 found = nodes.when(wants_hessian, lambda old: builder.whitened(old, point, typical), found)
-            return PreconditioningState(found, point, progress.now.step)
+            restart = PreconditioningState(found, point, progress.now.step)
+            if is_built_in(self._problem):
+                return restart
+            # Other coordinates round the point differently, which may take it over the edge of the loss's domain.
+            losses = probes.loss(nodes, found, everyone_at(nodes, found, point))
+            return select(nodes.any(~nodes.xp.isfinite(losses)), state, restart)
 
         return nodes.when(wants_scales | wants_hessian, restarted, state)
 

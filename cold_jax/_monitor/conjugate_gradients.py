@@ -27,6 +27,7 @@ class Obstacle(enum.IntEnum):
     CONCAVE = enum.auto()
     ROUND_OFF = enum.auto()
     NOT_FINITE = enum.auto()
+    EDGE = enum.auto()
     ILL_CONDITIONED = enum.auto()
 
 

@@ -20,6 +20,7 @@ from cold_jax._problem.preconditioner import DiagonalPreconditioner, Preconditio
 from cold_jax.networks import Network
 from cold_jax.networks._internal import describe_cut_off, node_names
 
+_EXPLAINED = (Ending.CONVERGED, Ending.OUT_OF_STEPS, Ending.BAD_START, Ending.CUT, Ending.UNBOUNDED)
 _LEAST_ROUNDS_CUT = 100
 _FAR_AHEAD = np.geomspace(0.1, 1e9, 11)  # A loss that falls out to these multiples of the run's size falls for ever.
 _VANISHED = (1e-4, 1e-2)  # A curvature has vanished if it is below one of these shares of that at the start.
@@ -38,7 +39,7 @@ class Findings(NamedTuple):
 
 @np.errstate(all="ignore")
 def findings(snapshot: Snapshot, ending: Ending) -> Findings:
-    if snapshot.averages or ending in (Ending.CONVERGED, Ending.BAD_START, Ending.CUT, Ending.UNBOUNDED):
+    if snapshot.averages or ending in _EXPLAINED:
         return Findings()
     if not np.isfinite(snapshot.answer).all():
         return Findings()
@@ -89,7 +90,11 @@ def _is_at_the_edge(objective: MeanObjective, x: np.ndarray) -> bool:
     if oracle.is_built_in(objective.problem):
         return False
     way = x - objective.start
-    return not all(np.isfinite(objective.gradient(x + share * way).mean).all() for share in (0, _NEAR_THE_EDGE))
+    gradient = objective.gradient(x).mean
+    if not np.isfinite(gradient).all():
+        return True
+    downhill = -gradient * (max_norm(way) / (max_norm(gradient) or 1))
+    return not all(np.isfinite(objective.gradient(x + _NEAR_THE_EDGE * move).mean).all() for move in (way, downhill))
 
 
 @np.errstate(all="ignore")

@@ -189,7 +189,9 @@ def _locate_minimiser(newton: Newton, budget: Scalar) -> _Location:
     points = objective.rounded(xp.stack([x, x + aside, x - aside, *nearby]))
     inverse, steps, is_in_domain = _steps_from(newton, inverse, points, xp.stack([*[0 * x] * 3, *hidden]))
     obstacle = xp.where(is_in_domain[0], inverse.solver.obstacle, Obstacle.NOT_FINITE)
-    inverse = inverse._replace(solver=inverse.solver._replace(obstacle=obstacle))
+    # A point beyond the edge of the domain shows nothing of the minimiser, which may be far along that edge.
+    solver = inverse.solver._replace(obstacle=obstacle).stopped_by(Obstacle.EDGE, ~is_in_domain[3:].all())
+    inverse = inverse._replace(solver=solver)
 
     step = steps[0]
     noise = (points[3:] - steps[3:]) - (x - step)
@@ -256,6 +258,7 @@ def _lengthened(newton: Newton, location: _Location) -> _Location:
     def doubled(so_far: tuple[Scalar, Inverse, Array]) -> tuple[Scalar, Inverse, Array]:
         count, inverse, falls = so_far
         inverse, step_ahead, gradient = _step_from(newton, inverse, x - 4 * count * step, 0)
+        inverse = inverse._replace(solver=inverse.solver.stopped_by(Obstacle.EDGE, ~xp.isfinite(gradient).all()))
         return 2 * count, inverse, falls & still_falls(step_ahead, gradient)
 
     first = (xp.asarray(0.5, x.dtype), location.inverse, xp.stack([*is_clear, is_running.any()]))
@@ -263,7 +266,8 @@ def _lengthened(newton: Newton, location: _Location) -> _Location:
     return location._replace(
         inverse=inverse._replace(solver=inverse.solver.stopped_by(Obstacle.FLATTENING, falls.any())),
         minimiser=x - xp.maximum(count, 1) * step,
-        is_steady=~(change > _STEADY).any(),
+        # A step that is only round-off cannot be made shorter, so it may show a little more change.
+        is_steady=(change <= xp.where(xp.stack(is_clear).any(), _STEADY, _CHANGED)).all(),
     )
 
 
@@ -282,11 +286,13 @@ def _kink_nearby(objective: MeanObjective, x: Array, direction: Array, is_wanted
 
     def rises_at(side: Scalar) -> Scalar:
         there = objective.gradient(x + side * reach)
-        return side * reach @ there.mean > 100 * objective.eps * abs(reach) @ there.size
+        # Beyond the edge of its domain, the loss counts as infinite.
+        return ~(side * reach @ there.mean <= 100 * objective.eps * abs(reach) @ there.size)
 
     def halved(interval: Array) -> Array:
         middle = interval.mean()
-        is_beyond = reach @ objective.gradient(x + middle * reach).mean > 0
+        slope = reach @ objective.gradient(x + middle * reach).mean
+        is_beyond = xp.where(xp.isnan(slope), middle > 0, slope > 0)
         return xp.where(is_beyond, xp.stack([interval[0], middle]), xp.stack([middle, interval[1]]))
 
     sides = xp.asarray([-1, 1], x.dtype)

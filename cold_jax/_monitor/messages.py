@@ -45,6 +45,10 @@ _OBSTACLES = {
         "The gradient or the curvature is not finite here, so the distance to a minimiser cannot be told. Check that "
         "the loss is smooth, and put a norm or a constraint in prox=."
     ),
+    Obstacle.EDGE: (
+        "The edge of the loss's domain is within Newton's step or within round-off, so the distance to a minimiser "
+        "cannot be told. Put a constraint in prox=, or use float64 if you do not yet."
+    ),
     Obstacle.ILL_CONDITIONED: (
         "The curvature is too uneven to tell the distance to the minimiser. Add an l2 term, decorrelate the columns, "
         "or give tol to stop on the gradient alone."
@@ -102,7 +106,8 @@ class Report:
                 f"{names} grow without bound, as when a column separates some samples. Merge rare categories, leave "
                 "such a column out, or add an l2 term."
             )
-        if self.findings.is_at_the_edge and ending is not Ending.OUT_OF_STEPS:
+        chose_its_steps = traits(self.method).on_tree or not self._has_given_numbers()
+        if self.findings.is_at_the_edge and chose_its_steps:
             return f"{ending.status.capitalize()} {at}. {self._on_the_edge()}"
         match ending:
             case Ending.CONVERGED:
@@ -143,7 +148,7 @@ class Report:
                     "The loss or its gradient is NaN or infinite at the starting point. Look for a log, square root, "
                     "norm or division at zero, or start from other params."
                 )
-        if traits(self.method).on_tree or not self._has_given_numbers():
+        if chose_its_steps:
             return f"Diverged {at}. Check that the loss is smooth, convex and finite everywhere."
         return (
             f"Diverged {at}. A step size of {self.chosen!r} is probably too large: make it smaller, or leave it out "

@@ -71,7 +71,8 @@ class _Trend(NamedTuple):
     is_slow: Scalar
     has_levelled: Scalar
     is_near_round_off: Scalar
-    has_fallen: Scalar
+    loss_has_fallen: Scalar
+    has_fallen: Scalar  # Whether the loss or the error has.
     is_judged: Scalar  # The first window has none to be compared with.
 
 
@@ -230,6 +231,7 @@ class StoppingRule:
             is_slow=is_slow,
             has_levelled=is_slow & (is_near_round_off | ~loss_is_lower),
             is_near_round_off=is_near_round_off,
+            loss_has_fallen=is_judged & loss_has_fallen,
             has_fallen=is_judged & (loss_has_fallen | error_has_fallen),
             is_judged=is_judged,
         )
@@ -271,15 +273,17 @@ class StoppingRule:
         """Return the endings that only the end of a window can show, each with whether it holds."""
         xp = array_module(state)
         means = windows.means(state.window)
+        first_loss, last_loss = (Series(*row).loss for row in (state.window.first, state.window.last))
         is_round_off = trend.has_levelled & found.is_round_off
-        is_blurred = is_round_off & (found.noise > promised_error(self._dtype)) & (self.limits.tol is None)
+        # While the loss still falls, the nodes may yet come to where round-off matters less.
+        is_blurred = is_round_off & ~trend.loss_has_fallen & (found.noise > promised_error(self._dtype))
         is_round_off |= trend.is_near_round_off
         has_stalled = trend.is_judged & is_sound & (idle_windows >= self._patience(is_round_off))
         is_above_start = (means.loss > state.first_loss) & (not self.averages and not self.is_noisy)
         is_drifting_apart = means.consensus_error > state.consensus_errors[0] + math.log(10)
         return [
-            (is_blurred, Ending.ROUND_OFF),
-            (has_stalled & ~xp.isfinite(state.window.last[-1]) & ~xp.isfinite(state.window.first[-1]), Ending.DIVERGED),
+            (is_blurred & (self.limits.tol is None), Ending.ROUND_OFF),
+            (has_stalled & ~xp.isfinite(first_loss) & ~xp.isfinite(last_loss), Ending.DIVERGED),
             (has_stalled & is_round_off, Ending.ROUND_OFF),
             (has_stalled & (is_above_start | is_drifting_apart), Ending.DIVERGED),
             (has_stalled, Ending.PLATEAU),

@@ -18,7 +18,7 @@ from cold_jax._comm.cost import joined_words, make_cost
 from cold_jax._storage import fingerprint, names
 from cold_jax._storage.checkpoint_folder import CheckpointFolder
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 _STATE = ("tilt", "state-", "anchor-", "trail-")
 _LINKS = "links-"  # Every process has all of these arrays.
 _SHARED = "-held-by-all"  # A part of a state whose path contains this has no rows, and is stored whole.
@@ -110,6 +110,14 @@ def _from_version_5(notes: dict[str, Any], arrays: Arrays, nodes: int) -> Arrays
     return {"history-round": steps} | arrays | unknown
 
 
+def _from_version_6(arrays: Arrays) -> Arrays:
+    """Migrate a version in which TreeNewton knew nothing of the edge of the loss's domain."""
+    if f"state-basis{_SHARED}" not in arrays:
+        return arrays
+    edge = f"state-edge{_SHARED}"
+    return arrays | {f"{edge}-near_for": np.array(0, np.int32), f"{edge}-is_doubled": np.array(False)}
+
+
 def _identity(notes: dict[str, Any], current: dict[str, Any]) -> dict[str, Any]:
     """Return the stored fingerprint. Up to version 3 `AutoCOLD()` held four local steps, so four may mean None."""
     stored, method, now = notes["identity"], notes["identity"]["method"] or {}, current["method"] or {}
@@ -124,6 +132,8 @@ def _decoded(notes: dict[str, Any], arrays: Arrays, nodes: int) -> Checkpoint:
         notes, arrays = _from_version_1(notes, arrays)
     if notes["version"] <= 5:
         arrays = _from_version_5(notes, arrays, nodes)
+    if notes["version"] <= 6:
+        arrays = _from_version_6(arrays)
 
     def section(prefix: str) -> Arrays:
         return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}

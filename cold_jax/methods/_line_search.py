@@ -1,6 +1,6 @@
 """The methods on a tree try one point in each step, and by these rules accept it or shorten the step."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +9,18 @@ from cold_jax._kernels.norms import norm
 
 _SUFFICIENT = 1e-4  # The loss must fall by this share of what its slope promises.
 _ROUND_OFF = 64  # Two losses that are this many units in the last place apart may differ by round-off alone.
-_LEAST_SHARE, _LEAST_OF_A_KINK = 0.1, 1e-4  # The parabola and the tangents keep at least these shares of a step.
+_LEAST_SHARE = 0.1  # The parabola keeps at least this share of a step.
+_LEAST_OF_A_KINK = 1e-4  # The tangents keep at least this share.
+_NEAR_FOR = 10  # The edge of the domain counts as near until this many steps have been taken without meeting it.
 GROWTH = 4  # A step may be this many times as long as one that went well.
 _OVERSHOOT = 0.25  # A step went well unless the loss rises at its end by this share of its first slope.
 
 
 class Endpoint(NamedTuple):
-    """This holds the mean loss at one end of a step, and its derivative in the step's direction."""
+    """The mean loss at one end of a step, and its derivative in the step's direction."""
 
-    loss: Any
-    slope: Any
+    loss: jax.Array
+    slope: jax.Array
 
 
 def is_acceptable(start: Endpoint, end: Endpoint, length: jax.Array) -> jax.Array:
@@ -26,7 +28,8 @@ def is_acceptable(start: Endpoint, end: Endpoint, length: jax.Array) -> jax.Arra
 
     A convex loss has fallen if it still slopes down, and a quadratic one if the mean of the two slopes is negative.
     """
-    promised, change = _SUFFICIENT * length * start.slope, end.loss - start.loss
+    promised = _SUFFICIENT * length * start.slope
+    change = end.loss - start.loss
     precision = jnp.finfo(length.dtype).eps
     is_level = change <= _ROUND_OFF * precision * abs(start.loss)
     by_slopes = end.slope <= jnp.where(is_level, (2 * _SUFFICIENT - 1) * start.slope, _SUFFICIENT * start.slope)
@@ -44,6 +47,26 @@ def shortened(start: Endpoint, end: Endpoint, length: jax.Array) -> jax.Array:
 def allowed_length(start: Endpoint, end: Endpoint, length: jax.Array) -> jax.Array:
     """Return how long a step may be after this one was accepted."""
     return jnp.where(end.slope <= -_OVERSHOOT * start.slope, GROWTH * length, length)
+
+
+class Edge(NamedTuple):
+    """What the line search knows of the edge of the loss's domain, beyond which the loss is not finite.
+
+    Near the edge a step goes at most half the way to it, as in interior-point methods. A longer one could end within
+    round-off of the edge, from where no later step finds back. So each step is first tried at twice its length.
+    """
+
+    near_for: jax.Array  # The edge counts as near for this many more accepted steps.
+    is_doubled: jax.Array  # Whether the length that is being tried is only the test for half of it.
+
+    @staticmethod
+    def unknown() -> "Edge":
+        return Edge(jnp.int32(0), jnp.bool_(False))
+
+    def after(self, end: Endpoint, accepted: jax.Array) -> "Edge":
+        is_outside = ~jnp.isfinite(end.loss)
+        near_for = jnp.where(is_outside, _NEAR_FOR, jnp.maximum(self.near_for - accepted, 0))
+        return Edge(near_for, is_outside | (accepted & (near_for > 0)))
 
 
 def limit_after_new_data(limit: jax.Array, x: jax.Array) -> jax.Array:

@@ -19,7 +19,7 @@ class Model(NamedTuple):
     gradient: jax.Array
     hessian: jax.Array
     radius: jax.Array  # No step goes further along an eigenvector of the Hessian. It is zero until the first step.
-    steepest: jax.Array  # It is the largest eigenvalue.
+    steepest: jax.Array  # The largest eigenvalue of the Hessian.
 
 
 def with_direction(basis: jax.Array, vector: jax.Array) -> jax.Array:
@@ -56,7 +56,7 @@ def newton_step(model: Model, basis: jax.Array) -> tuple[Model, jax.Array]:
     radius = jnp.where(model.radius > 0, model.radius, nonzero(first))
     step = -vectors @ (slopes / nonzero(jnp.maximum(values, abs(slopes) / radius)))
     hessian = jnp.where(jnp.outer(is_filled, is_filled), (vectors * values) @ vectors.T, 0)
-    return Model(model.loss, model.gradient, hessian, radius, values.max()), jnp.where(is_filled, step, 0)
+    return model._replace(hessian=hessian, radius=radius, steepest=values.max()), jnp.where(is_filled, step, 0)
 
 
 def rotation(step: jax.Array) -> jax.Array:

@@ -23,7 +23,7 @@ from cold_jax.compressors import Rotated
 from cold_jax.compressors._base import message_bits
 from cold_jax.methods import _subspace
 from cold_jax.methods._base import Facts, Method, Reusable, Traits
-from cold_jax.methods._line_search import Endpoint, allowed_length, is_acceptable, limit_after_new_data, shortened
+from cold_jax.methods._line_search import Edge, Endpoint, allowed_length, is_acceptable, limit_after_new_data, shortened
 from cold_jax.methods._rotated_link import checked_width
 from cold_jax.methods._subspace import Model
 
@@ -33,10 +33,11 @@ _EXACT_BITS = 4000  # A step's exact numbers take about this much. Until a vecto
 
 class State(NamedTuple):
     x: jax.Array
-    estimate: jax.Array  # It is what each node's parent knows of the gradients of its subtree, with a halo.
+    estimate: jax.Array  # What each node's parent knows of the gradients of its subtree, with a halo.
     length: jax.Array  # The next step tries to go this far along the first row of the basis.
     basis: Shared
     model: Shared
+    edge: Shared
 
 
 class TreeNewton(Method):
@@ -48,8 +49,9 @@ class TreeNewton(Method):
         up:    Sg and SHv, exactly, for the mean gradient and Hessian;  down:  c = −(SHSᵀ)⁻¹Sg;  x ← x + Sᵀc
 
     Q is the rotated quantizer. It only chooses directions, so its noise can slow a run but not derail it. If the loss
-    does not fall, the step is shortened. A step takes one gradient with its loss, and one Hessian product. The loss
-    must be smooth, with no prox or minibatches.
+    does not fall, the step is shortened, and near the edge of the loss's domain it goes at most half the way there. A
+    step takes one gradient with its loss, and one Hessian product. The loss must be smooth, with no prox or
+    minibatches.
 
     Args:
         width: The bits for each entry of a direction, from 1 to 8. By default it is 2 for many parameters and up to 8
@@ -88,32 +90,42 @@ class TreeNewton(Method):
         return 1 / nonzero(state.model.value.steepest)
 
     def init(self, x: jax.Array, nodes: Nodes) -> State:
-        zero, basis = jnp.zeros((), x.dtype), jnp.zeros_like(x, shape=(min(self.memory, x.shape[1]), x.shape[1]))
+        zero = jnp.zeros((), x.dtype)
+        basis = jnp.zeros_like(x, shape=(min(self.memory, x.shape[1]), x.shape[1]))
         model = Model(zero + jnp.inf, basis[:, 0], basis[:, : len(basis)], zero, zero)
-        return State(x, nodes.zeros_with_halo(x), zero, Shared(basis), Shared(model))
+        return State(x, nodes.zeros_with_halo(x), zero, Shared(basis), Shared(model), Shared(Edge.unknown()))
 
     def step(self, state: State, nodes: Nodes) -> State:
-        length, basis, model = state.length, state.basis.value, state.model.value
+        length = state.length
+        basis = state.basis.value
+        model = state.model.value
+        edge = state.edge.value
         # The errors of all hops add up, and each further bit quarters them. That of a leaf weighs least.
         inner_width = min(self.width + (max(1, tree_depth(nodes)).bit_length() - 1) // 2, _MOST_WIDTH)
         up = (Rotated(max(1, self.width - 1)), Rotated(inner_width))
 
         x = state.x + length * basis[0]
         losses, gradients, hessian_product = expansion(nodes, x)
-        start, own_ends = Endpoint(model.loss, model.gradient[0]), Endpoint(losses, gradients @ basis[0])
+        start = Endpoint(model.loss, model.gradient[0])
+        own_ends = Endpoint(losses, gradients @ basis[0])
         end, rough_gradient, estimate = compressed_mean_at_root(nodes, own_ends, gradients, up, state.estimate)
-        accepted, direction = is_acceptable(start, end, length), _subspace.orthogonal_part(basis, rough_gradient)
+        accepted = is_acceptable(start, end, length) & ~edge.is_doubled
+        direction = _subspace.orthogonal_part(basis, rough_gradient)
         accepted, direction = compressed_from_root(nodes, accepted, direction, Rotated(self.width))
 
         basis = _subspace.with_direction(basis, direction)
         gradient, product = mean_at_root(nodes, (gradients @ basis.T, hessian_product(basis[-1]) @ basis.T))
         ahead = model._replace(loss=end.loss, radius=jnp.maximum(model.radius, allowed_length(start, end, length)))
         ahead, step = _subspace.newton_step(_subspace.updated(ahead, gradient, product, length), basis)
-        shorter = shortened(start, end, length)
+        shorter = jnp.where(edge.is_doubled & jnp.isfinite(end.loss), length / 2, shortened(start, end, length))
+        edge = edge.after(end, accepted)
+        step = jnp.where(edge.is_doubled, 2 * step, step)
         step = from_root(nodes, jnp.where(accepted, step, jnp.zeros_like(step).at[0].set(shorter)))
 
+        state = state._replace(edge=Shared(edge))
+        taken = _about_to_take(step, state._replace(x=x, estimate=estimate), basis, ahead)
         rejected = state._replace(length=step[0], model=Shared(model._replace(radius=shorter)))
-        return platforms.tree_where(accepted, _about_to_take(step, x, estimate, basis, ahead), rejected)
+        return platforms.tree_where(accepted, taken, rejected)
 
     def _width(self, d: int) -> int:
         return self.width or min(2 + _EXACT_BITS // d, _MOST_WIDTH)
@@ -133,22 +145,26 @@ class TreeNewton(Method):
         )
 
 
-def _about_to_take(step: jax.Array, x: jax.Array, estimate: jax.Array, basis: jax.Array, model: Model) -> State:
+def _about_to_take(step: jax.Array, state: State, basis: jax.Array, model: Model) -> State:
     """Return the state with its basis turned, so that the first row points along the step."""
     turn = _subspace.rotation(step)
-    return State(x, estimate, norm(step, 2), Shared(turn @ basis), Shared(_subspace.rotated(model, turn)))
+    return state._replace(
+        length=norm(step, 2), basis=Shared(turn @ basis), model=Shared(_subspace.rotated(model, turn))
+    )
 
 
 def _after_new_data(state: State, nodes: Nodes) -> State:
     """Choose the next step again, from the new loss and its gradient in the basis."""
-    x, basis, model = state.x, state.basis.value, state.model.value
+    x = state.x
+    basis = state.basis.value
+    model = state.model.value
 
     def renewed(state: State) -> State:
         losses, gradients, _ = expansion(nodes, x)
         loss, gradient = mean_at_root(nodes, (losses, gradients @ basis.T))
         now = model._replace(loss=loss, gradient=gradient, radius=limit_after_new_data(model.radius, x))
         now, step = _subspace.newton_step(now, basis)
-        return _about_to_take(from_root(nodes, step), x, state.estimate, basis, now)
+        return _about_to_take(from_root(nodes, step), state._replace(edge=Shared(Edge.unknown())), basis, now)
 
     return nodes.when(basis.any(), renewed, state)
 
