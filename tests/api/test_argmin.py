@@ -123,11 +123,11 @@ def test_a_given_tolerance_stops_where_solve_does():
 @pytest.mark.slow
 def test_a_minimiser_at_zero_and_a_loss_that_is_flat_somewhere():
     def find(centres, weights):
-        return cj.argmin(cj.Problem(lambda x, c: distance(weights * x, c), jnp.ones(3), centres), RING)
+        return cj.argmin(cj.Problem(lambda x, c: distance(x @ weights, c), jnp.ones(3), centres), RING)
 
     find, centres = jax.jit(find), np.outer([1, -1, 2, -2, 3, -3], np.ones(3))
-    assert find(centres, np.ones(3)).converged and find(0 * centres, np.ones(3)).converged
-    flat = find(centres + 1, np.array([1.0, 1, 0]))
+    assert find(centres, np.eye(3)).converged and find(0 * centres, np.eye(3)).converged
+    flat = find(centres + 1, np.array([[1.0, 0, 0], [0, 1, 0], [0, 1, 0]]))
     assert not flat.converged and flat.steps < 1000
 
 
