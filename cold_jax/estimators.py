@@ -16,6 +16,7 @@ from sklearn import base, exceptions
 from sklearn.utils import multiclass, validation
 
 import cold_jax as cj
+from cold_jax._api.default_method import default_for_loss
 from cold_jax._api.precompile import compile_probes
 from cold_jax._utils import checks
 from cold_jax._utils.formatting import format_names
@@ -46,8 +47,10 @@ class _LinearModel(base.BaseEstimator):
         """Fit an objective and keep its solution. Return the coefficients, a row for each column, and the intercept."""
         network, shards = _network_and_shards(self.network, nodes, len(y))
         prox = cj.prox.l1(self.l1) if np.any(self.l1) else None
-        has_tree = prox is None and not isinstance(network, cj.DirectedNetwork)
-        method = cj.TreeNewton() if self.method is None and has_tree else self.method
+        method = self.method
+        if method is None:
+            is_directed = isinstance(network, cj.DirectedNetwork)
+            method = default_for_loss(has_one_way_links=is_directed, has_prox=prox is not None, prefers_tree=True)
         options |= {"intercept": self.fit_intercept, "sample_weight": sample_weight, "prox": prox}
         earlier = getattr(self, "solution_", None) if self.warm_start else None
         with enable_x64(X.dtype == np.float64), warnings.catch_warnings():

@@ -26,8 +26,7 @@ from cold_jax._runtime.device import DeviceBackend, check_size
 from cold_jax._utils import checks, platforms
 from cold_jax._utils.module import Module, PyTree, is_traced, static, with_fields
 from cold_jax.methods._base import Method, compressor_warning
-from cold_jax.methods.tree_newton import TreeNewton
-from cold_jax.networks import DirectedNetwork, Network
+from cold_jax.networks import Network
 
 
 class Argmin(NamedTuple):
@@ -104,10 +103,8 @@ def argmin(
 
 
 def _method(given: Method | None, problem: Problem, network: Network) -> Method:
-    usual = arguments.checked_method(given, problem, network, averages=False)
-    has_tree = not isinstance(network, DirectedNetwork) and not is_traced(network)
-    is_smooth = problem.prox is None and oracle.minibatch(problem) is None
-    return TreeNewton() if given is None and has_tree and is_smooth else usual
+    # A traced network has no spanning tree.
+    return arguments.checked_method(given, problem, network, averages=False, prefers_tree=not is_traced(network))
 
 
 @contextlib.contextmanager

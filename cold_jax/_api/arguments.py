@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from cold_jax._api.default_method import default_for_average, default_for_loss
 from cold_jax._comm.backend import Backend
 from cold_jax._monitor.status import ConvergenceWarning
 from cold_jax._problem import oracle
@@ -18,12 +19,8 @@ from cold_jax._runtime.compilation import drop_programs_if_crowded
 from cold_jax._utils import checks
 from cold_jax._utils.module import is_traced, with_fields
 from cold_jax._utils.platforms import has_accelerator, permissive_settings, refuse_after_fork
-from cold_jax.compressors import Rotated
 from cold_jax.methods._base import Method, step_bits, traits
 from cold_jax.methods.auto_cold import AutoCOLD
-from cold_jax.methods.cold import COLD
-from cold_jax.methods.fast_gossip import FastGossip
-from cold_jax.methods.gossip import Gossip
 from cold_jax.methods.push_pull import PushPull, PushPullAverage
 from cold_jax.networks import DirectedNetwork, Network
 from cold_jax.networks._internal import first_unbalanced_round, kind_of
@@ -80,17 +77,23 @@ def check_axis_size(axis_name: Hashable, network: Network) -> None:
         raise ValueError(f"The axis {axis_name!r} has size {found}, but the network has {network.size} nodes.")
 
 
-def checked_method(method: Any, problem: Any, network: Any, averages: bool) -> Method:
+def checked_method(
+    method: Method | None, problem: Problem, network: Network, averages: bool, *, prefers_tree: bool = False
+) -> Method:
     """Return `method`, or the default for None, after checking that it suits the problem and the network."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a cj.Problem, found {type(problem).__name__}.")
-    sampled, directed = oracle.minibatch(problem) is not None, isinstance(checked_network(network), DirectedNetwork)
-    if method is None and not directed:
-        return FastGossip() if averages else COLD(Rotated(1)) if sampled else AutoCOLD()
-    if method is None:
-        if averages and kind_of(network) == "time-varying" and first_unbalanced_round(network) is None:
-            return Gossip()
-        method = PushPull()
+    sampled = oracle.minibatch(problem) is not None
+    directed = isinstance(checked_network(network), DirectedNetwork)
+    if method is None and averages:
+        method = default_for_average(network)
+    elif method is None:
+        method = default_for_loss(
+            has_one_way_links=directed,
+            has_prox=problem.prox is not None,
+            has_minibatches=sampled,
+            prefers_tree=prefers_tree,
+        )
     if averages and type(method) is PushPull:
         method = PushPullAverage(**vars(method))
     if isinstance(method, type) and issubclass(method, Method):

@@ -11,6 +11,7 @@ import numpy as np
 
 import cold_jax as cj
 from cold_jax import compressors
+from cold_jax._api.default_method import default_for_loss
 from cold_jax._cli import nodes, output, preprocessing
 from cold_jax._cli.classes import labels_with_weight
 from cold_jax._cli.network import GRAPHS
@@ -214,9 +215,14 @@ def has_one_way_links(arguments: argparse.Namespace) -> bool:
 
 def method_to_fit(arguments: argparse.Namespace) -> str:
     """Return the name of the method that `fit` was given, or else TreeNewton wherever no flag asks for another."""
-    faults = _rate_faults(arguments) or arguments.schedule
-    asks_for_another = arguments.compressor or arguments.l1 or faults or has_one_way_links(arguments)
-    return ("auto" if asks_for_another else "tree_newton") if arguments.method is None else arguments.method
+    if arguments.method is not None:
+        return arguments.method
+    default = default_for_loss(
+        has_one_way_links=has_one_way_links(arguments),
+        has_prox=bool(arguments.l1),
+        prefers_tree=not (arguments.compressor or _rate_faults(arguments) or arguments.schedule),
+    )
+    return "tree_newton" if isinstance(default, cj.TreeNewton) else "auto"
 
 
 def _rate_faults(arguments: argparse.Namespace) -> list[Fault]:
@@ -277,9 +283,8 @@ def make_methods(
         if name not in METHODS:
             raise ValueError(f"--method must be one of {', '.join(METHODS)}, found {name!r}.")
     kinds = dict(METHODS)
-    if one_way:
-        kinds["auto"] = cj.PushPull
-    elif compressor_name and names == ["auto"]:
+    kinds["auto"] = type(default_for_loss(has_one_way_links=one_way, has_prox=False))
+    if compressor_name and names == ["auto"] and not one_way:
         kinds["auto"] = cj.DynaCOLD
     if compressor_name and not any(_takes_compressor(kinds[name]) for name in names):
         raise ValueError(f"--compressor has no use with {', '.join(names)}; choose a method such as cold.")
