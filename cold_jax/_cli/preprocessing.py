@@ -21,6 +21,7 @@ from cold_jax._cli.model import LinearModel
 from cold_jax._cli.pool import Matrix, Pool, average
 from cold_jax._cli.redundant import reference_levels, without_features
 from cold_jax._cli.scaling import Scaling, Statistics, as_they_are, largest_entries, means_and_deviations
+from cold_jax._problem.labels import with_column_names
 from cold_jax._solution import traffic
 from cold_jax._utils.formatting import format_names
 from cold_jax.data._dataset import ReadResult, Schema, SparseSchema
@@ -127,13 +128,15 @@ class TrainingData:
         if self.loss == "cox":
             options["ties"] = arguments.ties
             options["weights_are"] = self.weights_are
-            return cj.objectives.cox(self.features, self.targets, self.roles["event"], shards, **options)
+            options["events"] = self.roles["event"]
+        else:
+            options["intercept"] = self.scaling.intercept
         if self.loss == "huber":
             options["delta"] = arguments.delta
         if self.loss == "softmax":
             options["classes"] = len(self.classes or ())
         objective = getattr(cj.objectives, self.loss)
-        return objective(self.features, self.targets, shards, intercept=self.scaling.intercept, **options)
+        return with_column_names(objective(self.features, self.targets, shards=shards, **options), self.schema.features)
 
 
 def prepare(

@@ -1,5 +1,6 @@
 """Name each entry of a problem's parameters, for messages and tables."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import jax
@@ -8,7 +9,9 @@ import numpy as np
 from cold_jax._problem.oracle import is_built_in
 from cold_jax._problem.problem import Problem
 from cold_jax._problem.pytrees import only_parameters
+from cold_jax._problem.shards import GroupedLoss
 from cold_jax._utils.formatting import format_names
+from cold_jax._utils.module import PyTree, with_fields
 
 _MOST_LISTED = 12
 
@@ -29,6 +32,17 @@ def parameter_labels(problem: Problem, names: Sequence[str] | None = None) -> li
         without = ", without the intercept" if intercept else ""
         raise ValueError(f"names must list {len(usual):,} names{without}; found {names!r}.")
     return [str(name) for name in (*(usual if names is None else names), *intercept) for _ in range(entries_of_each)]
+
+
+def with_column_names(problem: Problem, names: Sequence[str]) -> Problem:
+    """Return a built-in objective whose messages call its columns by these names, as if a data frame had given them."""
+
+    def named(loss: PyTree) -> PyTree:
+        if isinstance(loss, GroupedLoss):
+            return with_fields(loss, loss=named(loss.loss))
+        return dataclasses.replace(loss, columns=tuple(names))
+
+    return with_fields(problem, loss=named(problem.loss))
 
 
 def listed(labels: Sequence[str], chosen: np.ndarray) -> str:

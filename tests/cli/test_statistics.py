@@ -282,3 +282,10 @@ def test_a_file_without_a_header_gives_its_columns_roles_by_position(saved):
     assert [values.tolist() for values in found.roles.values()] == [[1, 3, 1], [0, 1, 1], [0.5, 0.25, 0.75]]
     again = read_like(path, found.dataset.schema, ReadOptions(labelled=False))
     assert {role: values.tolist() for role, values in again.roles.items()} == {"offset": [0.5, 0.25, 0.75]}
+
+
+@pytest.mark.slow
+def test_a_column_that_separates_is_named(capsys):
+    write("logistic", ward=np.where(TARGETS["logistic"] * (WARD == "day"), "night", WARD))
+    fit("--drop status,w,o --l2 0")
+    assert "the coefficients of 'ward=night' grow without bound" in capsys.readouterr().err
