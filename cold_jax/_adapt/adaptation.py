@@ -20,7 +20,7 @@ from cold_jax._kernels.norms import row_lengths
 from cold_jax._problem import oracle
 from cold_jax._problem.preconditioner import Preconditioner
 from cold_jax._problem.pytrees import flatten
-from cold_jax._utils.module import PyTree
+from cold_jax._utils.module import Array, PyTree
 from cold_jax._utils.tolerances import LEAST_FALL, round_off
 from cold_jax.methods._base import (
     Method,
@@ -76,7 +76,7 @@ class Adaptation:
     @np.errstate(all="ignore")
     def update(self, state: Speeds, stage: Stage, step: int, method_state: PyTree, path: Path) -> tuple[Speeds, Stage]:
         """Return the next state, and the stage to go on with. That is a restart if its first step is this one."""
-        progress = speeds.update(state, step, Path(*map(self._nodes.own_rows, path)))
+        progress = speeds.update(state, step, jax.tree.map(self._nodes.own_rows, path))
         # A method on a tree has no step size to adapt.
         if self._on_tree:
             return progress.now, self._for_preconditioner(stage, progress) or stage
@@ -99,7 +99,7 @@ class Adaptation:
         rows = progress.now.rows
         if not stage.may_back_off or not unset_parameters(self._method):
             return None
-        if nodes.share(~np.isfinite(rows).all(axis=1)) > 0:
+        if nodes.share(~np.isfinite(row_lengths(rows))) > 0:
             return self._backed_off(stage, progress, stage.point)
         is_diverging = progress.now.latest > _SUSPECT_SPEED_UP * progress.fastest_before
         if not self._method.averages and nodes.any(is_diverging):
@@ -119,7 +119,7 @@ class Adaptation:
         if not self._method.exact or oracle.has_noise_floor(self._problem) or now.spans.min() < self._window:
             return False
 
-        def is_no_slower(remembered: np.ndarray) -> np.ndarray:
+        def is_no_slower(remembered: Array) -> Array:
             return remembered[1:].min(axis=0) > (1 - LEAST_FALL) * remembered[0]
 
         oscillates = (now.oscillating_spans >= REMEMBERED) & ~_is_at_rest(stage, progress)
@@ -173,7 +173,7 @@ class Adaptation:
         if self._preconditioning is None or (not self._on_tree and nodes.any(~np.isfinite(rows))):
             return None
 
-        def restart_point() -> np.ndarray:
+        def restart_point() -> Array:
             # On a tree all nodes hold one iterate, whose loss never rises.
             return stage.preconditioner.to_params(rows[0]) if self._on_tree else self._better_point(stage, progress)
 
@@ -219,13 +219,13 @@ class Adaptation:
         is_wanted = self._nodes.majority(flags & ~_is_at_rest(stage, progress))
         return dataclasses.replace(stage, method=method) if is_wanted else stage
 
-    def _moves(self, progress: Progress) -> np.ndarray:
+    def _moves(self, progress: Progress) -> Array:
         return progress.now.latest > round_off(self._nodes.dtype) * progress.size
 
-    def _mean_point(self, stage: Stage, progress: Progress) -> np.ndarray:
+    def _mean_point(self, stage: Stage, progress: Progress) -> Array:
         return stage.preconditioner.to_params(self._nodes.mean(progress.now.rows))
 
-    def _better_point(self, stage: Stage, progress: Progress) -> np.ndarray:
+    def _better_point(self, stage: Stage, progress: Progress) -> Array:
         """Return the nodes' mean or the stage's start, whichever has the lower loss."""
         nodes = self._nodes
         preconditioner = stage.preconditioner
@@ -242,7 +242,7 @@ class Adaptation:
             return self._method
         return with_preconditioner(self._method, used=True, renewed=True)
 
-    def _backed_off(self, failed: Stage, progress: Progress, point: np.ndarray, curvature: float = 0.0) -> Stage:
+    def _backed_off(self, failed: Stage, progress: Progress, point: Array, curvature: float = 0.0) -> Stage:
         preconditioner = failed.preconditioner
         is_in_doubt = failed.back_offs >= _BACK_OFFS_IN_DOUBT and not preconditioner.is_identity
         if is_in_doubt and not self._method.averages and not is_convex(self._nodes, preconditioner, point):
@@ -258,13 +258,13 @@ class Adaptation:
         return self._restarted(stage, progress, method, stage.preconditioner, self._mean_point(stage, progress))
 
     def _restarted(
-        self, stage: Stage, progress: Progress, method: Method, preconditioner: Preconditioner, point: np.ndarray
+        self, stage: Stage, progress: Progress, method: Method, preconditioner: Preconditioner, point: Array
     ) -> Stage:
         facts = MeasuredFacts(self._nodes, preconditioner, point, step_scale=stage.step_scale or 1.0)
         return _following(stage, progress, facts.stage(method, is_warm=self._is_self_tuning))
 
 
-def _is_at_rest(stage: Stage, progress: Progress) -> np.ndarray:
+def _is_at_rest(stage: Stage, progress: Progress) -> Array:
     rows = progress.now.rows
     eps = np.finfo(rows.dtype).eps
     magnified = eps * stage.preconditioner.amplification(rows.shape[1])
@@ -273,5 +273,6 @@ def _is_at_rest(stage: Stage, progress: Progress) -> np.ndarray:
 
 def _following(before: Stage, progress: Progress, stage: Stage, back_offs: int = 0) -> Stage:
     """Return a stage that begins now, and goes on with the run's counts."""
-    counts = {"back_offs": before.back_offs + back_offs, "recoveries": before.recoveries}
-    return dataclasses.replace(stage, first_step=int(progress.now.step), **counts)
+    return dataclasses.replace(
+        stage, first_step=int(progress.now.step), back_offs=before.back_offs + back_offs, recoveries=before.recoveries
+    )

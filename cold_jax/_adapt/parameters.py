@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from cold_jax._problem.preconditioner import Preconditioner
 from cold_jax._problem.pytrees import flatten
 from cold_jax._utils import prng
 from cold_jax._utils.caching import cached_without_lock
-from cold_jax._utils.module import Scalar, is_traced, with_fields
+from cold_jax._utils.module import Array, PyTree, Scalar, is_traced, with_fields
 from cold_jax.compressors import Compressor
 from cold_jax.methods._base import Facts, Method, traits, unset_parameters, with_preconditioner
 from cold_jax.networks._internal import directed_rates, largest_row_norm
@@ -31,22 +31,22 @@ _MOST_BACK_OFFS = 7
 class Inherited(NamedTuple):
     """A warm start gives a method these besides its point, in the preconditioner's coordinates."""
 
-    estimate: Any = None  # Every estimate of a neighbour starts at this vector.
-    learned: Any = None
+    estimate: Array | None = None  # Every estimate of a neighbour starts at this vector.
+    learned: PyTree = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Stage:
     """A stage is the steps from a start or restart to the next. A *back-off* is a restart with smaller steps."""
 
-    method: Any  # All its parameters are filled in.
+    method: Method  # All its parameters are filled in.
     preconditioner: Preconditioner
-    point: Any  # All nodes start here, in the user's coordinates.
-    start: Any  # It is the same point in the preconditioner's coordinates, with the same bits at every node.
+    point: Array  # All nodes start here, in the user's coordinates.
+    start: Array  # The same point in the preconditioner's coordinates, with the same bits at every node.
     first_step: int = 0
-    is_warm: bool = False  # It is true if the stage before went well, so that the method may keep its accuracy.
+    is_warm: bool = False  # Whether the stage before went well, so that the method may keep its accuracy.
     # Node i adds row i to its gradients, or in an average to its value. The rows sum to zero, so no answer moves.
-    warm_duals: np.ndarray | None = None
+    warm_duals: Array | None = None
     inherited: Inherited = Inherited()
     back_offs: int = 0
     recoveries: int = 0  # This many back-offs were taken back.
@@ -59,7 +59,7 @@ class Stage:
 
 
 class MeasuredFacts(Facts):
-    """These are the `Facts` for a stage that starts from `point`. Each is measured when a method first reads it.
+    """The `Facts` for a stage that starts from `point`. Each is measured when a method first reads it.
 
     After the stage `failed` they are more careful, by as much as the `curvature` that caused it if that is known.
     """
@@ -68,16 +68,22 @@ class MeasuredFacts(Facts):
         self,
         nodes: HostNodes,
         preconditioner: Preconditioner,
-        point: Any,
+        point: Array,
         *,
         failed: Stage | None = None,
         curvature: float = 0.0,
         step_scale: float = 1.0,
         measure_smoothness: Callable[..., Scalar] = probes.smoothness,
     ) -> None:
-        self._nodes, self._network, self._problem = nodes, nodes.network, nodes.problem
-        self._preconditioner, self._point, self._failed, self._cause = preconditioner, point, failed, curvature
-        self._first_step_scale, self._measure_smoothness = step_scale, measure_smoothness
+        self._nodes = nodes
+        self._network = nodes.network
+        self._problem = nodes.problem
+        self._preconditioner = preconditioner
+        self._point = point
+        self._failed = failed
+        self._cause = curvature
+        self._first_step_scale = step_scale
+        self._measure_smoothness = measure_smoothness
 
     @property
     def dimension(self) -> int:
@@ -94,8 +100,10 @@ class MeasuredFacts(Facts):
     @cached_without_lock
     def smoothness(self) -> Scalar:
         # One minibatch can be much steeper than the one that was measured.
-        margin, stated = 1 if oracle.minibatch(self._problem) is None else 2, self._stated(self._problem.smoothness)
-        found, failed = margin * (self._measured if stated is None or margin > 1 else stated), self._failed
+        margin = 1 if oracle.minibatch(self._problem) is None else 2
+        stated = self._stated(self._problem.smoothness)
+        found = margin * (self._measured if stated is None or margin > 1 else stated)
+        failed = self._failed
         if failed is None or self._cause:
             return max(found, self._cause) if self._cause else found
         # Smaller gradient steps damp compression noise less, so a method that can mix more gently does that first.
@@ -179,13 +187,13 @@ def first_stage(
     nodes: HostNodes,
     *,
     preconditioned: bool,
-    point: Any = None,
+    point: Array | None = None,
     kept: Preconditioner | None = None,
-    **options: Any,
+    measure_smoothness: Callable[..., Scalar] = probes.smoothness,
 ) -> Stage:
     """Return the stage with which a run starts, by default at the problem's own parameters.
 
-    A preconditioner that is `kept` from an earlier run saves looking for one. `options` are those of `MeasuredFacts`.
+    A preconditioner that is `kept` from an earlier run saves looking for one.
     """
     nodes.include(nodes.set_up_cost)
     point = flatten(nodes.problem.params) if point is None else point
@@ -200,14 +208,14 @@ def first_stage(
     if not preconditioned and traits(method).preconditioned:
         # A curvature that the method holds is in the coordinates of some earlier preconditioner.
         method = with_preconditioner(method, used=False, renewed=True)
-    return MeasuredFacts(nodes, preconditioner, point, **options).stage(method)
+    return MeasuredFacts(nodes, preconditioner, point, measure_smoothness=measure_smoothness).stage(method)
 
 
 def first_stages(methods: Sequence[Method], nodes: HostNodes) -> list[tuple[Stage, HostCost]]:
     """Return the first stage of each method with its cost. Each pays for the curvature, though it is measured once."""
-    measured: list[Any] = []
+    measured: list[PyTree] = []
 
-    def smoothness(nodes: HostNodes, *arguments: Any) -> Scalar:
+    def smoothness(nodes: HostNodes, *arguments: PyTree) -> Scalar:
         if not measured:
             before = nodes.take_cost()
             measured.extend([probes.smoothness(nodes, *arguments), nodes.take_cost()])
@@ -221,17 +229,18 @@ def first_stages(methods: Sequence[Method], nodes: HostNodes) -> list[tuple[Stag
     ]
 
 
-def _plain(value: Any) -> Scalar:
+def _plain(value: Scalar) -> Scalar:
     return value if value is None or is_traced(value) else float(value)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _compression_error(compressor: Compressor, d: int, dtype: Any) -> jax.Array:
+def _compression_error(compressor: Compressor, d: int, dtype: np.dtype) -> jax.Array:
     """Measure a compressor's error in a closed loop, where innovations are mostly the last errors of nearby nodes.
 
     That loop decides stability, and it shapes the input: it flattens top-k's, for one. Any node can compute this.
     """
-    key, rows = jax.random.key(0), max(4, min(256, 2**13 // d))
+    key = jax.random.key(0)
+    rows = max(4, min(256, 2**13 // d))
     keys = prng.fold_in_each(key, jnp.arange(rows))
     fresh = jax.vmap(lambda key: prng.uniform(key, d, dtype) - 0.5)(keys)
 

@@ -40,7 +40,7 @@ def for_leaves(nodes: HostNodes) -> Preconditioner:
     # A node that holds zeros cannot tell whether the sizes differ, so it raises its flag too.
     if not nodes.any((spread(sizes) > _UNEVEN_LEAVES) | (sizes == 0).any(axis=1)):
         return Preconditioner()
-    sizes = nodes.rough_maximum(sizes)
+    sizes = np.asarray(nodes.rough_maximum(sizes))
     if not sizes.any() or (sizes.all() and spread(sizes[None]) <= _UNEVEN_LEAVES):
         return Preconditioner()
     # Dividing by a power of two is exact.
@@ -147,7 +147,7 @@ class Builder:
         nodes.include(HostCost(gradients=1))  # The products share the gradient at the point.
         white = whiten(nodes, products, first.matrix, first.inverse, resolution, self.hessian_dtype)
         # Magnifying a direction that is flat even so would only magnify round-off.
-        curvatures = xp.where(abs(white.curvatures) >= resolution, abs(white.curvatures), 1 / resolution)
+        curvatures = xp.where(xp.abs(white.curvatures) >= resolution, xp.abs(white.curvatures), 1 / resolution)
         if self.line_search:
             return current.with_dense(self._on_principal_axes(white.matrix / xp.sqrt(curvatures)))
         axes, lengths = nodes.identical(*xp.linalg.svd(first.inverse @ white.matrix / xp.sqrt(curvatures))[:2])

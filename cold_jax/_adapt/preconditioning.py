@@ -268,7 +268,7 @@ class PreconditioningRule:
         return nodes.majority(spread((now + negligible) / (then + negligible)) > _MOVED)
 
 
-def is_convex(nodes: HostNodes, preconditioner: Preconditioner, point: np.ndarray) -> bool:
+def is_convex(nodes: HostNodes, preconditioner: Preconditioner, point: Array) -> bool:
     """Tell whether most nodes find their loss convex at a point."""
     if is_built_in(nodes.problem):
         return True

@@ -7,7 +7,7 @@ nodes' points as `rows`, in the coordinates of a preconditioner, and returns a r
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from cold_jax._kernels.norms import nonzero, norm, normalised
 from cold_jax._problem import features, linear, oracle
 from cold_jax._problem.curvature import GRADIENTS_TO_CHECK, PROBES, Hessian, is_wrong_at_node, random_signs
 from cold_jax._problem.preconditioner import Preconditioner
+from cold_jax._problem.problem import Problem
 from cold_jax._problem.shards import total_frequency
 from cold_jax._utils import prng
 from cold_jax._utils.module import Array, PyTree, Scalar, array_module, is_traced, with_fields
@@ -32,16 +33,21 @@ RESOLVED = 1000  # Lanczos's steps can tell ratios of curvatures up to about thi
 
 
 class OwnLoss:
-    """This is one node's loss around its point `u`, in the coordinates of a preconditioner."""
+    """One node's loss around its point `u`, in the coordinates of a preconditioner."""
 
     def __init__(
-        self, problem: Any, preconditioner: Preconditioner, u: jax.Array, data: PyTree, key: jax.Array
+        self, problem: Problem, preconditioner: Preconditioner, u: jax.Array, data: PyTree, key: jax.Array
     ) -> None:
-        self.problem, self.preconditioner, self.u, self.data, self.key = problem, preconditioner, u, data, key
+        self.problem = problem
+        self.preconditioner = preconditioner
+        self.u = u
+        self.data = data
+        self.key = key
         self._batch_key = None if oracle.minibatch(problem) is None else key
 
     def gradient(self, u: jax.Array) -> jax.Array:
-        x, key = self.preconditioner.to_params(u), self._batch_key
+        x = self.preconditioner.to_params(u)
+        key = self._batch_key
         return self.preconditioner.gradient_in_u(oracle.node_gradient(self.problem, x, self.data, key, in_domain=True))
 
     def hessian(self) -> Hessian:
@@ -50,25 +56,27 @@ class OwnLoss:
         return Hessian(product, self.preconditioner, self.u, self.preconditioner.gradient_in_u(gradient), self.u.dtype)
 
 
-def everyone_at(nodes: HostNodes, preconditioner: Preconditioner, point: Any) -> Any:
+def everyone_at(nodes: HostNodes, preconditioner: Preconditioner, point: Array) -> Array:
     """Return rows that put every node at one point, which is given in the user's coordinates."""
     u = preconditioner.from_params(point)
     return array_module(u).broadcast_to(u, (len(nodes.ids), len(u)))
 
 
-def as_seen_for_preconditioner(problem: Any) -> Any:
+def as_seen_for_preconditioner(problem: Problem) -> Problem:
     """Return the problem with whole shards and not minibatches, and with a Huber loss's curvature smoothed."""
     loss = linear.with_huber_majorised(problem.loss)
     return with_fields(problem, loss=dataclasses.replace(loss, minibatch=None) if oracle.minibatch(problem) else loss)
 
 
-def _probe(gradients: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def _probe(gradients: int) -> Callable[[Callable[..., PyTree]], Callable[..., PyTree]]:
     """Turn `function(own_loss, *private, *shared)` into `probe(nodes, preconditioner, rows, *shared, private=())`."""
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         @functools.wraps(function)
-        def at_nodes(problem: Any, keys: jax.Array, rows: Any, preconditioner: Preconditioner, *shared: Any) -> Any:
-            def at_node(mine: list[jax.Array], data: PyTree, key: jax.Array) -> Any:
+        def at_nodes(
+            problem: Problem, keys: jax.Array, rows: list[jax.Array], preconditioner: Preconditioner, *shared: PyTree
+        ) -> PyTree:
+            def at_node(mine: list[jax.Array], data: PyTree, key: jax.Array) -> PyTree:
                 return function(OwnLoss(problem, preconditioner, mine[0], data, key), *mine[1:], *shared)
 
             return oracle.over_nodes(problem, at_node, rows, problem.data, keys)
@@ -76,12 +84,12 @@ def _probe(gradients: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]
         def probe(
             nodes: HostNodes,
             preconditioner: Preconditioner,
-            rows: Any,
-            *shared: Any,
-            private: tuple[Any, ...] = (),
+            rows: Array,
+            *shared: PyTree,
+            private: tuple[Array, ...] = (),
             for_preconditioner: bool = False,
             gradients: int = gradients,
-        ) -> Any:
+        ) -> PyTree:
             problem = as_seen_for_preconditioner(nodes.problem) if for_preconditioner else nodes.problem
             shared = (preconditioner.in_common_form(problem), *shared)
             return nodes.compute(at_nodes, [rows, *private], *shared, gradients=gradients, problem=problem)
@@ -101,7 +109,8 @@ def loss(own: OwnLoss) -> jax.Array:
 @_probe(gradients=1)
 def feasible_loss_and_gradient(own: OwnLoss) -> tuple[jax.Array, jax.Array]:
     """Return the loss, with the regulariser, at the nearest point that a constraint allows, and the whole gradient."""
-    problem, x = own.problem, own.preconditioner.to_params(own.u)
+    problem = own.problem
+    x = own.preconditioner.to_params(own.u)
     nearest = x if problem.prox is None else oracle.proximal(problem, x, 0)
     nearest = jnp.where(jnp.isfinite(nearest), nearest, x)  # A user's prox may divide by its step.
     loss = oracle.node_loss(problem, nearest, own.data) + oracle.regulariser(problem, nearest)
@@ -114,15 +123,16 @@ def gradient_in_params(own: OwnLoss) -> jax.Array:
     return oracle.node_gradient(own.problem, own.preconditioner.to_params(own.u), own.data, None, in_domain=False)
 
 
-def _first_guess(own: OwnLoss, slope: jax.Array) -> jax.Array:
-    return normalised(slope) + normalised(prng.uniform(own.key, slope.size, slope.dtype) - 0.5) / 2
+def _first_guess(own: OwnLoss, slope: Array) -> jax.Array:
+    return normalised(jnp.asarray(slope)) + normalised(prng.uniform(own.key, slope.size, slope.dtype) - 0.5) / 2
 
 
 @_probe(gradients=1 + _POWER_STEPS + _TRIAL_STEPS)
 def largest_curvature(own: OwnLoss) -> jax.Array:
     """Return the largest curvature at the node's point, by power iteration, and along a short descent from there."""
     hessian = own.hessian()
-    point, slope = own.u, hessian.slope
+    point = own.u
+    slope = jnp.asarray(hessian.slope)
 
     def power_step(_: int, v: jax.Array) -> jax.Array:
         units = lax.stop_gradient(lax.rsqrt(nonzero(norm(v, 2))))
@@ -136,7 +146,8 @@ def largest_curvature(own: OwnLoss) -> jax.Array:
     def trial_step(_: int, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         x, slope, assumed, seen = carry
         ahead = x - slope / assumed
-        slope_ahead, moved = own.gradient(ahead), norm(ahead - x, 2)
+        slope_ahead = own.gradient(ahead)
+        moved = norm(ahead - x, 2)
         measurable = moved > 1e3 * jnp.finfo(x.dtype).eps * norm(x, 2)
         secant = jnp.where(measurable, norm(slope_ahead - slope, 2) / nonzero(moved), 0)
         accepted = secant <= 1.5 * assumed
@@ -156,7 +167,8 @@ def sideways_curvature(own: OwnLoss, curvature: jax.Array) -> jax.Array:
     """Return the secant across a gradient step that is turned at random, as compression noise turns it."""
     slope = own.gradient(own.u)
     length = nonzero(norm(slope, 2) / curvature)
-    aside, sides = length * normalised(prng.flip_signs(own.key, jnp.ones_like(slope))), jnp.array([1, -1], slope.dtype)
+    aside = length * normalised(prng.flip_signs(own.key, jnp.ones_like(slope)))
+    sides = jnp.array([1, -1], slope.dtype)
     changes = jax.vmap(lambda sign: norm(own.gradient(own.u + sign * aside) - slope, 2))(sides)
     return jnp.where(jnp.isfinite(changes).all(), changes.max() / length, jnp.inf)
 
@@ -181,8 +193,8 @@ def _lanczos(own: OwnLoss, units: jax.Array) -> jax.Array:
 
 
 def extreme_curvatures(
-    nodes: HostNodes, preconditioner: Preconditioner, rows: np.ndarray, typical: Any, for_preconditioner: bool = False
-) -> tuple[np.ndarray, np.ndarray]:
+    nodes: HostNodes, preconditioner: Preconditioner, rows: Array, typical: Scalar, for_preconditioner: bool = False
+) -> tuple[Array, Array]:
     """Return each node's least and largest curvature as far as Lanczos's steps show them, in multiples of `typical`.
 
     `typical` is one curvature, or one for each node, or one for each node and parameter.
@@ -205,7 +217,7 @@ def _own_curvatures(own: OwnLoss, sweeps: jax.Array) -> jax.Array:
     return jnp.where((flat & (hessian.slope != 0)).any(), hessian.slope**2, jnp.where(flat, 0, units**-2))
 
 
-def parameter_curvatures(nodes: HostNodes, preconditioner: Preconditioner, rows: np.ndarray, sweeps: int) -> np.ndarray:
+def parameter_curvatures(nodes: HostNodes, preconditioner: Preconditioner, rows: Array, sweeps: int) -> Array:
     """Return each node's curvature for each parameter, with zero for those that are not finite."""
     passes = 1 + sweeps * PROBES
     found = _own_curvatures(nodes, preconditioner, rows, np.int32(sweeps), for_preconditioner=True, gradients=passes)
@@ -247,13 +259,13 @@ class ColumnMoments(NamedTuple):
 
 
 def _moments(own: OwnLoss, columns: int) -> tuple[jax.Array, jax.Array]:
-    moments = features.column_moments(own.data.samples[0], own.problem.loss.weights(own.data), columns)
+    moments = features.column_moments(own.data.samples[0], oracle.linear_loss(own.problem).weights(own.data), columns)
     return moments, own.data.weight * total_frequency(own.data)
 
 
 @_probe(gradients=0)
 def _column_moments(own: OwnLoss) -> ColumnMoments:
-    (sums, squares), weight = _moments(own, len(own.problem.loss.penalised(own.problem.params)))
+    (sums, squares), weight = _moments(own, len(oracle.linear_loss(own.problem).penalised(own.problem.params)))
     return ColumnMoments(sums, squares, weight, own.data.l2)
 
 
@@ -264,10 +276,11 @@ def column_moments_at(nodes: HostNodes, point: Array) -> ColumnMoments:
 @_probe(gradients=1)
 def curvature_along_means(own: OwnLoss, scale: jax.Array, steps: jax.Array) -> tuple[jax.Array, ...]:
     """Return a linear model's scaled column sums, their weight, and the largest curvature along and across them."""
-    ((sums, _), weight), hessian = _moments(own, len(scale)), own.hessian()
+    ((sums, _), weight) = _moments(own, len(scale))
+    hessian = own.hessian()
     axis = normalised(scale * sums)
 
-    def power_step(along: jax.Array, _: Any, z: jax.Array) -> jax.Array:
+    def power_step(along: jax.Array, _: int, z: jax.Array) -> jax.Array:
         found = hessian.times(normalised(z)).reshape(len(axis), -1)
         part = jnp.outer(axis, axis @ found)
         return jnp.where(along, part, found - part).ravel()
@@ -279,7 +292,7 @@ def curvature_along_means(own: OwnLoss, scale: jax.Array, steps: jax.Array) -> t
     return scale * sums, weight, *lax.map(largest, jnp.array([True, False]))
 
 
-def smoothness(nodes: HostNodes, preconditioner: Preconditioner, rows: Any) -> Any:
+def smoothness(nodes: HostNodes, preconditioner: Preconditioner, rows: Array) -> Scalar:
     """All-reduce the largest curvature of any node. A flat or infinite loss gives 1, for the run to report."""
     largest = nodes.maximum(largest_curvature(nodes, preconditioner, rows))
     if is_traced(largest):

@@ -7,7 +7,7 @@ The nodes are handed the answer as they are a problem's own parameters. They tes
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -19,7 +19,7 @@ from cold_jax._comm.host_nodes import HostNodes
 from cold_jax._kernels.norms import row_lengths
 from cold_jax._problem.preconditioner import Preconditioner
 from cold_jax._problem.pytrees import flatten, parameters, unflatten
-from cold_jax._utils.module import cast_floats
+from cold_jax._utils.module import Array, cast_floats
 from cold_jax._utils.tolerances import round_off
 from cold_jax.methods._base import Method, traits
 
@@ -34,7 +34,7 @@ class WarmStart(NamedTuple):
     """A solution keeps this of its run. The arrays are in the preconditioner's coordinates, or an average's own."""
 
     method: type
-    preconditioned: bool  # It is true if the run could precondition.
+    preconditioned: bool  # Whether the run could precondition.
     on_tree: bool
     preconditioner: Preconditioner
     duals: np.ndarray | None  # There is a row for every node.
@@ -60,7 +60,8 @@ def warm_stage(
         earlier = earlier if earlier and _has_usable_coordinates(earlier, nodes, preconditioned, on_tree) else None
         kept = earlier and cast_floats(earlier.preconditioner, nodes.dtype)
         stage = first_stage(method, nodes, preconditioned=preconditioned, point=point, kept=kept)
-        gradients, warm_duals = stage.preconditioner.gradient_in_u(gradients), _own_duals(nodes, earlier)
+        gradients = stage.preconditioner.gradient_in_u(gradients)
+        warm_duals = _own_duals(nodes, earlier)
         if warm_duals is None or _exceeds(nodes, row_lengths(gradients + warm_duals), _HARM * row_lengths(gradients)):
             # On a tree the method's own innovations find the duals for no more bits.
             warm_duals = None if on_tree else _new_duals(nodes, gradients)
@@ -76,7 +77,7 @@ def _has_usable_coordinates(earlier: WarmStart, nodes: HostNodes, preconditioned
     return is_alike and suits_the_prox(earlier.preconditioner, nodes.problem)
 
 
-def _own_duals(nodes: HostNodes, earlier: WarmStart | None) -> np.ndarray | None:
+def _own_duals(nodes: HostNodes, earlier: WarmStart | None) -> Array | None:
     """Return the earlier duals of this process's nodes. Further nodes have none, and with fewer none sum to zero."""
     if earlier is None or earlier.duals is None or len(earlier.duals) > nodes.size:
         return None
@@ -85,7 +86,7 @@ def _own_duals(nodes: HostNodes, earlier: WarmStart | None) -> np.ndarray | None
     return np.pad(centred, [(0, nodes.size - len(centred)), (0, 0)])[nodes.ids]
 
 
-def _new_duals(nodes: HostNodes, gradients: np.ndarray) -> np.ndarray | None:
+def _new_duals(nodes: HostNodes, gradients: np.ndarray) -> Array | None:
     """Return the duals that cancel the gradients' differences, rounded as finely as the start is near the minimiser."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (gradients.shape[1], _PROJECTIONS))
     own, *projections = nodes.mean(np.column_stack([row_lengths(gradients), gradients @ signs])).astype(float)
@@ -100,9 +101,10 @@ def _for_an_average(
     method: Method, nodes: HostNodes, guess: np.ndarray, earlier: WarmStart | None, preconditioned: bool
 ) -> Stage | None:
     """Estimates start at the guess, and each node moves its value as far as it had moved in the earlier run."""
-    values, warm_duals = own_values(nodes), _own_duals(nodes, earlier)
+    values = own_values(nodes)
+    warm_duals = _own_duals(nodes, earlier)
 
-    def by_leaf(rows: np.ndarray) -> np.ndarray:
+    def by_leaf(rows: Array) -> np.ndarray:
         leaves = unflatten(rows, parameters(nodes.problem.params))
         return np.column_stack([row_lengths(leaf.reshape(len(rows), -1)) for leaf in leaves])
 
@@ -118,13 +120,13 @@ def _for_an_average(
     )
 
 
-def own_values(nodes: Any) -> np.ndarray:
+def own_values(nodes: HostNodes) -> np.ndarray:
     """Return the values of an average at this process's nodes, as flat rows."""
     leaves = jax.tree.map(nodes.own_rows, nodes.problem.data)
     return flatten(leaves, jax.tree.leaves(leaves)[0].shape[:1])
 
 
-def _exceeds(nodes: HostNodes, found: np.ndarray, bound: np.ndarray) -> bool:
+def _exceeds(nodes: HostNodes, found: Array, bound: Array) -> bool:
     """Tell whether the nodes' mean of some column exceeds that of its bound. If no node's does, that costs no bits."""
-    excess = np.nan_to_num(found - bound, nan=np.inf, posinf=np.inf, neginf=-np.inf)
-    return nodes.any(excess > 0) and bool((nodes.mean(excess) > 0).any())
+    margin = np.nan_to_num(found - bound, nan=np.inf, posinf=np.inf, neginf=-np.inf)
+    return nodes.any(margin > 0) and bool((nodes.mean(margin) > 0).any())

@@ -26,7 +26,7 @@ class Whitening(NamedTuple):
 
     matrix: Array
     inverse: Array
-    curvatures: Array  # These are NaN if the Hessian is not finite.
+    curvatures: Array  # A Hessian that is not finite gives NaN.
     shares: Array  # Column k says how much each first coordinate moves with uₖ, in the unit of its own curvature.
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from cold_jax._problem.sensitivity import linear_response, mean_gradient, mean_p
 from cold_jax._runtime.compiled_loop import Minimum, minimise
 from cold_jax._runtime.device import DeviceBackend, check_size
 from cold_jax._utils import checks, platforms
-from cold_jax._utils.module import Module, PyTree, is_traced, static, with_fields
+from cold_jax._utils.module import Array, Module, PyTree, Scalar, is_traced, static, with_fields
 from cold_jax.methods._base import Method, compressor_warning
 from cold_jax.networks import Network
 
@@ -37,11 +37,11 @@ class Argmin(NamedTuple):
 
 
 class _Call(Module):
-    """This holds the arguments that the minimiser does not depend on."""
+    """The arguments that the minimiser does not depend on."""
 
     method: Method | None
-    tol: Any
-    steps: Any
+    tol: Scalar
+    steps: Scalar
     key: jax.Array
     traced_network: Network | None
     network: Network | None = static()  # A network that is not traced must stay so, to have a spanning tree.
@@ -116,8 +116,10 @@ def _our_settings() -> Iterator[None]:
 
 @_our_settings()
 def _minimise(problem: Problem, call: _Call) -> Minimum:
-    network: Any = call.network or call.traced_network
-    method, backend = _method(call.method, problem, network), DeviceBackend(problem, network, call.key)
+    network = call.network or call.traced_network
+    assert network is not None
+    method = _method(call.method, problem, network)
+    backend = DeviceBackend(problem, network, call.key)
     limits = Limits(call.steps, call.tol, np.int32(arguments.record_interval(None, None, method, backend)))
     return minimise(backend, method, limits, preconditioned=arguments.is_preconditioned(call.method, method))
 
@@ -127,7 +129,7 @@ _minimum = jax.custom_jvp(_minimise)
 
 @functools.partial(_minimum.defjvp, symbolic_zeros=True)
 @_our_settings()
-def _minimum_jvp(primals: tuple[Problem, _Call], tangents: Any) -> tuple[Minimum, Minimum]:
+def _minimum_jvp(primals: tuple[Problem, _Call], tangents: PyTree) -> tuple[Minimum, Minimum]:
     """Differentiate x = prox(x − t∇f(x)), or without a prox ∇f(x) = 0."""
     problem, call = primals
     found = _minimum(problem, call)
@@ -160,7 +162,7 @@ def _minimum_jvp(primals: tuple[Problem, _Call], tangents: Any) -> tuple[Minimum
     gradient, gradient_change = gradient_and_change(problem, x, changes)
     leaves, structure = jax.tree.flatten(problem)
     _, perturbation = partial_jvp(
-        lambda *inputs: residual(structure.unflatten(inputs[:-1]), x, inputs[-1]),
+        lambda *inputs: residual(jax.tree.unflatten(structure, inputs[:-1]), x, inputs[-1]),
         [*leaves, gradient],
         changes | {len(leaves): gradient_change},
     )
@@ -176,5 +178,5 @@ def _minimum_jvp(primals: tuple[Problem, _Call], tangents: Any) -> tuple[Minimum
     return found, jax.tree.map(_no_change, found)._replace(x=change)
 
 
-def _no_change(array: jax.Array) -> Any:
+def _no_change(array: jax.Array) -> Array:
     return jnp.zeros_like(array) if parameters(array) else np.zeros(array.shape, jax.dtypes.float0)

@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable, Hashable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 
@@ -17,7 +17,7 @@ from cold_jax._problem.problem import Problem, with_groups_as_data
 from cold_jax._problem.shards import each_group
 from cold_jax._runtime.compilation import drop_programs_if_crowded
 from cold_jax._utils import checks
-from cold_jax._utils.module import is_traced, with_fields
+from cold_jax._utils.module import PyTree, is_traced, with_fields
 from cold_jax._utils.platforms import has_accelerator, permissive_settings, refuse_after_fork
 from cold_jax.methods._base import Method, step_bits, traits
 from cold_jax.methods.auto_cold import AutoCOLD
@@ -38,9 +38,10 @@ def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
     """
 
     @functools.wraps(function)
-    def entered(*arguments: Any, **named: Any) -> Result:
+    def entered(*arguments: PyTree, **named: PyTree) -> Result:
         refuse_after_fork()
-        arguments, named = tuple(map(_prepared, arguments)), {name: _prepared(value) for name, value in named.items()}
+        arguments = tuple(map(_prepared, arguments))
+        named = {name: _prepared(value) for name, value in named.items()}
         with permissive_settings():
             drop_programs_if_crowded()
             return function(*arguments, **named)
@@ -48,7 +49,7 @@ def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
     return entered
 
 
-def _prepared(argument: Any) -> Any:
+def _prepared(argument: PyTree) -> PyTree:
     if not isinstance(argument, Problem):
         return argument
     argument = with_groups_as_data(argument)
@@ -58,12 +59,12 @@ def _prepared(argument: Any) -> Any:
     return with_fields(argument, loss=without_originals(argument.loss), prox=without_originals(argument.prox))
 
 
-def is_averaging(problem: Any, method: Any) -> bool:
+def is_averaging(problem: object, method: object) -> bool:
     """Tell whether a function that takes a problem or values to average has been given values."""
     return not isinstance(problem, Problem) and (getattr(method, "averages", 0) is True or isinstance(method, PushPull))
 
 
-def checked_network(network: Any) -> Network:
+def checked_network(network: object) -> Network:
     if not isinstance(network, Network):
         raise TypeError(
             f"network must be a cj.Network, found {type(network).__name__}; "
@@ -128,7 +129,8 @@ def is_preconditioned(given: Method | None, method: Method) -> bool:
 
 def _check_for_one_way_links(method: Method, problem: Problem, network: Network) -> None:
     """Refuse what is not exact on a directed or time-varying network."""
-    name, kind = type(method).__name__, kind_of(network)
+    name = type(method).__name__
+    kind = kind_of(network)
     if problem.prox is not None:
         raise ValueError(f"No method takes a prox on a {kind} network. Use a smooth regulariser, or a cj.Network.")
     if isinstance(method, PushPull):
@@ -162,7 +164,7 @@ def warn(*texts: str | None, stacklevel: int) -> None:
         warnings.warn(text, ConvergenceWarning, stacklevel=stacklevel + 1)
 
 
-def checked_steps(steps: Any) -> int:
+def checked_steps(steps: int) -> int:
     return checks.count("steps", steps, at_least=0, at_most=_MOST_STEPS)
 
 

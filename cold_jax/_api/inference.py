@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -108,10 +107,13 @@ def inference_on(
 def _inference(
     backend: Backend, x: np.ndarray, estimated_error: float, robust: bool, weights_are: str | None, labels: list[str]
 ) -> Inference:
-    problem, nodes, loss = backend.problem, HostNodes(backend), score_loss(backend.problem)
+    problem = backend.problem
+    nodes = HostNodes(backend)
+    loss = score_loss(backend.problem)
     if loss is linear.cross_entropy:
         x = (x.reshape(problem.params.shape) - x.reshape(problem.params.shape).mean(axis=1, keepdims=True)).ravel()
-    x, rows = x.astype(float), None
+    x = x.astype(float)
+    rows = None
     if _is_weighted(problem) and weights_are != "counts":
         weighting = covariance.weighting(nodes)
         weights_are = weights_are or ("counts" if weighting.is_whole else "sampling")
@@ -132,7 +134,8 @@ def _inference(
         freedom = None if robust else sums.samples - len(x)
         matrix *= 1 if freedom is None else 2 * sums.loss / freedom
     validity.check_minimiser(x, sums.gradient, white, np.diag(matrix), nodes.dtype)
-    dispersion, notes = None, _notes(problem, sums.l2, robust, weights_are)
+    dispersion = None
+    notes = _notes(problem, sums.l2, robust, weights_are)
     if loss is linear.poisson_loss and (residual_freedom := sums.samples - len(x)) > 0:
         dispersion = covariance.mean_squared_pearson_residual(nodes, x) * sums.samples / residual_freedom
         notes += () if robust else _overdispersion_notes(dispersion, residual_freedom)
@@ -165,7 +168,7 @@ def _checked_weights_are(problem: Problem, given: str | None) -> str | None:
     return given
 
 
-def _check_problem(problem: Any, solution: Any) -> None:
+def _check_problem(problem: Problem, solution: Solution | PyTree) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a cj.Problem, found {type(problem).__name__}.")
     if is_traced((problem, solution)):
@@ -188,13 +191,13 @@ def _check_degrees_of_freedom(samples: float, parameters: int) -> None:
         )
 
 
-def _classes(problem: Any) -> list[str]:
+def _classes(problem: Problem) -> list[str]:
     if score_loss(problem) is not linear.cross_entropy:
         return [""] * problem.dimension
     return [f", class {k}" for _, k in np.ndindex(problem.params.shape)]
 
 
-def _fit(problem: Any, sums: covariance.Sums) -> tuple[float | None, float | None]:
+def _fit(problem: Problem, sums: covariance.Sums) -> tuple[float | None, float | None]:
     """Return the log-likelihood and the deviance."""
     loss = score_loss(problem)
     if loss is linear.squared_loss:
@@ -205,7 +208,7 @@ def _fit(problem: Any, sums: covariance.Sums) -> tuple[float | None, float | Non
     return -sums.loss if isinstance(problem.loss, CoxLoss) else None, None
 
 
-def _notes(problem: Any, l2: float, robust: bool, weights_are: str | None) -> tuple[str, ...]:
+def _notes(problem: Problem, l2: float, robust: bool, weights_are: str | None) -> tuple[str, ...]:
     notes = []
     if l2 > 0:
         notes.append(

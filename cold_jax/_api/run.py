@@ -59,9 +59,11 @@ def run(
         [1.875, 2.0]
     """
     averages = arguments.is_averaging(problem, method)
-    problem, steps = averaging_problem(problem) if averages else problem, arguments.checked_steps(steps)
+    problem = averaging_problem(problem) if averages else problem
+    steps = arguments.checked_steps(steps)
     method = arguments.checked_method(method, problem, network, averages)
-    key, faults = checks.random_key(key), checked_faults(faults)
+    key = checks.random_key(key)
+    faults = checked_faults(faults)
     backend = DeviceBackend(problem, network, key, faults, traits(method).retransmits)
     arguments.warn(arguments.fault_warning(method, backend), stacklevel=3)
     nodes = HostNodes(backend)

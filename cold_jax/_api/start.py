@@ -1,26 +1,27 @@
 """Check the argument `start=`, and keep what a later run can use of a finished one."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from cold_jax._adapt.parameters import Inherited
 from cold_jax._adapt.warm_start import WarmStart, own_values
 from cold_jax._comm.backend import Backend
+from cold_jax._comm.host_nodes import HostNodes
 from cold_jax._monitor.stopping import Limits
 from cold_jax._problem import inputs, pytrees
 from cold_jax._problem.problem import Problem
 from cold_jax._runtime.host_loop import Outcome
 from cold_jax._solution import Solution, warm_start_of
 from cold_jax._utils import checks
-from cold_jax._utils.module import with_fields
+from cold_jax._utils.module import Array, PyTree, with_fields
 from cold_jax.methods._base import reusable, traits
 
 _SLACK = 2  # At their floor, the diagnostics hover within this factor.
 
 
-def checked_start(start: Any, problem: Problem, averages: bool) -> tuple[Problem, np.ndarray | None, WarmStart | None]:
+def checked_start(
+    start: PyTree, problem: Problem, averages: bool
+) -> tuple[Problem, np.ndarray | None, WarmStart | None]:
     """Return the problem to run, and for a warm start its point and what an earlier run has left."""
     if start is None:
         return problem, None, None
@@ -34,7 +35,7 @@ def checked_start(start: Any, problem: Problem, averages: bool) -> tuple[Problem
     return with_fields(problem, params=pytrees.replace_leaves(problem.params, leaves)), None, None
 
 
-def checked_point(what: str, point: Any, problem: Problem) -> np.ndarray:
+def checked_point(what: str, point: PyTree, problem: Problem) -> np.ndarray:
     """Return the floats of `point` as one vector. Only their names and shapes count, as a file keeps no classes."""
     if isinstance(point, list) and isinstance(problem.params, jax.Array):
         point = inputs.as_array(point, what)
@@ -56,7 +57,7 @@ def checked_point(what: str, point: Any, problem: Problem) -> np.ndarray:
     return vector
 
 
-def _by_name(tree: Any) -> dict[str, Any]:
+def _by_name(tree: PyTree) -> dict[str, Array]:
     leaves = jax.tree.leaves_with_path(tree)
     return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
 
@@ -68,8 +69,12 @@ def with_floor(limits: Limits, earlier: WarmStart) -> Limits:
 
 def left_by(backend: Backend, outcome: Outcome, limits: Limits, preconditioned: bool) -> WarmStart:
     """Return what a warm start can use of a run. After a failure that is only its preconditioner."""
-    stage, carry = outcome.run.stage, outcome.run.carry
-    method, parts, duals, inherited = stage.method, reusable(stage.method), None, Inherited()
+    stage = outcome.run.stage
+    carry = outcome.run.carry
+    method = stage.method
+    parts = reusable(stage.method)
+    duals = None
+    inherited = Inherited()
     if outcome.ending.status in ("converged", "max_steps"):
         with np.errstate(all="ignore"):
             duals = _duals(backend, outcome)
@@ -89,9 +94,10 @@ def left_by(backend: Backend, outcome: Outcome, limits: Limits, preconditioned: 
 
 def _duals(backend: Backend, outcome: Outcome) -> np.ndarray | None:
     """Return the method's duals, with those of a warm start. In an average they are how far each node has moved."""
-    method, carry = outcome.run.stage.method, outcome.run.carry
+    method = outcome.run.stage.method
+    carry = outcome.run.carry
     if method.averages:
-        return backend.gather(outcome.snapshot.rows - own_values(backend))
+        return backend.gather(outcome.snapshot.rows - own_values(HostNodes(backend)))
     if (select := reusable(method).duals) is None:
         return None
     rows, factor = select(carry.state)
@@ -99,6 +105,7 @@ def _duals(backend: Backend, outcome: Outcome) -> np.ndarray | None:
     duals *= float(factor)
     if traits(method).on_tree:
         # A node's own gradient is the sum over its subtree, less the sums over those of its children.
-        sums, duals = duals, -duals
+        sums = duals
+        duals = -duals
         np.add.at(duals, backend.tree.parents, sums)
     return duals if carry.warm_duals is None else duals + backend.gather(backend.own_rows(carry.warm_duals))

@@ -121,7 +121,7 @@ class Backend:
         """Return results that have a row for every node as the arrays that a solution holds."""
         return jax.device_put(rows)
 
-    def mean_of_calls(self, means: np.ndarray) -> np.ndarray:
+    def mean_of_calls(self, means: Array) -> Array:
         """Complete the means that a program of `call` has taken, where it could not reach all nodes."""
         return means
 

@@ -100,7 +100,7 @@ def read_cost(cost: Array) -> Totals:
     return Totals(*np.moveaxis(joined_words(cost), -1, 0))
 
 
-def mean_bits(cost: jax.Array, senders: SenderCounts) -> jax.Array:
+def mean_bits(cost: Array, senders: SenderCounts) -> jax.Array:
     """Return a node's mean bits inside a program. They are a float, since they may outgrow a 32-bit integer."""
     low, high = cost.astype(float)
     totals = Totals(*(low + 2.0**32 * high))

@@ -117,7 +117,7 @@ class HostNodes:
 
     def rounded_with_mean(self, rows: Array, levels: int) -> tuple[Array, Array]:
         """Round the rows to this many levels on either side of zero. Return them, and all-reduce their exact mean."""
-        largest = self.maximum(abs(rows).max(axis=1)).astype(float)
+        largest = self.maximum(self.xp.abs(rows).max(axis=1)).astype(float)
         unit = self.xp.where(largest > 0, largest / levels, 1)
         # Each node rounds at its own threshold, so that the errors of equal rows cancel.
         whole = self.xp.floor(rows.astype(float) / unit + (self.ids[:, None] + 0.5) / self.size)
@@ -139,7 +139,7 @@ class HostNodes:
 
     def share(self, flags: Array) -> Scalar:
         """All-reduce the share of the nodes that raise their flag."""
-        return self.when(self.any(flags), lambda _: self.mean(flags), np.zeros((), self.dtype))
+        return self.when(self.any(flags), lambda _: self.mean(flags), self.xp.zeros((), self.dtype))
 
     def majority(self, flags: Array) -> Scalar:
         return self.share(flags) > 0.5

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from cold_jax._comm.host_nodes import HostNodes
 from cold_jax._problem import linear, oracle
 from cold_jax._problem.curvature import Hessian
 from cold_jax._problem.preconditioner import DensePreconditioner, Preconditioner
+from cold_jax._problem.problem import Problem
 from cold_jax._problem.shards import Shards, each_group, frequencies, total_frequency
 from cold_jax._utils.module import Array, Scalar
 
@@ -23,11 +24,11 @@ _INVOLVED = 1e-3  # A parameter takes part in a direction if it has this share o
 
 
 class Sums(NamedTuple):
-    samples: float  # This is N, the sum of the samples' weights.
-    loss: float  # It is summed over all samples, without the penalty.
+    samples: float  # N, the sum of the samples' weights.
+    loss: float  # The loss is summed over all samples, without the penalty.
     saturated: float  # A Poisson model that fits every count exactly has this log-likelihood.
     l2: float
-    gradient: np.ndarray  # It is that of the mean loss, with the penalty.
+    gradient: np.ndarray  # The gradient of the mean loss, with the penalty.
 
 
 class Weighting(NamedTuple):
@@ -50,11 +51,11 @@ def inverse_root(white: Whitening) -> np.ndarray:
 
 def flat_parameters(white: Whitening) -> np.ndarray:
     """Return the parameters that take part in any direction without curvature."""
-    parts = abs(white.shares[:, white.curvatures < _FLAT])
+    parts = np.abs(white.shares[:, white.curvatures < _FLAT])
     return np.flatnonzero((parts > _INVOLVED * parts.max(axis=0)).any(axis=1))
 
 
-def identified(problem: Any) -> np.ndarray:
+def identified(problem: Problem) -> np.ndarray:
     """Return an orthonormal basis of the parameters that data can tell. A softmax's classes could shift together."""
     if isinstance(problem.loss, linear.LinearLoss) and problem.params.ndim == 2:
         return np.kron(np.eye(len(problem.params)), scipy.linalg.helmert(problem.params.shape[1]).T)
@@ -69,7 +70,7 @@ def weighting(nodes: HostNodes) -> Weighting:
 def sums(nodes: HostNodes, x: np.ndarray, samples: float | None = None) -> Sums:
     """All-reduce the sums at x. Given `samples`, they are as if the weights were rescaled to add up to that."""
     rows = nodes.compute(_sums, None, x.astype(nodes.dtype), gradients=1, problem=nodes.problem)
-    mean = nodes.mean(rows).astype(float)
+    mean = np.asarray(nodes.mean(rows), float)
     scale = nodes.size if samples is None else samples / mean[0]
     total_weight, loss, saturated = (scale * mean[:3]).tolist()
     return Sums(total_weight, loss, saturated, mean[3], mean[4:])
@@ -102,10 +103,10 @@ def sandwich(nodes: HostNodes, x: np.ndarray, white: Whitening, samples: float, 
     # A node's weights hold the factor n/N. Taken once, it leaves N to divide by, and squared it leaves n.
     meat = mean_matrix(nodes, _products(nodes, program, x), white.matrix, white.inverse)
     meat /= nodes.size if is_sampled else samples
-    return bread @ meat @ bread.T
+    return np.asarray(bread @ meat @ bread.T)
 
 
-def _products(nodes: HostNodes, program: Callable[..., jax.Array], x: np.ndarray) -> Products:
+def _products(nodes: HostNodes, program: Callable[..., Array], x: np.ndarray) -> Products:
     point = x.astype(nodes.dtype)
 
     def products(coordinates: DensePreconditioner, axes: Array, count: Scalar) -> Array:
@@ -114,7 +115,7 @@ def _products(nodes: HostNodes, program: Callable[..., jax.Array], x: np.ndarray
     return products
 
 
-def _sums(problem: Any, _keys: jax.Array, _rows: None, x: jax.Array) -> jax.Array:
+def _sums(problem: Problem, _keys: jax.Array, _rows: None, x: jax.Array) -> jax.Array:
     def at_node(shard: Shards) -> jax.Array:
         saturated = 0 * shard.weight
         if oracle.score_loss(problem) is linear.poisson_loss:
@@ -126,18 +127,18 @@ def _sums(problem: Any, _keys: jax.Array, _rows: None, x: jax.Array) -> jax.Arra
     return oracle.over_nodes(problem, at_node, problem.data)
 
 
-def _pearson_sums(problem: Any, _keys: jax.Array, _rows: None, x: jax.Array) -> jax.Array:
+def _pearson_sums(problem: Problem, _keys: jax.Array, _rows: None, x: jax.Array) -> jax.Array:
     def at_node(shard: Shards) -> jax.Array:
         counts, offset = shard.samples[1]
-        weights = problem.loss.weights(shard)
-        expected = jnp.exp(problem.loss.in_jax(x, weights, shard.samples)[1] + offset)
+        weights = oracle.linear_loss(problem).weights(shard)
+        expected = jnp.exp(oracle.linear_loss(problem).in_jax(x, weights, shard.samples)[1] + offset)
         squares = jnp.where(counts > 0, (counts - expected) * (counts / expected - 1), expected)
         return weights @ jnp.where(weights > 0, squares, 0)
 
     return oracle.over_nodes(problem, at_node, problem.data)
 
 
-def _weight_counts(problem: Any, _keys: jax.Array, _rows: None) -> jax.Array:
+def _weight_counts(problem: Problem, _keys: jax.Array, _rows: None) -> jax.Array:
     """Count each node's weights that are above zero, and those that are not whole."""
 
     def at_node(shard: Shards) -> jax.Array:
@@ -147,19 +148,27 @@ def _weight_counts(problem: Any, _keys: jax.Array, _rows: None) -> jax.Array:
     return oracle.over_nodes(problem, at_node, problem.data)
 
 
-def _summed_loss(problem: Any, x: jax.Array, shard: Shards, sample_weight: jax.Array | None) -> jax.Array:
+def _summed_loss(problem: Problem, x: jax.Array, shard: Shards, sample_weight: jax.Array | None) -> jax.Array:
     plain = shard._replace(weight=jnp.ones_like(shard.weight), l2=0 * shard.l2, sample_weight=sample_weight)
     return oracle.node_loss(problem, x, plain)
 
 
-def _with_each_direction(linearise: Callable[..., Any]) -> Callable[..., jax.Array]:
+def _with_each_direction(linearise: Callable[..., tuple[jax.Array, oracle.VectorMap]]) -> Callable[..., Array]:
     """Turn a function that returns a node's gradient and a linear map into a program for `_products`."""
 
     @functools.wraps(linearise)
-    def program(problem: Any, _keys: Any, _rows: None, x: Any, coordinates: Preconditioner, directions: Any) -> Any:
-        def at_node(shard: Shards) -> jax.Array:
+    def program(
+        problem: Problem,
+        _keys: jax.Array,
+        _rows: None,
+        x: jax.Array,
+        coordinates: Preconditioner,
+        directions: jax.Array,
+    ) -> Array:
+        def at_node(shard: Shards) -> Array:
             gradient, product = linearise(problem, x, shard)
-            u, slope = coordinates.from_params(x), coordinates.gradient_in_u(gradient)
+            u = coordinates.from_params(x)
+            slope = coordinates.gradient_in_u(gradient)
             return jax.vmap(Hessian(product, coordinates, u, slope, x.dtype).times_in_domain)(directions)
 
         return oracle.over_nodes(problem, at_node, problem.data)
@@ -168,21 +177,21 @@ def _with_each_direction(linearise: Callable[..., Any]) -> Callable[..., jax.Arr
 
 
 @_with_each_direction
-def _hessian_products(problem: Any, x: jax.Array, shard: Shards) -> tuple[jax.Array, oracle.VectorMap]:
+def _hessian_products(problem: Problem, x: jax.Array, shard: Shards) -> tuple[jax.Array, oracle.VectorMap]:
     return oracle.gradient_and_hessian(problem, x, shard, in_domain=True)
 
 
 @_with_each_direction
-def _outer_products_of_samples(problem: Any, x: jax.Array, shard: Shards) -> tuple[jax.Array, oracle.VectorMap]:
+def _outer_products_of_samples(problem: Problem, x: jax.Array, shard: Shards) -> tuple[jax.Array, oracle.VectorMap]:
     return _outer_products(problem, x, shard, power=1)
 
 
 @_with_each_direction
-def _outer_products_of_rows(problem: Any, x: jax.Array, shard: Shards) -> tuple[jax.Array, oracle.VectorMap]:
+def _outer_products_of_rows(problem: Problem, x: jax.Array, shard: Shards) -> tuple[jax.Array, oracle.VectorMap]:
     return _outer_products(problem, x, shard, power=2)
 
 
-def _outer_products(problem: Any, x: jax.Array, shard: Shards, power: int) -> tuple[jax.Array, oracle.VectorMap]:
+def _outer_products(problem: Problem, x: jax.Array, shard: Shards, power: int) -> tuple[jax.Array, oracle.VectorMap]:
     """A sample's loss is the derivative by its weight. That also defines it for Cox's loss, which is no plain sum."""
     weights = frequencies(shard)
     shares = shard.weight * weights

@@ -61,7 +61,8 @@ class Inference:
     @property
     def p_values(self) -> PyTree:
         """These are the two-sided p-values of the hypotheses that each parameter is zero."""
-        below, freedom = -abs(flatten(self.z)), self.degrees_of_freedom
+        below = -abs(flatten(self.z))
+        freedom = self.degrees_of_freedom
         return unflatten(
             2 * (scipy.special.ndtr(below) if freedom is None else scipy.special.stdtr(freedom, below)), self.params
         )
@@ -77,9 +78,11 @@ class Inference:
         """
         if not checks.number("level", level) < 1:
             raise ValueError(f"level must be below 1, such as 0.95 for 95%; found {level:g}.")
-        tail, freedom = (1 - level) / 2, self.degrees_of_freedom
+        tail = (1 - level) / 2
+        freedom = self.degrees_of_freedom
         multiple = -(scipy.special.ndtri(tail) if freedom is None else scipy.special.stdtrit(freedom, tail))
-        centre, width = flatten(self.params), multiple * flatten(self.standard_errors)
+        centre = flatten(self.params)
+        width = multiple * flatten(self.standard_errors)
         return unflatten(centre - width, self.params), unflatten(centre + width, self.params)
 
     def __repr__(self) -> str:

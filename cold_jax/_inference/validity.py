@@ -43,7 +43,8 @@ def checked_whitening(nodes: HostNodes, x: np.ndarray, labels: list[str]) -> Whi
 
 def _dependent(problem: Problem, columns: list[str]) -> ValueError:
     names = list(dict.fromkeys(columns))
-    is_cox, is_huber = isinstance(problem.loss, CoxLoss), score_loss(problem) is linear.huber_loss
+    is_cox = isinstance(problem.loss, CoxLoss)
+    is_huber = score_loss(problem) is linear.huber_loss
     cause = "are linearly dependent" if len(names) > 1 else "is constant" if is_cox else "is zero"
     where = " within each node" * is_cox + " in the rows within delta of the fit" * is_huber
     return ValueError(

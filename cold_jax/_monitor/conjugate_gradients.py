@@ -112,7 +112,7 @@ class ConjugateGradients:
             # Once the directions span everything, the residual is the error of some product, so one is taken again.
             kept = _without_oldest(kept)
         directions, images, gram_schmidt = _filled(kept)
-        direction = residual / abs(residual).max()
+        direction = residual / xp.abs(residual).max()
         direction = direction - (gram_schmidt @ (images @ direction)) @ directions
         length = xp.linalg.norm(direction)
         direction = direction / xp.where(length > 0, length, 1)

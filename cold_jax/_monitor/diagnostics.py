@@ -49,10 +49,11 @@ class Tolerance(NamedTuple):
 
 
 def initial_scales(
-    local: Local, method: Method, preconditioner: Preconditioner, point: jax.Array, state: PyTree
+    local: Local, method: Method, preconditioner: Preconditioner, point: Array, state: PyTree
 ) -> InitialScales:
     problem = local.problem
     exchange = local.exchange
+    point = jnp.asarray(point)
     x = preconditioner.to_params(state.x)
     if method.averages:
         values = _leaves(local, flatten(problem.data, (len(x),)))

@@ -152,7 +152,7 @@ class ErrorEstimator:
             may_be_zero |= max_norm(weights * minimiser) <= doubt
         is_zero = only_if(may_be_zero, lambda _: newton.is_minimised_at_zero(), may_be_zero)
         # A minimiser that is zero has no size of its own, so the start and the nodes' own minimisers give one.
-        size = xp.where(is_zero, newton.own_steps + abs(objective.start), minimiser)
+        size = xp.where(is_zero, newton.own_steps + xp.abs(objective.start), minimiser)
 
         def relative(vectors: Array, weights: Array) -> Scalar:
             length = max_norm(weights * vectors)
@@ -236,11 +236,13 @@ def _lengthened(newton: Newton, location: _Location) -> _Location:
     xp = objective.xp
     x = newton.x
     step = location.step
-    lost = objective.eps * abs(x)
+    lost = objective.eps * xp.abs(x)
     change = newton.curvature_change(x - 2 * step)
-    is_clear = [max_norm(w * step) > NOISE_REACH * max_norm(w * (abs(location.noise) + lost)) for w in newton.weights]
+    is_clear = [
+        max_norm(w * step) > NOISE_REACH * max_norm(w * (xp.abs(location.noise) + lost)) for w in newton.weights
+    ]
     # One parameter that runs off to infinity may be lost in both norms, but not in its curvature.
-    is_running = (change > _CHANGED) & (abs(step) > NOISE_REACH * lost)
+    is_running = (change > _CHANGED) & (xp.abs(step) > NOISE_REACH * lost)
 
     def still_falls(step_ahead: Array, gradient: Array) -> Array:
         slopes = [_unit(weights * step) @ _unit(weights * step_ahead) for weights in newton.weights]
@@ -273,8 +275,9 @@ def _lengthened(newton: Newton, location: _Location) -> _Location:
 
 def _unit(vector: Array) -> Array:
     """Scale a vector so that its largest entry is 1, or products of tiny steps would vanish in float32."""
-    largest = abs(vector).max()
-    return vector / array_module(vector).where(largest > 0, largest, 1)
+    xp = array_module(vector)
+    largest = xp.abs(vector).max()
+    return vector / xp.where(largest > 0, largest, 1)
 
 
 def _kink_nearby(objective: MeanObjective, x: Array, direction: Array, is_wanted: Scalar) -> tuple[Scalar, Array]:

@@ -62,10 +62,10 @@ class Report:
     estimate: ErrorEstimate
     step: int
     tol: float | None
-    method: Method  # It is the method as the user gave it, and `chosen` has the values that the nodes filled in.
+    method: Method  # The method as the user gave it, where `chosen` has the values that the nodes filled in.
     chosen: Method
     problem: Problem
-    cut: str | None  # It says which nodes faults have cut off.
+    cut: str | None  # The nodes that faults have cut off, in words.
     fault_warning: str | None
     gradients: int
     findings: Findings
@@ -188,7 +188,8 @@ class Report:
         return f"{found}: centre the columns, remove those that nearly repeat others, or raise l2."
 
     def _on_round_off(self) -> str:
-        dtype, promised = self.problem.dtype, promised_error(self.problem.dtype)
+        dtype = self.problem.dtype
+        promised = promised_error(self.problem.dtype)
         wider = " or run in float64" if dtype == np.float32 else ""
         if self.tol:
             return (

@@ -60,7 +60,7 @@ class Newton:
         self.units, is_flat = in_users_units.equilibrate(objective.random_signs, _MOST_SWEEPS, _EVEN_ROWS, True)
         self.weights = (self._xp.ones_like(x), 1 / self.units)
         self.own_steps = self._gradient.size * self.units**2
-        self.rounding = objective.eps * (abs(x) + self.own_steps)
+        self.rounding = objective.eps * (self._xp.abs(x) + self.own_steps)
 
         self._diagonal = self._diagonal_preconditioner(preconditioner.as_diagonal(x))
         self._preconditioner = preconditioner.with_diagonal(self._diagonal)
@@ -120,7 +120,9 @@ class Newton:
         """Tell whether the nodes' gradients cancel at zero to round-off, or the regulariser holds what is left."""
         zero = self._xp.zeros_like(self.x)
         gradient, size = self.objective.gradient(zero)
-        return ~self.residual(zero, self._xp.where(abs(gradient) <= 16 * self.objective.eps * size, 0, gradient)).any()
+        return ~self.residual(
+            zero, self._xp.where(self._xp.abs(gradient) <= 16 * self.objective.eps * size, 0, gradient)
+        ).any()
 
     def curvature_change(self, other: Array) -> Array:
         """Return about the share by which each parameter's curvature differs at the point `other`."""
@@ -151,7 +153,7 @@ class Newton:
     def has_wrong_products(self) -> Scalar:
         """Tell whether the Hessian's products disagree with differences of the gradient."""
         objective = self.objective
-        move = (abs(self.x) + self.own_steps) * objective.random_signs(Draw.CURVATURE)
+        move = (self._xp.abs(self.x) + self.own_steps) * objective.random_signs(Draw.CURVATURE)
         return is_wrong_product(self._product, lambda x: objective.gradient(x).mean, self.x, move, objective.dtype)
 
     def _hessian_in(self, preconditioner: Preconditioner) -> Hessian:
@@ -213,7 +215,7 @@ class Newton:
 
     def _allowed_error(self, step: Array) -> Scalar:
         """Return the error that may be left in `step`, as a length in the even coordinates."""
-        known = abs(step) + self.rounding
+        known = self._xp.abs(step) + self.rounding
         shares = (max_norm(weights * known) / max_norm(weights * self._lengths) for weights in self.weights)
         return _SOLVED_TO * self._xp.minimum(*shares)
 
@@ -221,6 +223,6 @@ class Newton:
 def max_norm(vectors: Array) -> Scalar:
     """Return the largest Euclidean norm of any row, without overflow or underflow."""
     xp = array_module(vectors)
-    largest = abs(vectors).max()
+    largest = xp.abs(vectors).max()
     unit = xp.where(largest > 0, largest, 1)
     return unit * xp.linalg.norm(vectors / unit, axis=-1).max()

@@ -44,7 +44,9 @@ class Snapshot:
             found = ErrorEstimator(self.backend, self.preconditioner, self.rows, self.answer, self.gradients).estimate()
         error = self._maximum(found.error)
         self.record(error)
-        return ErrorEstimate(np.float64(error), *map(np.float64, (found.noise, found.condition)), int(found.obstacle))
+        return ErrorEstimate(
+            np.float64(error), np.float64(found.noise), np.float64(found.condition), int(found.obstacle)
+        )
 
     def _maximum(self, value: float) -> float:
         return float(self.backend.maximum(np.array([float(value)])))

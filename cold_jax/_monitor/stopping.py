@@ -160,9 +160,11 @@ class StoppingRule:
         steps = history.get("step", np.zeros(0, int))
         state = self.init(history["loss"][0] if len(steps) else math.nan)
         estimated = np.flatnonzero(~np.isnan(history.get("estimate", [])))
-        begin = np.searchsorted(steps, self.first_step)
+        begin = int(np.searchsorted(steps, self.first_step))
         while begin < len(steps):
-            last = min(len(steps) - 1, np.searchsorted(steps, state.window_end), *estimated[estimated >= begin][:1])
+            # The rule decided at the end of each window, and at each row with an estimate.
+            ends = [len(steps) - 1, int(np.searchsorted(steps, state.window_end)), *estimated[estimated >= begin][:1]]
+            last = min(ends)
             block = slice(begin, last + 1)
             diagnostics = Diagnostics(*(history[name][block] for name in Diagnostics._fields))
             stored = ErrorEstimate(np.nan_to_num(history["estimate"][last], nan=math.inf, posinf=math.inf))

@@ -26,15 +26,15 @@ _SHORTENINGS = 4  # A difference that leaves the loss's domain is tried this man
 _DOUBT = 10  # A difference of gradients may be off by this many times its distance from a shorter one.
 GRADIENTS_TO_CHECK = 5  # `is_wrong_product` takes four gradients and a product.
 
+VectorMap = Callable[..., Array]  # A map of one vector, which takes whichever kind of array its caller holds.
+
 
 def random_signs(key: jax.Array, like: jax.Array) -> Callable[[Scalar], jax.Array]:
     """Return the `signs` that `Hessian.equilibrate` takes inside a compiled program."""
     return lambda number: prng.flip_signs(prng.fold_in(key, number), jnp.ones_like(like))
 
 
-def is_wrong_product(
-    product: Callable[[Array], Array], gradient: Callable[[Array], Array], x: Array, move: Array, dtype: DTypeLike
-) -> Scalar:
+def is_wrong_product(product: VectorMap, gradient: VectorMap, x: Array, move: Array, dtype: DTypeLike) -> Scalar:
     """Tell whether the Hessian's product with `move` at x is clearly not what differences of the gradient give.
 
     Autodiff gives a wrong one if the loss holds an inner minimiser fixed, as the envelope theorem lets it do for the
@@ -70,7 +70,7 @@ class Hessian:
 
     def __init__(
         self,
-        product: Callable[[Array], Array],
+        product: VectorMap,
         preconditioner: Preconditioner,
         u: Array,
         slope: Array,

@@ -32,7 +32,9 @@ def needs_differences(problem: Problem, x: jax.Array, key: jax.Array) -> jax.Arr
 def gradient_and_change(problem: Problem, x: jax.Array, changes: Changes) -> tuple[jax.Array, jax.Array]:
     """Return the mean gradient at x, and its derivative along these changes of the problem's leaves."""
     leaves, structure = jax.tree.flatten(problem)
-    gradient, by_autodiff = partial_jvp(lambda *leaves: mean_gradient(structure.unflatten(leaves), x), leaves, changes)
+    gradient, by_autodiff = partial_jvp(
+        lambda *leaves: mean_gradient(jax.tree.unflatten(structure, leaves), x), leaves, changes
+    )
     is_needed = uses_differences(problem)
     if is_needed is None or not changes:
         return gradient, by_autodiff
@@ -42,7 +44,7 @@ def gradient_and_change(problem: Problem, x: jax.Array, changes: Changes) -> tup
     step = oracle.finite_difference_step(x.dtype)
 
     def with_numbers(numbers: Changes) -> Problem:
-        return structure.unflatten([numbers.get(index, leaf) for index, leaf in enumerate(fixed)])
+        return jax.tree.unflatten(structure, [numbers.get(index, leaf) for index, leaf in enumerate(fixed)])
 
     def forward(changes: Changes) -> jax.Array:
         shares = [norm(changes[index], 2) / nonzero(norm(number, 2)) for index, number in numbers.items()]

@@ -267,6 +267,12 @@ def is_built_in(problem: Problem) -> bool:
     return isinstance(problem.loss, LinearLoss | CoxLoss)
 
 
+def linear_loss(problem: Problem) -> LinearLoss:
+    """Return the loss of a problem that is known to be a linear model."""
+    assert isinstance(problem.loss, LinearLoss)
+    return problem.loss
+
+
 def score_loss(problem: Problem) -> ScoreLoss | None:
     """Return the loss of one sample's score, if this is a linear model."""
     return getattr(problem.loss, "score_loss", None)

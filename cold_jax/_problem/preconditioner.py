@@ -77,7 +77,7 @@ class Preconditioner(Module):
 
     def row_norms(self, random_signs: Array) -> Array:
         """Return about how far each parameter moves with a unit vector in u."""
-        return abs(random_signs)
+        return array_module(random_signs).ones_like(random_signs)
 
     def amplification(self, d: int) -> Scalar:
         """Return about how much larger the relative round-off of x is in u."""

@@ -35,7 +35,7 @@ def _own_product(problem: Problem, x: jax.Array, data: PyTree, v: jax.Array) -> 
     slope, product = oracle.gradient_and_hessian(problem, x, data)
     if oracle.has_exact_hessian(problem, x, data):
         return product(v)
-    return Hessian(product, Preconditioner(), x, slope, v.dtype).times(v)
+    return jnp.asarray(Hessian(product, Preconditioner(), x, slope, v.dtype).times(v))
 
 
 @jax.custom_jvp

@@ -4,7 +4,6 @@ import dataclasses
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,7 +18,7 @@ from cold_jax._runtime.history import History
 from cold_jax._runtime.simulation import Carry
 from cold_jax._storage import names
 from cold_jax._storage.checkpoint import Checkpoint, CheckpointStore, by_stored_path, has_rows
-from cold_jax._utils.module import StaticCount, static_counts, with_counts
+from cold_jax._utils.module import Array, StaticCount, static_counts, with_counts
 from cold_jax.methods._base import with_preconditioner
 
 _LEAST_SECONDS_APART = 2.0
@@ -29,7 +28,7 @@ _STAGE_FIELDS = ("back_offs", "recoveries", "smoothness", "step_scale")
 
 @dataclasses.dataclass
 class RunState:
-    """This is all that the host must know to go on with a run."""
+    """All that the host must know to go on with a run."""
 
     stage: Stage
     carry: Carry
@@ -45,7 +44,8 @@ class RunState:
 
 class Checkpointing:
     def __init__(self, store: CheckpointStore, backend: Backend) -> None:
-        self._store, self._backend = store, backend
+        self._store = store
+        self._backend = backend
         self._due = time.monotonic() + _LEAST_SECONDS_APART
         self._saved: tuple[int, int] | None = None
         self._has_warned = False
@@ -54,7 +54,9 @@ class Checkpointing:
         return time.monotonic() >= self._due
 
     def save(self, run: RunState) -> None:
-        began, stage, adaptation = time.monotonic(), run.stage, run.speeds
+        began = time.monotonic()
+        stage = run.stage
+        adaptation = run.speeds
         if self._saved == (stage.first_step, run.step):
             return
         arrays = {name: np.asarray(value) for name, value in vars(stage.preconditioner).items() if value is not None}
@@ -87,7 +89,8 @@ class Checkpointing:
 
     def resume(self, fresh: Stage, begin: Callable[[Stage], RunState], limits: Limits) -> RunState | None:
         """Return the stored run, if there is one. `begin` starts a stage, which gives the shapes to fill."""
-        stored, folder = self._store.latest(), self._store.path
+        stored = self._store.latest()
+        folder = self._store.path
         step = -1 if stored is None else stored.step
         if (self._backend.from_each(step) != step).any():
             raise ValueError(
@@ -106,7 +109,8 @@ class Checkpointing:
             else None
         )
         run = begin(dataclasses.replace(_stage(stored, fresh), warm_duals=warm_duals))
-        run.carry, run.history = self._carry(stored, run.carry), History.from_stored(stored.history)
+        run.carry = self._carry(stored, run.carry)
+        run.history = History.from_stored(stored.history)
         # Diagnostics at this very step are taken again, against the tolerance of this call.
         run.history.forget_from(step)
         run.diagnostics_due = step % limits.every == 0 or step in (limits.steps, stored.first_step)
@@ -115,7 +119,7 @@ class Checkpointing:
         return run
 
     def _carry(self, stored: Checkpoint, fresh: Carry) -> Carry:
-        def placed(path: str, like: jax.Array) -> Any:
+        def placed(path: str, like: jax.Array) -> Array:
             array = stored.state[path]
             return self._backend.scatter_like(array, like) if like.ndim and has_rows(path) else array[()]
 
@@ -136,7 +140,7 @@ class Checkpointing:
 
 
 def _arrays(carry: Carry) -> Carry:
-    return carry._replace(step=None, cost=None)
+    return carry._replace(step=None, cost=None)  # type: ignore[arg-type]
 
 
 def _stage(stored: Checkpoint, fresh: Stage) -> Stage:

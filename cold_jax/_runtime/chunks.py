@@ -5,7 +5,7 @@ accelerator waits for its host at each turn of such a loop, so it takes short st
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from cold_jax._problem import oracle
 from cold_jax._problem.pytrees import parameters, unflatten
 from cold_jax._runtime.simulation import Carry, Simulation, Start
 from cold_jax._utils import platforms
-from cold_jax._utils.module import Module, static
+from cold_jax._utils.module import Array, Module, Scalar, static
 
 ROWS_PER_CHUNK = 512
 _LONGEST_SCAN = 25  # A scan cannot be interrupted, and computes all its steps even if only some are wanted.
@@ -28,25 +28,25 @@ _BYTES_OF_A_LONG_STEP = 2**30  # A step that reads this much takes far longer th
 class Chunk(Module):
     """A chunk says which steps to take and when to take diagnostics."""
 
-    until: Any  # The chunk ends at this step, unless its diagnostics end it sooner.
-    last: Any  # The run ends at this step.
-    every: Any
+    until: Scalar  # The chunk ends at this step, unless its diagnostics end it sooner.
+    last: Scalar  # The run ends at this step.
+    every: Scalar
     tolerance: Tolerance
-    diagnose_first: Any  # It is true if diagnostics are due before the first step.
-    most_rows: Any  # It is at most `ROWS_PER_CHUNK`.
-    scan_length: int | None = static()  # It is None if steps are taken one by one.
+    diagnose_first: Scalar  # Whether diagnostics are due before the first step.
+    most_rows: Scalar  # No chunk has room for more than `ROWS_PER_CHUNK`.
+    scan_length: int | None = static()  # Without a length, steps are taken one by one.
 
 
 class Records(NamedTuple):
     """These buffers hold the diagnostics of one chunk, and only the first `rows` are filled."""
 
-    rows: Any
-    steps: Any
-    cost: Any
-    rounds: Any  # Only a run with faults counts its rounds apart from its cost.
-    diagnostics: Any
-    answer: Any  # This is the answer at the last row.
-    finished: Any
+    rows: Scalar
+    steps: Array
+    cost: Array
+    rounds: Array | None  # Only a run with faults counts its rounds apart from its cost.
+    diagnostics: Array
+    answer: Array  # The answer at the last row.
+    finished: Scalar
 
     def filled(self) -> "Records":
         """Return records on the host without their empty rows."""
@@ -58,17 +58,20 @@ class Records(NamedTuple):
         return Rows(self.rows, self.steps, Diagnostics(*self.diagnostics.T))
 
 
-def begin(simulation: Simulation, tilt: jax.Array | None, start: Start) -> tuple[Carry, InitialScales]:
-    carry = simulation.init(start, tilt)
+def begin(simulation: Simulation, warm_duals: jax.Array | None, start: Start) -> tuple[Carry, InitialScales]:
+    carry = simulation.init(start, warm_duals)
     return carry, initial_scales(simulation, simulation.method, simulation.preconditioner, start.point, carry.state)
 
 
 def run_chunk(simulation: Simulation, carry: Carry, initial: InitialScales, chunk: Chunk) -> tuple[Carry, Records]:
     def record(carry: Carry, records: Records) -> Records:
-        def noted(column: jax.Array, value: jax.Array) -> jax.Array:
-            return column.at[records.rows].set(value, mode="promise_in_bounds", wrap_negative_indices=False)
+        def noted(column: Array | None, value: Array) -> jax.Array:
+            return (
+                jnp.asarray(column).at[records.rows].set(value, mode="promise_in_bounds", wrap_negative_indices=False)
+            )
 
-        (found, answer), links = simulation.diagnose(carry, initial), carry.links
+        (found, answer) = simulation.diagnose(carry, initial)
+        links = carry.links
         finished = meets(found, chunk.tolerance, simulation.method.averages, links is None) | exploded(found, initial)
         return Records(
             records.rows + 1,
@@ -80,11 +83,11 @@ def run_chunk(simulation: Simulation, carry: Carry, initial: InitialScales, chun
             finished if links is None else finished | links.stuck,
         )
 
-    def unfinished(so_far: tuple[Carry, Records, Any]) -> jax.Array:
+    def unfinished(so_far: tuple[Carry, Records, Scalar]) -> jax.Array:
         carry, records, is_due = so_far
         return ~records.finished & (records.rows < chunk.most_rows) & (is_due | (carry.step < chunk.until))
 
-    def to_next_record(so_far: tuple[Carry, Records, Any]) -> tuple[Carry, Records, Any]:
+    def to_next_record(so_far: tuple[Carry, Records, Scalar]) -> tuple[Carry, Records, Scalar]:
         carry, records, is_due = so_far
         next_record = _next_multiple(carry.step, chunk.every)
         target = jnp.where(is_due, carry.step, jnp.minimum(chunk.until, next_record))
@@ -134,7 +137,8 @@ def _next_multiple(step: jax.Array, period: jax.Array) -> jax.Array:
 
 def _one_by_one(simulation: Simulation, carry: Carry, target: jax.Array) -> Carry:
     """Step to `target`, or to the end of the path's segment if that comes first."""
-    path, segment_end = carry.path, _next_multiple(carry.step, jnp.int32(STEPS_PER_SEGMENT))
+    path = carry.path
+    segment_end = _next_multiple(carry.step, jnp.int32(STEPS_PER_SEGMENT))
     end = target if path is None else jnp.minimum(target, segment_end)
     carry = lax.while_loop(lambda carry: carry.step < end, simulation.step, carry._replace(path=None))
     if path is None:

@@ -9,7 +9,6 @@ import functools
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
 import jax
 from jax.sharding import Mesh, PartitionSpec
@@ -28,7 +27,7 @@ Program = Callable[..., tuple[PyTree, PyTree]]
 
 
 class Effort(enum.Enum):
-    """This is how hard the compiler works on a program. A small problem compiles for longer than it runs."""
+    """The effort says how hard the compiler works on a program. A small problem compiles for longer than it runs."""
 
     FULL = enum.auto()
     UNTUNED = enum.auto()
@@ -48,9 +47,11 @@ _OPTIONS: dict[Effort, Mapping[str, bool | int]] = {
 _LITTLE_WORK = 500_000  # At this many numbers of data, a CPU's unoptimised programs take up to 1 s longer to run.
 _LITTLE_WORK_ON_A_GPU = 2**23  # A GPU reads this many numbers in less time than it takes to launch a step's kernels.
 _COPIES_WHILE_TUNING = 4  # Tuning copies the data, of which the caller and the problem may hold one each.
-_ITERATE_WORK, _KERNEL_WORK = 1.5, 1 / 256  # A number of the iterates, or one that a kernel reads, counts for this.
+_ITERATE_WORK = 1.5  # A number of the iterates counts for this much work.
+_KERNEL_WORK = 1 / 256  # A number that a kernel reads counts for this much.
 
-_MAPPINGS, _MAPPINGS_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+_MAPPINGS = Path("/proc/self/maps")
+_MAPPINGS_LIMIT = Path("/proc/sys/vm/max_map_count")
 _SECONDS_APART = 2.0  # Counting the mappings takes milliseconds, and little can compile in this time.
 _next_count = 0.0
 
@@ -60,7 +61,7 @@ def split_rows(held: PyTree) -> tuple[PyTree, PyTree]:
     whole = {name: getattr(held, name) for name in ("cost", "links")} if isinstance(held, Carry) else {}
     held = held._replace(**dict.fromkeys(whole)) if whole else held
 
-    def has_rows(part: Any) -> bool:
+    def has_rows(part: PyTree) -> bool:
         return not is_shared(part) and part.ndim > 0
 
     rows = jax.tree.map(lambda part: part if has_rows(part) else None, held, is_leaf=is_shared)
@@ -73,14 +74,15 @@ def join_rows(rows: PyTree, rest: PyTree) -> PyTree:
     return held._replace(**whole) if whole else held
 
 
-def traced(program: Program, mesh: Mesh | None, local: Local, held: PyTree, *shared: Any) -> Any:
+def traced(program: Program, mesh: Mesh | None, local: Local, held: PyTree, *shared: PyTree) -> tuple[PyTree, PyTree]:
     """Apply a program on one device, or on each device of a mesh with its share of the nodes."""
     if mesh is None:
         with full_precision():
             return program(local, held, *shared)
 
-    def on_one_device(mine: Any, common: Any) -> tuple[PyTree, Any]:
-        (data, exchange, rows), (hollow, rest, shared) = mine, common
+    def on_one_device(mine: PyTree, common: PyTree) -> tuple[PyTree, PyTree]:
+        (data, exchange, rows) = mine
+        (hollow, rest, shared) = common
         exchange = jax.tree.map(lambda leaf: leaf[0], exchange)
         local = with_fields(hollow, problem=with_fields(hollow.problem, data=data), exchange=exchange)
         with full_precision():
@@ -98,17 +100,19 @@ def traced(program: Program, mesh: Mesh | None, local: Local, held: PyTree, *sha
 
 
 @functools.cache
-def compiled(program: Program, effort: Effort = Effort.FULL) -> Callable[..., Any]:
+def compiled(program: Program, effort: Effort = Effort.FULL) -> Program:
     """Turn a program into a jitted `f(mesh, local, held, *shared)`, which reuses the memory of `held`."""
 
-    def anywhere(mesh: Mesh | None, local: Local, held: PyTree, *shared: Any) -> Any:
+    def anywhere(mesh: Mesh | None, local: Local, held: PyTree, *shared: PyTree) -> tuple[PyTree, PyTree]:
         return traced(program, mesh, local, held, *shared)
 
     anywhere.__name__ = program.__name__
     return jax.jit(anywhere, static_argnums=0, donate_argnums=2, compiler_options=known_options(_OPTIONS[effort]))
 
 
-def call_briefly_used(program: Program, mesh: Mesh | None, local: Local, held: PyTree, *shared: Any) -> Any:
+def call_briefly_used(
+    program: Program, mesh: Mesh | None, local: Local, held: PyTree, *shared: PyTree
+) -> tuple[PyTree, PyTree]:
     """Call a program that runs only a few times. For a small problem it is not worth optimising."""
     return compiled(program, effort_for(local, mesh, Effort.LEAST))(mesh, local, held, *shared)
 

@@ -73,7 +73,7 @@ def minimise(backend: Backend, method: Method, limits: Limits, *, preconditioned
     on_tree = traits(method).on_tree
     rule = PreconditioningRule(nodes, method)
     preconditioner = Preconditioner()
-    cost = make_cost()
+    cost: Array = make_cost()
     if preconditioned and rule.may_scale:
         identity = preconditioner.in_fixed_form(problem, rule.may_whiten if on_tree else rule.may_whiten_at_once)
         unfilled = Simulation.on(backend, method, preconditioner=identity)

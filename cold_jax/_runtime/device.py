@@ -1,7 +1,6 @@
 """This backend keeps every node on one device."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -14,23 +13,30 @@ from cold_jax._comm.exchange import whole_network
 from cold_jax._problem import oracle
 from cold_jax._problem.problem import Problem
 from cold_jax._problem.shards import is_from_samples
-from cold_jax._runtime.compilation import call_briefly_used
+from cold_jax._runtime.compilation import Program, call_briefly_used
 from cold_jax._runtime.mean_rate import start_at_mean_rate
-from cold_jax._utils.module import PyTree, with_fields
+from cold_jax._utils.module import Array, PyTree, with_fields
 from cold_jax.networks import Network
 
 
 class CompilingBackend(Backend):
     """The backends for one device and for a mesh share this way of calling a program."""
 
-    def call(self, program: Callable[..., Any], held: PyTree, *shared: Any, problem: Any = None) -> tuple[PyTree, Any]:
+    def call(
+        self, program: Program, held: PyTree, *shared: PyTree, problem: Problem | None = None
+    ) -> tuple[PyTree, PyTree]:
         local = Local(self.problem if problem is None else problem, self.exchange, self.key)
         return call_briefly_used(program, self.mesh, local, held, *shared)
 
 
 class DeviceBackend(CompilingBackend):
     def __init__(
-        self, problem: Problem, network: Network, key: Any, faults: Sequence[Fault] = (), retransmits: bool = False
+        self,
+        problem: Problem,
+        network: Network,
+        key: jax.Array,
+        faults: Sequence[Fault] = (),
+        retransmits: bool = False,
     ) -> None:
         check_size(problem, network)
         super().__init__(network, key, faults, retransmits)
@@ -41,7 +47,7 @@ class DeviceBackend(CompilingBackend):
         start_at_mean_rate(self)
 
 
-def _on_one_device(leaf: Any) -> jax.Array:
+def _on_one_device(leaf: Array) -> jax.Array:
     if isinstance(leaf, np.ndarray):
         return jax.device_put(leaf)
     sharding = jax.typeof(leaf).sharding  # It names explicit axes only, and the iterates have none.

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,10 +10,10 @@ from cold_jax._comm.cost import read_cost
 from cold_jax._monitor.diagnostics import Columns, Diagnostics
 from cold_jax._problem.pytrees import flatten, parameters, replace_leaves, unflatten
 from cold_jax._storage import names
-from cold_jax._utils.module import PyTree
+from cold_jax._utils.module import Array, PyTree, Scalar
 from cold_jax.networks._internal import SpanningTree
 
-MetricFunctions = Mapping[str, Callable[[PyTree], Any]]
+MetricFunctions = Mapping[str, Callable[[PyTree], Scalar]]
 
 _PUBLIC = ("step", "bits", "round", "gradients", "loss", "grad_norm", "consensus_error")
 _OF_A_TABLE = ("method", "status", "steps", "rounds", "gradient_evaluations", "saving", "converged", "runs")
@@ -28,8 +27,10 @@ class History:
     def __init__(self, columns: Columns | None = None) -> None:
         self._blocks = [] if columns is None else [columns]
 
-    def add(self, tree: SpanningTree, steps: Any, cost: Any, diagnostics: Any, rounds: Any = None) -> None:
-        # These are copies, because a slice would keep the whole buffer of its chunk alive.
+    def add(
+        self, tree: SpanningTree, steps: Array | list[int], cost: Array, diagnostics: Array, rounds: Array | None = None
+    ) -> None:
+        # The columns are copied, because a slice would keep the whole buffer of its chunk alive.
         measured = dict(zip(Diagnostics._fields, np.array(diagnostics).T, strict=True))
         totals = read_cost(cost)
         traffic = totals.traffic(tree)
@@ -112,12 +113,13 @@ def as_params(answer: np.ndarray, like: PyTree) -> PyTree:
 
 
 class Metrics:
-    """This calls the functions that the user gave as `metrics`. It does so on the host, so any function will do."""
+    """The functions that the user gave as `metrics` are called on the host, so any function will do."""
 
     def __init__(self, functions: MetricFunctions | None, params: PyTree) -> None:
         if functions is not None and not isinstance(functions, Mapping):
             raise TypeError(f"metrics must be a dict from names to functions of params, found {functions!r}.")
-        self._functions, self._like = dict(functions or {}), params
+        self._functions = dict(functions or {})
+        self._like = params
         for name, function in self._functions.items():
             if not isinstance(name, str) or not callable(function):
                 raise TypeError(f"metrics must map names to functions of params, found {name!r}: {function!r}.")

@@ -39,7 +39,7 @@ class Outcome(NamedTuple):
     run: RunState
     ending: Ending
     snapshot: Snapshot
-    cut: str | None  # This says which nodes faults have cut off.
+    cut: str | None  # The nodes that faults have cut off, in words.
 
 
 @dataclasses.dataclass
@@ -81,7 +81,7 @@ class HostLoop:
 
     def _begin(self, stage: Stage, history: History, cost: Array, links: LinkState | None) -> RunState:
         start = Start(stage.point, stage.start, np.int32(stage.first_step), cost, links, stage.inherited, stage.is_warm)
-        duals = None if stage.warm_duals is None else self.backend.scatter(stage.warm_duals)
+        duals = None if stage.warm_duals is None else self.backend.scatter(np.asarray(stage.warm_duals))
         carry, initial = call_briefly_used(chunks.begin, self.backend.mesh, self._simulation(stage), duals, start)
         return RunState(stage, carry, jax.device_get(initial), history)
 
@@ -166,14 +166,15 @@ class HostLoop:
         """Add a chunk's diagnostics to the history. Return the rule's next state, and the outcome if the run ends."""
         backend = self.backend
         records = records.filled()
+        answer = np.asarray(records.answer)
         run.history.add(backend.tree, records.steps, records.cost, records.diagnostics, records.rounds)
-        run.history.add_metrics(self.metrics.at(records.answer))
+        run.history.add_metrics(self.metrics.at(answer))
         snapshot = Snapshot(
             backend,
             run.stage.preconditioner,
             rule.averages,
             run.carry.state.x,
-            records.answer,
+            answer,
             gradients=int(read_cost(run.carry.cost).gradients),
             record=run.history.set_estimate,
         )

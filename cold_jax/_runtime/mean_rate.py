@@ -1,7 +1,5 @@
 """Start a Poisson model at the mean rate of all nodes, since at zero a large offset would overflow."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -36,7 +34,7 @@ def start_at_mean_rate(backend: Backend) -> None:
     backend.set_up_cost = nodes.take_cost()
 
 
-def _own_sums(problem: Problem, _keys: jax.Array, _rows: Any) -> jax.Array:
+def _own_sums(problem: Problem, _keys: jax.Array, _rows: None) -> jax.Array:
     """Return each node's sum of counts, its sum of exposures in units of exp(scale), and that scale."""
 
     def at_node(shard: Shards) -> jax.Array:

@@ -1,7 +1,7 @@
 """Give a method's first state and its step on one problem and network, as pure functions that every loop shares."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,30 +18,30 @@ from cold_jax._comm.nodes import Expansion, Nodes, before_the_step, cost_so_far,
 from cold_jax._comm.retransmission import LinkState, available, charged, no_backlog
 from cold_jax._kernels.norms import nonzero, norm
 from cold_jax._monitor import diagnostics
-from cold_jax._monitor.diagnostics import Diagnostics
+from cold_jax._monitor.diagnostics import Diagnostics, InitialScales
 from cold_jax._problem import oracle
 from cold_jax._problem.preconditioner import Preconditioner
 from cold_jax._problem.pytrees import flatten
 from cold_jax._problem.shards import longest_shard
 from cold_jax._utils import prng
-from cold_jax._utils.module import Module, cast_floats, is_traced, with_fields
-from cold_jax.methods._base import may_use_tree, reusable, traits
+from cold_jax._utils.module import Array, Module, PyTree, Scalar, cast_floats, is_traced, with_fields
+from cold_jax.methods._base import Method, may_use_tree, reusable, traits
 
 
 class Anchor(NamedTuple):
-    """This holds the point at which variance reduction last took a full gradient, and that gradient."""
+    """The point at which variance reduction last took a full gradient, and that gradient."""
 
     x: jax.Array
     gradient: jax.Array
 
 
 class Carry(NamedTuple):
-    """This is all that one step hands to the next."""
+    """All that one step hands to the next."""
 
-    state: Any  # It is the method's own state.
+    state: PyTree  # The method's own state.
     anchor: Anchor | None
-    step: Any
-    cost: Any
+    step: Scalar
+    cost: Array
     path: Path | None = None  # Only a run that adapts measures its path.
     links: LinkState | None = None  # Only a run with faults has this.
     warm_duals: jax.Array | None = None  # After a warm start, the nodes add these rows to their gradients.
@@ -50,30 +50,30 @@ class Carry(NamedTuple):
 class Start(Module):
     """A stage begins here. Its step, cost and links go on from any stage before it."""
 
-    point: Any  # All nodes start here, in the user's coordinates.
-    u: Any  # It is the same point in the preconditioner's coordinates.
-    step: Any
-    cost: Any
+    point: Array  # All nodes start here, in the user's coordinates.
+    u: Array  # The same point in the preconditioner's coordinates.
+    step: Scalar
+    cost: Array
     links: LinkState | None = None
     inherited: Inherited = Inherited()
     is_warm: bool = False
 
 
-def with_x(state: Any, x: jax.Array) -> Any:
+def with_x(state: PyTree, x: jax.Array) -> PyTree:
     """Return a method's state with other iterates. Its attribute `x` may be a property that names another field."""
     return jax.tree.map(lambda leaf: x if leaf is state.x else leaf, state)
 
 
 class Simulation(Local):
-    """This is a device's share of a run, with the method that runs on it."""
+    """A device's share of a run, with the method that runs on it."""
 
-    method: Any
+    method: Method
     channel: Channel | None = None
     preconditioner: Preconditioner = Preconditioner()  # The method's state is in its coordinates.
     adapts: bool = False
 
     @staticmethod
-    def on(backend: Backend, method: Any, **fields: Any) -> "Simulation":
+    def on(backend: Backend, method: Method, **fields: PyTree) -> "Simulation":
         has_tree = may_use_tree(method) and not is_traced(backend.network)
         exchange, channel = backend.along_the_tree if has_tree else (backend.exchange, backend.channel)
         method = cast_floats(method, backend.problem.dtype)
@@ -85,10 +85,13 @@ class Simulation(Local):
         return Start(point, point, np.int32(0), *add_host_cost(set_up, self.channel))
 
     def init(self, start: Start, warm_duals: jax.Array | None = None) -> Carry:
-        rows, links, tuning = self.exchange.rows, start.links, traits(self.method).self_tuning
+        rows = self.exchange.rows
+        links = start.links
+        tuning = traits(self.method).self_tuning
         if self.method.averages:
             values = jnp.asarray(flatten(self.problem.data, (rows,)))
-            x, warm_duals = self.preconditioner.from_params(values if warm_duals is None else values + warm_duals), None
+            x = self.preconditioner.from_params(values if warm_duals is None else values + warm_duals)
+            warm_duals = None
         else:
             x = jnp.tile(jnp.asarray(start.u), (rows, 1))
         anchor, cost = (None, start.cost) if self.anchor_period is None else self._anchored(x, start.cost)
@@ -98,12 +101,14 @@ class Simulation(Local):
         state = tuning.warm_init(x, nodes) if tuning and start.is_warm else self.method.init(x, nodes)
         if not hasattr(state, "x"):
             raise TypeError(f"{type(self.method).__name__}.init must return a state with an attribute x.")
-        parts, (estimate, learned) = reusable(self.method), start.inherited
+        parts = reusable(self.method)
+        (estimate, learned) = start.inherited
         if parts.estimate and estimate is not None:
             state = state._replace(**{parts.estimate: nodes.zeros_with_halo(x) + estimate})
         if parts.with_learned and learned is not None:
             state = parts.with_learned(state, learned)
-        state, cost = jax.tree.map(jnp.asarray, state), cost_so_far(nodes)
+        state = jax.tree.map(jnp.asarray, state)
+        cost = cost_so_far(nodes)
         if isinstance(nodes, FaultyNodes):
             _, links, cost = nodes.finish(by_everyone=True)
             # Nodes whose set-up never finished do not know their parameters, and stay where they are.
@@ -111,7 +116,7 @@ class Simulation(Local):
         path = Path(state.x, jnp.zeros(rows, x.dtype)) if self.adapts else None
         return Carry(state, anchor, jnp.asarray(start.step, jnp.int32), jnp.asarray(cost), path, links, warm_duals)
 
-    def step(self, carry: Carry, has_new_data: Any = None) -> Carry:
+    def step(self, carry: Carry, has_new_data: Scalar = None) -> Carry:
         """Take one step. Where the data may change between steps, `has_new_data` says whether it has."""
         return self.step_from_anchor(self.with_anchor_renewed(carry, has_new_data), has_new_data)
 
@@ -119,7 +124,7 @@ class Simulation(Local):
         """Take a fixed number of steps as one `lax.scan`."""
         return jax.lax.scan(lambda carry, _: (self.step(carry), None), carry, length=count)[0]
 
-    def diagnose(self, carry: Carry, initial: Any) -> tuple[Diagnostics, jax.Array]:
+    def diagnose(self, carry: Carry, initial: InitialScales) -> tuple[Diagnostics, jax.Array]:
         return diagnostics.diagnose(self, self.method, self.preconditioner, carry.state, initial)
 
     @property
@@ -128,12 +133,12 @@ class Simulation(Local):
         batch = oracle.minibatch(self.problem)
         return -(-longest_shard(self.problem.data) // batch.size) if batch and batch.variance_reduction else None
 
-    def with_anchor_renewed(self, carry: Carry, has_new_data: Any = None) -> Carry:
+    def with_anchor_renewed(self, carry: Carry, has_new_data: Scalar = None) -> Carry:
         """Take a new full gradient if one is due before the next step."""
         if self.anchor_period is None:
             return carry
 
-        def renewed() -> tuple[Anchor, Any, LinkState | None]:
+        def renewed() -> tuple[Anchor, Array, LinkState | None]:
             anchor, cost = self._anchored(carry.state.x, carry.cost)
             if self.channel is None or carry.links is None:
                 return anchor, cost, None
@@ -146,8 +151,9 @@ class Simulation(Local):
         anchor, cost, links = jax.lax.cond(is_due, renewed, lambda: (carry.anchor, carry.cost, carry.links))
         return carry._replace(anchor=anchor, cost=cost, links=links)
 
-    def step_from_anchor(self, carry: Carry, has_new_data: Any = None) -> Carry:
-        state, nodes = carry.state, self._nodes(carry, carry.state.x)
+    def step_from_anchor(self, carry: Carry, has_new_data: Scalar = None) -> Carry:
+        state = carry.state
+        nodes = self._nodes(carry, carry.state.x)
         if has_new_data is not None and (renew := traits(self.method).after_new_data):
             state = before_the_step(nodes, has_new_data, renew, state)
         stepped = self.method.step(state, nodes)
@@ -157,7 +163,7 @@ class Simulation(Local):
         links = links._replace(channel_state=self.channel.next_state(links.channel_state))
         return carry._replace(state=self._where(took_it, stepped, state), step=carry.step + 1, cost=cost, links=links)
 
-    def _where(self, chosen: jax.Array, new: Any, old: Any) -> Any:
+    def _where(self, chosen: jax.Array, new: PyTree, old: PyTree) -> PyTree:
         """Take the rows of the chosen nodes from `new`. What all nodes share is new too, as a sleeper can catch up."""
 
         def merged(new: jax.Array, old: jax.Array) -> jax.Array:
@@ -183,12 +189,13 @@ class Simulation(Local):
         # Only the mean of the losses is ever used, and a warm_duals leaves that as it is.
         return Expansion(losses, _with_duals(preconditioner.gradient_in_u(gradients), warm_duals), hessian_product)
 
-    def _anchored(self, x: jax.Array, cost: Any) -> tuple[Anchor, jax.Array]:
+    def _anchored(self, x: jax.Array, cost: Array) -> tuple[Anchor, jax.Array]:
         return Anchor(x, self._gradients(x)), add_cost(cost, make_cost(gradients=1))
 
     def _nodes(self, carry: Carry, x: jax.Array) -> Nodes:
         """Return the nodes for one call of the method. Their keys follow from the carry's step."""
-        anchor, expansion = carry.anchor, functools.partial(self._expansion, carry.warm_duals)
+        anchor = carry.anchor
+        expansion = functools.partial(self._expansion, carry.warm_duals)
 
         def gradient(x: jax.Array, keys: jax.Array, in_domain: bool) -> jax.Array:
             found = self._gradients(x, None if oracle.minibatch(self.problem) is None else keys, in_domain)
@@ -198,7 +205,8 @@ class Simulation(Local):
         # Nodes that adapt should notice when they have left the loss's domain.
         usual, in_domain = (functools.partial(gradient, in_domain=check) for check in (self.adapts, True))
         prox = None if self.problem.prox is None else functools.partial(self.preconditioner.proximal, self.problem)
-        key, exchange = prng.fold_in(self.key, carry.step), self.exchange.in_round(carry.step)
+        key = prng.fold_in(self.key, carry.step)
+        exchange = self.exchange.in_round(carry.step)
         shared = (exchange, key, carry.cost, usual, prox, 1 if anchor is None else 2, in_domain, expansion)
         if self.channel is None or carry.links is None:
             return Nodes(*shared)

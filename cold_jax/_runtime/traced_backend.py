@@ -43,7 +43,7 @@ class TracedBackend(Backend):
     def scatter(self, rows: Array) -> jax.Array:
         return jnp.asarray(rows)
 
-    def sum(self, rows: Array, dtype: DTypeLike | None = None) -> Array:
+    def sum(self, rows: Array, dtype: DTypeLike | None = None) -> Array:  # type: ignore[override]
         return rows.astype(self.problem.dtype).sum(axis=0)
 
 

@@ -22,7 +22,7 @@ from cold_jax._sites.collectives import Collectives
 from cold_jax._sites.cox import as_one_stratum
 from cold_jax._sites.disclosure import Thresholds
 from cold_jax._sites.exchange import site_exchange
-from cold_jax._utils.module import PyTree, with_fields
+from cold_jax._utils.module import Array, PyTree, with_fields
 
 _LEAST_STEP_BITS = 1000  # Headers and waiting make any step cost about this much.
 
@@ -55,8 +55,8 @@ class SiteBackend(Backend):
         local = Local(self.problem if problem is None else problem, self._alone, self.key)
         return call_briefly_used(program, None, local, held, *shared)
 
-    def mean_of_calls(self, means: np.ndarray) -> np.ndarray:
-        return self.sum(means[None], self.problem.dtype) / self.size
+    def mean_of_calls(self, means: Array) -> Array:
+        return self.sum(np.asarray(means)[None], self.problem.dtype) / self.size
 
     def sum(self, rows: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
         sent = rows[0].astype(dtype or float)

@@ -16,7 +16,7 @@ from cold_jax._comm.mixing import sparse_mixing
 from cold_jax._sites.collectives import Collectives, UpwardSizes
 from cold_jax._sites.messages import Kind
 from cold_jax._utils import prng
-from cold_jax._utils.module import Module, PyTree, cast_floats, static
+from cold_jax._utils.module import Array, Module, PyTree, cast_floats, static
 from cold_jax.compressors import Compressor
 from cold_jax.compressors._packing import entry_bits, pack_payload, unpack_payload
 from cold_jax.networks._internal import edge_weights
@@ -143,7 +143,7 @@ class SiteExchange(Exchange):
     is_remote = True
 
     def broadcast(
-        self, compressor: Compressor, keys: jax.Array, vectors: jax.Array, crosses: jax.Array | None = None
+        self, compressor: Compressor, keys: jax.Array, vectors: jax.Array, crosses: Array | None = None
     ) -> jax.Array:
         own = compressor.encode(keys[0], vectors[0])
         neighbours = len(keys) - 1

@@ -60,7 +60,7 @@ class SiteLoop(HostLoop):
         self, run: RunState, records: Records, rule: StoppingRule, before: StoppingState
     ) -> tuple[StoppingState, Outcome | None]:
         # All follow the root's diagnostics. Only it knows a tree method's step size, and processors round differently.
-        diagnostics = self.backend.from_first(records.diagnostics[:1])
+        diagnostics = self.backend.from_first(np.asarray(records.diagnostics[:1]))
         totals = self._collectives.totals._replace(gradients=int(read_cost(records.cost[0]).gradients))
         records = records._replace(diagnostics=diagnostics, cost=make_cost(**totals._asdict())[None])
         self._collectives.session.purpose = "error estimate"

@@ -38,7 +38,8 @@ def updated(model: Model, gradient: jax.Array, product: jax.Array, length: jax.A
 
     The product gives the Hessian an exact new row. The older rows get the BFGS update, as the curvature moves.
     """
-    change, first = ((gradient - model.gradient) / nonzero(length)).at[-1].set(0), model.hessian[0]
+    change = ((gradient - model.gradient) / nonzero(length)).at[-1].set(0)
+    first = model.hessian[0]
     gained, lost = (jnp.outer(unit, unit) for unit in (v / jnp.sqrt(nonzero(v[0])) for v in (change, first)))
     hessian = jnp.where((change[0] > 0) & (length > 0), model.hessian + (gained - lost), model.hessian)
     product = jnp.where(jnp.isfinite(product).all(), product, 0)
@@ -47,9 +48,11 @@ def updated(model: Model, gradient: jax.Array, product: jax.Array, length: jax.A
 
 def newton_step(model: Model, basis: jax.Array) -> tuple[Model, jax.Array]:
     """Return the model with a positive Hessian, and the coefficients of its Newton step within the radius."""
-    is_filled, unit = basis.any(axis=1), nonzero(abs(model.hessian).max())
+    is_filled = basis.any(axis=1)
+    unit = nonzero(abs(model.hessian).max())
     values, vectors = jnp.linalg.eigh(model.hessian / unit + jnp.diag(~is_filled), symmetrize_input=False)
-    values, slopes = unit * abs(values), model.gradient @ vectors
+    values = unit * abs(values)
+    slopes = model.gradient @ vectors
     # On a straight stretch, as far out on a Huber loss, only the loss and its slope suggest a length.
     if_straight = abs(model.loss) / nonzero(norm(slopes, 2))
     first = jnp.where(model.hessian.any(), norm(slopes / nonzero(values), 2), if_straight)
@@ -64,7 +67,8 @@ def rotation(step: jax.Array) -> jax.Array:
 
     This is Gram-Schmidt on the step and the old rows, in closed form. What is left of the oldest ends in the last row.
     """
-    unit, identity = normalised(step), jnp.eye(len(step), dtype=step.dtype)
+    unit = normalised(step)
+    identity = jnp.eye(len(step), dtype=step.dtype)
     tails = jnp.triu(jnp.broadcast_to(unit, identity.shape))
     lengths = jnp.sqrt(jnp.sum(tails**2, axis=1, keepdims=True))
     tails = jnp.where(lengths > 0, tails / nonzero(lengths), identity)

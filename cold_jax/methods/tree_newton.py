@@ -1,9 +1,10 @@
 """Define TreeNewton, which takes Newton steps in the span of compressed gradients."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from cold_jax._comm.cost import float_bits
 from cold_jax._comm.nodes import (
@@ -74,7 +75,7 @@ class TreeNewton(Method):
         for the basis.
     """
 
-    width: Any = static(default=None)
+    width: int | None = static(default=None)
     memory: int = 30
     precondition: bool = True
 
@@ -83,7 +84,7 @@ class TreeNewton(Method):
         if self.precondition not in (False, True):
             raise TypeError(f"precondition must be True or False, found {self.precondition!r}.")
 
-    def defaults(self, facts: Facts) -> dict[str, Any]:
+    def defaults(self, facts: Facts) -> dict[str, Scalar]:
         return {"width": self._width(facts.dimension)}
 
     def step_size(self, state: State) -> Scalar:
@@ -100,9 +101,10 @@ class TreeNewton(Method):
         basis = state.basis.value
         model = state.model.value
         edge = state.edge.value
+        width = self._width(basis.shape[1])
         # The errors of all hops add up, and each further bit quarters them. That of a leaf weighs least.
-        inner_width = min(self.width + (max(1, tree_depth(nodes)).bit_length() - 1) // 2, _MOST_WIDTH)
-        up = (Rotated(max(1, self.width - 1)), Rotated(inner_width))
+        inner_width = min(width + (max(1, tree_depth(nodes)).bit_length() - 1) // 2, _MOST_WIDTH)
+        up = (Rotated(max(1, width - 1)), Rotated(inner_width))
 
         x = state.x + length * basis[0]
         losses, gradients, hessian_product = expansion(nodes, x)
@@ -111,7 +113,7 @@ class TreeNewton(Method):
         end, rough_gradient, estimate = compressed_mean_at_root(nodes, own_ends, gradients, up, state.estimate)
         accepted = is_acceptable(start, end, length) & ~edge.is_doubled
         direction = _subspace.orthogonal_part(basis, rough_gradient)
-        accepted, direction = compressed_from_root(nodes, accepted, direction, Rotated(self.width))
+        accepted, direction = compressed_from_root(nodes, accepted, direction, Rotated(width))
 
         basis = _subspace.with_direction(basis, direction)
         gradient, product = mean_at_root(nodes, (gradients @ basis.T, hessian_product(basis[-1]) @ basis.T))
@@ -131,7 +133,7 @@ class TreeNewton(Method):
         return self.width or min(2 + _EXACT_BITS // d, _MOST_WIDTH)
 
     def _traits(self) -> Traits:
-        def step_bits(d: int, dtype: Any) -> int:
+        def step_bits(d: int, dtype: DTypeLike) -> int:
             return 2 * message_bits(Rotated(self._width(d)), d, dtype) + float_bits(3 * min(self.memory, d) + 2, dtype)
 
         return Traits(
