@@ -60,6 +60,8 @@ def test_every_name_is_there_and_takes_its_arguments(record):
             continue
         if path == "cold_jax.AutoCOLD" and "metric=None" in released:
             released = with_precondition_for_metric(released)
+        if released is not None:  # No program passes a private field.
+            released = [argument for argument in released if not argument.startswith("_")]
         if not is_present(path):
             broken[path] = "it is gone"
         elif released is not None and (

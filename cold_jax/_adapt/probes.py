@@ -151,7 +151,7 @@ def largest_curvature(own: OwnLoss) -> jax.Array:
         measurable = moved > 1e3 * jnp.finfo(x.dtype).eps * norm(x, 2)
         secant = jnp.where(measurable, norm(slope_ahead - slope, 2) / nonzero(moved), 0)
         accepted = secant <= 1.5 * assumed
-        # Where the loss is nearly flat, longer and longer steps find where it bends.
+        # Where the loss is nearly flat, longer and longer steps find where it is curved.
         if_accepted = jnp.where(secant < assumed / 16, assumed / 4, jnp.maximum(assumed, secant))
         assumed = jnp.where(accepted, if_accepted, 4 * assumed)
         seen = jnp.where(accepted, jnp.maximum(seen, secant), seen)

@@ -62,7 +62,7 @@ class HostNodes:
 
         The function is compiled, has one key for each row, and cannot communicate.
         """
-        self._gradients += gradients
+        self._gradients += int(gradients)
         held = jax.tree.map(self._backend.scatter, rows)
         (_, found), _ = self._backend.call(_without_exchange(function), held, *shared, problem=problem)
         return found if is_traced(found) else jax.tree.map(self.own_rows, found)

@@ -110,7 +110,7 @@ def _products(nodes: HostNodes, program: Callable[..., Array], x: np.ndarray) ->
     point = x.astype(nodes.dtype)
 
     def products(coordinates: DensePreconditioner, axes: Array, count: Scalar) -> Array:
-        return nodes.compute(program, None, point, coordinates, axes, gradients=int(count), problem=nodes.problem)
+        return nodes.compute(program, None, point, coordinates, axes, gradients=count, problem=nodes.problem)
 
     return products
 

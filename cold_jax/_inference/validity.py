@@ -46,7 +46,7 @@ def _dependent(problem: Problem, columns: list[str]) -> ValueError:
     is_cox = isinstance(problem.loss, CoxLoss)
     is_huber = score_loss(problem) is linear.huber_loss
     cause = "are linearly dependent" if len(names) > 1 else "is constant" if is_cox else "is zero"
-    where = " within each node" * is_cox + " in the rows within delta of the fit" * is_huber
+    where = " within each node" if is_cox else " in the rows within delta of the fit" if is_huber else ""
     return ValueError(
         f"{_SINGULAR}: {format_names(names, 12)} {cause}{where}. Leave out a column that the others determine, such as "
         "one level of each category, or add an l2 term."

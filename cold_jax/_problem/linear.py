@@ -40,8 +40,8 @@ def poisson_loss(scores: jax.Array, targets: tuple[jax.Array, jax.Array]) -> jax
     counts, offset = targets
     unit = lax.stop_gradient(jnp.where(counts > 0, counts, 1))
     log_ratio = scores + (offset - jnp.log(unit))
-    excess = jnp.where(counts > 0, unit * jnp.expm1(log_ratio) + (unit - counts), jnp.exp(log_ratio) - counts)
-    return excess - counts * log_ratio
+    mean_less_count = jnp.where(counts > 0, unit * jnp.expm1(log_ratio) + (unit - counts), jnp.exp(log_ratio) - counts)
+    return mean_less_count - counts * log_ratio
 
 
 def cross_entropy(scores: jax.Array, labels: jax.Array) -> jax.Array:

@@ -1,5 +1,6 @@
 """Define `Problem`, which holds the user's loss, starting point, data and regulariser."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -51,7 +52,8 @@ class Problem(Module):
     strong_convexity: Scalar
     prox: Any
     nodes_at_once: int | None = static()
-    _uses_differences: Scalar = None  # Whether differences of gradients stand in for autodiff's Hessian.
+    # Whether differences of gradients stand in for autodiff's Hessian.
+    _uses_differences: Scalar = dataclasses.field(default=None, init=False)
 
     def __init__(
         self,

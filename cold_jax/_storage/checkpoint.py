@@ -91,8 +91,8 @@ def _from_version_1(notes: dict[str, Any], arrays: Arrays) -> tuple[dict[str, An
     arrays = dict(arrays)
     with np.errstate(all="ignore"):
         slope = arrays["history-grad_norm"] / arrays.pop("history-grad_floor")
-        excess = np.fmax(slope, arrays["history-consensus_error"] / arrays.pop("history-consensus_floor"))
-    arrays |= {"history-excess": excess, "history-estimate": np.full(len(excess), np.nan)}
+        round_offs = np.fmax(slope, arrays["history-consensus_error"] / arrays.pop("history-consensus_floor"))
+    arrays |= {"history-excess": round_offs, "history-estimate": np.full(len(round_offs), np.nan)}
     arrays |= {"trail-mark": arrays["state-x"], "trail-length": np.zeros_like(arrays["state-x"][:, 0])}
     return {**notes, "attempt": {**notes["attempt"], "back_offs": notes["attempt"]["number"] - 1}}, arrays
 
