@@ -46,6 +46,12 @@ def test_the_quick_evaluation_runs_and_resumes(tmp_path):
 
 
 @pytest.mark.slow
+def test_random_problems_are_checked_against_their_references(tmp_path):
+    printed = experiment("experiments.suite.random", "--only", "logistic, float64", "--count", 11, "--out", tmp_path)
+    assert "None of the 1 problems was falsely" in printed
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=pages.label)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -76,6 +76,7 @@ def whiten(
         hessian = xp.where(is_finite, hessian, 0)
         # With ones on the diagonal, round-off spares the small eigenvalues that are only a matter of units.
         diagonal = abs(xp.diag(hessian))
+        diagonal = xp.where(diagonal > 0, diagonal, diagonal.max())
         units = xp.where(is_first & (diagonal > 0), diagonal, 1) ** -0.5
         values, vectors = nodes.identical(*xp.linalg.eigh(units[:, None] * hessian * units))
         lengths = select(is_first, xp.sqrt(xp.maximum(abs(values), round_off * xp.maximum(values.max(), 1))), ones)

@@ -26,7 +26,8 @@ _FAR_AHEAD = np.geomspace(0.1, 1e9, 11)  # A loss that falls out to these multip
 _VANISHED = (1e-4, 1e-2)  # A curvature has vanished if it is below one of these shares of that at the start.
 _LEVEL = 1e-4  # A loss is level ahead if its slope there is below this share of its slope behind.
 _MOST_PRODUCTS = 600
-_INVOLVED = 0.01  # A parameter takes part in a direction if it has this share of the largest part.
+_INVOLVED = 0.01  # Coefficients that grow without bound make up at least this share of the way, and of the error.
+_LEAST_PART = 1e-4  # A parameter takes part in a direction if it has this share of the largest part.
 _NEAR_THE_EDGE = 1e-2  # The edge of a loss's domain is near if it is within this share of the way so far.
 
 
@@ -71,13 +72,15 @@ def _slope_far_ahead(objective: MeanObjective, x: np.ndarray) -> float | None:
     """
     start = objective.start
     gradient = objective.gradient(x).mean
-    size = max(max_norm(x), max_norm(start))
+    distances = max(max_norm(x), max_norm(start)) * _FAR_AHEAD
+    distances = distances[distances < np.finfo(objective.dtype).max ** 0.9]  # Farther points would overflow.
     for way in (x - start, -gradient):
         if not 0 < max_norm(way) < math.inf:
             continue
         way = way / max_norm(way)
+        slope = way @ gradient
         # Nearer points come first, since a loss with a bottom may fail at far ones, as an ODE solve may.
-        for distance in size * _FAR_AHEAD:
+        for distance in distances:
             slope = way @ objective.gradient(x + distance * way).mean
             if not slope <= 0:
                 break
@@ -131,7 +134,7 @@ def unbounded_parameters(backend: Backend, answer: np.ndarray) -> np.ndarray:
         behind = move @ objective.gradient(x - move).mean
         ahead = move @ objective.gradient(x + 4 * move).mean
         if behind < 0 and ahead <= -_LEVEL * behind and max_norm(direction) > _INVOLVED * max_norm((x - start) / units):
-            return np.flatnonzero(abs(direction) > _INVOLVED * abs(direction).max())
+            return np.flatnonzero(abs(direction) > _LEAST_PART * abs(direction).max())
     return Findings().unbounded
 
 

@@ -60,6 +60,14 @@ class EstimateState(NamedTuple):
     is_done: Scalar
 
 
+class _Trial(NamedTuple):
+    """A point from which Newton's step is taken, or with a leading axis several."""
+
+    point: Array
+    hidden: Scalar = 0.0  # This is added to the residual.
+    stays_on_face: Scalar = False  # Whether the entries that a prox holds stay the same as at x.
+
+
 class _Location(NamedTuple):
     """The minimiser as it is seen from one point."""
 
@@ -186,32 +194,39 @@ def _locate_minimiser(newton: Newton, budget: Scalar) -> _Location:
     # The gradient is rounded differently at each of these points.
     nearby = [x + 16 * newton.rounding * objective.random(Draw.SHIFT + k) for k in range(_NOISE_SAMPLES)]
     hidden = [newton.lost_in_rounding(k) for k in range(_NOISE_SAMPLES)]
-    points = objective.rounded(xp.stack([x, x + aside, x - aside, *nearby]))
-    inverse, steps, is_in_domain = _steps_from(newton, inverse, points, xp.stack([*[0 * x] * 3, *hidden]))
+    trials = _Trial(
+        point=objective.rounded(xp.stack([x, x + aside, x - aside, *nearby])),
+        hidden=xp.stack([*[0 * x] * 3, *hidden]),
+        stays_on_face=xp.asarray([False, True, True, *[False] * _NOISE_SAMPLES]),
+    )
+    inverse, steps, is_in_domain = _steps_from(newton, inverse, trials)
     obstacle = xp.where(is_in_domain[0], inverse.solver.obstacle, Obstacle.NOT_FINITE)
     # A point beyond the edge of the domain shows nothing of the minimiser, which may be far along that edge.
     solver = inverse.solver._replace(obstacle=obstacle).stopped_by(Obstacle.EDGE, ~is_in_domain[3:].all())
     inverse = inverse._replace(solver=solver)
 
     step = steps[0]
-    noise = (points[3:] - steps[3:]) - (x - step)
+    noise = (trials.point[3:] - steps[3:]) - (x - step)
     leads_back = xp.stack([aside @ steps[1] > 0, aside @ steps[2] < 0]) | ~is_in_domain[1:3]
     location = _Location(inverse, x - step, step, noise, is_in_domain[0], leads_back.all() | ~aside.any())
     return only_if(inverse.solver.obstacle == 0, lambda location: _lengthened(newton, location), location)
 
 
-def _step_from(newton: Newton, inverse: Inverse, point: Array, hidden: Scalar) -> tuple[Inverse, Array, Array]:
+def _step_from(newton: Newton, inverse: Inverse, trial: _Trial) -> tuple[Inverse, Array, Array]:
     """Return Newton's step from a point and the gradient there. Outside the loss's domain the step is zero."""
     xp = newton.objective.xp
+    point = trial.point
     gradient = newton.objective.gradient(point).mean
     residual = newton.residual(point, gradient)
-    inverse, step = newton.step(inverse, xp.where(xp.isfinite(residual).all(), residual + hidden, 0))
+    residual = only_if(trial.stays_on_face, lambda _: newton.residual_on_this_face(point, gradient), residual)
+    inverse, step = newton.step(inverse, xp.where(xp.isfinite(residual).all(), residual + trial.hidden, 0))
     return inverse, step, gradient
 
 
-def _steps_from(newton: Newton, inverse: Inverse, points: Array, hidden: Array) -> tuple[Inverse, Array, Array]:
-    """Return Newton's step from each point, with `hidden` added to its residual, and whether it is in the domain."""
+def _steps_from(newton: Newton, inverse: Inverse, trials: _Trial) -> tuple[Inverse, Array, Array]:
+    """Return Newton's step from each point, and whether that is in the loss's domain."""
     xp = newton.objective.xp
+    points = trials.point
 
     def is_unfinished(so_far: tuple[Scalar, Inverse, Array, Array]) -> Scalar:
         index, inverse, *_ = so_far
@@ -219,7 +234,7 @@ def _steps_from(newton: Newton, inverse: Inverse, points: Array, hidden: Array) 
 
     def with_next(so_far: tuple[Scalar, Inverse, Array, Array]) -> tuple[Scalar, Inverse, Array, Array]:
         index, inverse, steps, is_in_domain = so_far
-        inverse, step, gradient = _step_from(newton, inverse, points[index], hidden[index])
+        inverse, step, gradient = _step_from(newton, inverse, _Trial(*(rows[index] for rows in trials)))
         is_in_domain = with_entry(is_in_domain, index, xp.isfinite(gradient).all())
         return index + 1, inverse, with_entry(steps, index, step), is_in_domain
 
@@ -259,7 +274,7 @@ def _lengthened(newton: Newton, location: _Location) -> _Location:
 
     def doubled(so_far: tuple[Scalar, Inverse, Array]) -> tuple[Scalar, Inverse, Array]:
         count, inverse, falls = so_far
-        inverse, step_ahead, gradient = _step_from(newton, inverse, x - 4 * count * step, 0)
+        inverse, step_ahead, gradient = _step_from(newton, inverse, _Trial(x - 4 * count * step))
         inverse = inverse._replace(solver=inverse.solver.stopped_by(Obstacle.EDGE, ~xp.isfinite(gradient).all()))
         return 2 * count, inverse, falls & still_falls(step_ahead, gradient)
 

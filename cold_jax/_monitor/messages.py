@@ -12,7 +12,7 @@ from cold_jax._monitor.diagnostics import Diagnostics
 from cold_jax._monitor.error_estimate import NOISE_REACH, ErrorEstimate
 from cold_jax._monitor.status import Ending
 from cold_jax._problem import oracle
-from cold_jax._problem.labels import listed, parameter_labels
+from cold_jax._problem.labels import INTERCEPT, listed, parameter_labels
 from cold_jax._problem.oracle import is_built_in
 from cold_jax._problem.problem import Problem
 from cold_jax._utils.tolerances import promised_error
@@ -100,7 +100,10 @@ class Report:
     def _outcome(self, ending: Ending) -> str:
         at = f"at step {self.step:,}: {self._errors()}"
         if len(self.findings.unbounded):
-            names = listed(parameter_labels(self.problem), self.findings.unbounded)
+            labels = parameter_labels(self.problem)
+            # An intercept grows along with any column that is not centred, which tells nothing of the cause.
+            columns = [entry for entry in self.findings.unbounded if labels[entry] != INTERCEPT]
+            names = listed(labels, np.array(columns or self.findings.unbounded))
             return (
                 f"Stalled at step {self.step:,}: there is no minimiser. The loss falls for ever as the coefficients of "
                 f"{names} grow without bound, as when a column separates some samples. Merge rare categories, leave "

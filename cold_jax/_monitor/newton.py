@@ -107,6 +107,15 @@ class Newton:
         u = self._preconditioner.from_params(x)
         return u - self._prox(u - gradient, u)[0]
 
+    def residual_on_this_face(self, x: Array, gradient: Array) -> Array:
+        """Return `residual` with the prox linearised, so that no entry is freed or held on the way to x."""
+        if not self.objective.has_prox:
+            return self.residual(x, gradient)
+        u = self._preconditioner.from_params(x)
+        change = u - self._preconditioner.gradient_in_u(gradient) - self._prox_input
+        value, product = self._prox(self._prox_input, change)
+        return u - value - product
+
     def condition(self, inverse: Inverse) -> Scalar:
         """Return roughly the condition number of the Hessian in the user's units."""
         solver = inverse.solver

@@ -2,8 +2,8 @@
 
 A run looks finished when its diagnostics reach round-off or level off, and then the monitor estimates how far the
 nodes are from the minimiser. It has converged if that is within the promised error, or, where the user gives a
-tolerance, as soon as the diagnostics meet it. It has stalled if round-off alone exceeds the promised error, or if for
-three windows of steps nothing has fallen: not the diagnostics, the loss or the estimate.
+tolerance, as soon as the diagnostics meet it. It has stalled if for three windows of steps nothing has fallen: not
+the diagnostics, the loss or the estimate.
 
 The rule takes NumPy's arrays and JAX's tracers alike. Its state follows from the history, so a resumed run decides as
 an unbroken one does.
@@ -71,7 +71,6 @@ class _Trend(NamedTuple):
     is_slow: Scalar
     has_levelled: Scalar
     is_near_round_off: Scalar
-    loss_has_fallen: Scalar
     has_fallen: Scalar  # Whether the loss or the error has.
     is_judged: Scalar  # The first window has none to be compared with.
 
@@ -233,7 +232,6 @@ class StoppingRule:
             is_slow=is_slow,
             has_levelled=is_slow & (is_near_round_off | ~loss_is_lower),
             is_near_round_off=is_near_round_off,
-            loss_has_fallen=is_judged & loss_has_fallen,
             has_fallen=is_judged & (loss_has_fallen | error_has_fallen),
             is_judged=is_judged,
         )
@@ -276,15 +274,11 @@ class StoppingRule:
         xp = array_module(state)
         means = windows.means(state.window)
         first_loss, last_loss = (Series(*row).loss for row in (state.window.first, state.window.last))
-        is_round_off = trend.has_levelled & found.is_round_off
-        # While the loss still falls, the nodes may yet come to where round-off matters less.
-        is_blurred = is_round_off & ~trend.loss_has_fallen & (found.noise > promised_error(self._dtype))
-        is_round_off |= trend.is_near_round_off
+        is_round_off = trend.is_near_round_off | (trend.has_levelled & found.is_round_off)
         has_stalled = trend.is_judged & is_sound & (idle_windows >= self._patience(is_round_off))
         is_above_start = (means.loss > state.first_loss) & (not self.averages and not self.is_noisy)
         is_drifting_apart = means.consensus_error > state.consensus_errors[0] + math.log(10)
         return [
-            (is_blurred & (self.limits.tol is None), Ending.ROUND_OFF),
             (has_stalled & ~xp.isfinite(first_loss) & ~xp.isfinite(last_loss), Ending.DIVERGED),
             (has_stalled & is_round_off, Ending.ROUND_OFF),
             (has_stalled & (is_above_start | is_drifting_apart), Ending.DIVERGED),

@@ -13,12 +13,13 @@ from cold_jax._problem.shards import GroupedLoss
 from cold_jax._utils.formatting import format_names
 from cold_jax._utils.module import PyTree, with_fields
 
+INTERCEPT = "(intercept)"
 _MOST_LISTED = 12
 
 
 def parameter_labels(problem: Problem, names: Sequence[str] | None = None) -> list[str]:
     """Return a name for each entry of the parameters. The classes of a softmax share their column's."""
-    intercept = ["(intercept)"] if is_built_in(problem) and getattr(problem.loss, "intercept", False) else []
+    intercept = [INTERCEPT] if is_built_in(problem) and getattr(problem.loss, "intercept", False) else []
     if is_built_in(problem):
         entries_of_each = problem.dimension // len(problem.params)
         numbered = [f"column {k}" for k in range(len(problem.params) - len(intercept))]

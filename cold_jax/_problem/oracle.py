@@ -45,11 +45,11 @@ def node_loss(problem: Problem, x: jax.Array, data: PyTree, key: jax.Array | Non
 
 
 def node_gradient(problem: Problem, x: jax.Array, data: PyTree, key: jax.Array | None, in_domain: bool) -> jax.Array:
-    """Return a node's gradient. With `in_domain` it is NaN wherever the loss is not finite."""
+    """Return a node's gradient. With `in_domain` it is NaN wherever the loss is NaN or +∞."""
     if not in_domain or isinstance(problem.loss, LinearLoss):
         return jax.grad(node_loss, 1)(problem, x, data, key)
     loss, gradient = jax.value_and_grad(node_loss, 1)(problem, x, data, key)
-    return jnp.where(jnp.isfinite(loss), gradient, jnp.nan)  # The gradient of log, for one, is finite below zero too.
+    return jnp.where(loss < jnp.inf, gradient, jnp.nan)  # The gradient of log, for one, is finite below zero too.
 
 
 def gradients(problem: Problem, x: jax.Array, keys: jax.Array | None = None, in_domain: bool = False) -> jax.Array:

@@ -286,6 +286,7 @@ def test_a_file_without_a_header_gives_its_columns_roles_by_position(saved):
 
 @pytest.mark.slow
 def test_a_column_that_separates_is_named(capsys):
+    """Every row of the night has the outcome, and none of the day."""
     write("logistic", ward=np.where(TARGETS["logistic"] * (WARD == "day"), "night", WARD))
     fit("--drop status,w,o --l2 0")
-    assert "the coefficients of 'ward=night' grow without bound" in capsys.readouterr().err
+    assert "the coefficients of 'ward=day', 'ward=night' grow without bound" in capsys.readouterr().err
