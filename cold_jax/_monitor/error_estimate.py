@@ -174,6 +174,7 @@ class ErrorEstimator:
 
         plain, even = map(distance, newton.weights)
         plain_noise, even_noise = map(noise, newton.weights)
+        plain_noise += relative(newton.between_kinks, newton.weights[0])
         error = xp.stack([plain + plain_noise, even - NOISE_REACH * even_noise, (even + even_noise) * _LENIENCY]).max()
         error = xp.where(xp.isnan(error), math.inf, error)
         noise_alone = xp.maximum(plain_noise, even_noise * _LENIENCY)

@@ -14,6 +14,7 @@ from cold_jax._problem.curvature import PROBES, Hessian, is_wrong_product
 from cold_jax._problem.preconditioner import DiagonalPreconditioner, Preconditioner
 from cold_jax._utils.control_flow import map_rows, only_if
 from cold_jax._utils.module import Array, Scalar, array_module, with_fields
+from cold_jax._utils.tolerances import promised_error
 
 _EVEN_ROWS = 16  # The noise of random probes can explain this ratio between the norms of the Hessian's rows.
 _MOST_SWEEPS = 12
@@ -21,6 +22,7 @@ _PROX_STEP = 64  # The prox's step is this over the curvature. A long one loses 
 _LEAST_OVERLAP = 3e-3  # A random vector has at least this component along any one direction, but for one time in 400.
 _SOLVED_TO = 0.2  # At most this share of a step is left undone.
 _CONFIRMATIONS = 3
+_KINK = 1000  # A slope has passed a kink if it has risen this many times as far as the Hessian says.
 
 
 class Draw(enum.IntEnum):
@@ -49,6 +51,7 @@ class Newton:
         weights: Lengths are taken with each of these two weights, in the user's units and in `units`.
         own_steps: Each parameter would move about this far if a node followed its own loss.
         rounding: Round-off moves each parameter by about this much.
+        between_kinks: A parameter on a level stretch between two kinks is known only to this distance. Others have 0.
     """
 
     def __init__(self, objective: MeanObjective, x: Array, preconditioner: Preconditioner) -> None:
@@ -58,6 +61,8 @@ class Newton:
         self._gradient, self._product = objective.expansion(x)
         in_users_units = self._hessian_in(Preconditioner())
         self.units, is_flat = in_users_units.equilibrate(objective.random_signs, _MOST_SWEEPS, _EVEN_ROWS, True)
+        self.between_kinks, self._of_kinks = self._kinks_on_both_sides(is_flat)
+        self.units = self._xp.where(self._of_kinks > 0, self._of_kinks**-0.5, self.units)
         self.weights = (self._xp.ones_like(x), 1 / self.units)
         self.own_steps = self._gradient.size * self.units**2
         self.rounding = objective.eps * (self._xp.abs(x) + self.own_steps)
@@ -177,6 +182,31 @@ class Newton:
             scale = xp.full_like(scale, self.units.min())
         return with_fields(of_the_run, scale=scale * _PROX_STEP**0.5 if self.objective.has_prox else scale)
 
+    def _kinks_on_both_sides(self, is_flat: Array) -> tuple[Array, Array]:
+        """Find the parameters along which the loss is level at x, but rises steeply well within the promised error.
+
+        A category's coefficient is so in a Huber loss if no residual is within delta. Return the distance that was
+        tried for each, and the curvature over that distance, which stands in for the Hessian's.
+        """
+        objective = self.objective
+        xp = self._xp
+        none = xp.zeros_like(self.x)
+        if objective.has_prox:
+            return none, none
+        slope = xp.abs(self._gradient.mean)
+        reach = promised_error(objective.dtype) * max_norm(self.x) / 4
+        is_unsure = is_flat | ((objective.eps * self._gradient.size + slope) * self.units**2 > reach / 100)
+        move = is_unsure * reach / xp.sqrt(is_unsure.sum()).astype(none.dtype)
+
+        def tested(_: tuple[Array, Array]) -> tuple[Array, Array]:
+            ahead, behind = map_rows(lambda x: objective.gradient(x).mean, xp.stack([self.x + move, self.x - move]))
+            rise = xp.minimum(ahead, -behind)
+            expected = abs(self._hessian_in(Preconditioner()).times(move))
+            is_between = is_unsure & (rise > _KINK * expected) & (slope < _KINK * objective.eps * rise)
+            return xp.where(is_between, move, 0), xp.where(is_between, rise / move, 0)
+
+        return only_if(is_unsure.any() & (reach > 0), tested, (none, none))
+
     def _among_unused(self, is_idle: Array) -> Array:
         """Return which of the parameters without slope or curvature the loss does not use."""
         # A parameter that has run off to infinity is flat too, but was not at the start.
@@ -200,7 +230,7 @@ class Newton:
         move = self._preconditioner.to_params(direction)
         squares = self._lengths**2
         of_shifts = self.objective.free_shift(squares)
-        added = self._is_unused * move / squares
+        added = self._is_unused * move / squares + self._of_kinks * move
         added += self.objective.free_shift(move) / self._xp.where(of_shifts > 0, of_shifts, 1)
         return self._hessian.times_in_domain(direction) + self._preconditioner.gradient_in_u(added)
 

@@ -9,6 +9,7 @@ from sklearn import linear_model
 
 import cold_jax as cj
 from cold_jax._utils.jax_versions import enable_x64
+from experiments.suite.reference import Reference, huber
 from tests import raw
 from tests.problems import RING, D, Ridge, after, failing, mostly_slow, quietly, relative_error
 from tests.raw import RING_OF_8, assert_honest, assert_solved, worst_node
@@ -277,3 +278,19 @@ def test_a_huber_loss_that_is_straight_beside_its_minimiser_has_one(method):
         assert error < 1e-3 if solution.status == "converged" else error > 4e-4, solution.message
         solved += solution.status == "converged"
     assert solved >= 7
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("l2", [0, 1e-3])
+@both_defaults
+def test_a_huber_loss_that_is_level_along_a_category_in_huge_units_is_solved(x64, method, l2):
+    """The last category has two rows that are far apart, so its coefficient may lie anywhere between 3e-8 and 7e-8."""
+    generator = np.random.default_rng(0)
+    features = np.c_[generator.normal(size=(120, 3)), np.zeros(120)]
+    targets = features @ [10, 20, 30, 0] + generator.normal(size=120)
+    features[[0, 119]] = [0, 0, 0, 1e8]
+    targets[[0, 119]] = [2, 8]
+    solution = cj.solve(cj.objectives.huber(features, targets, np.split(np.arange(120), 6), l2), RING, method)
+    others = Reference(huber(targets[1:-1], 1), features[1:-1, :3], 120, np.ones(3, bool), l2, 0)
+    assert relative_error(solution.params, [*others.minimiser_near(np.zeros(3)), 3e-8]) < 1e-8
+    assert 2.99e-8 < solution.params[-1] < 7.01e-8
