@@ -194,10 +194,9 @@ def _locate_minimiser(newton: Newton, budget: Scalar) -> _Location:
     aside = flat_move * (promised_error(objective.dtype) * max_norm(x) / xp.where(flat_length > 0, flat_length, 1))
     # The gradient is rounded differently at each of these points.
     nearby = [x + 16 * newton.rounding * objective.random(Draw.SHIFT + k) for k in range(_NOISE_SAMPLES)]
-    hidden = [newton.lost_in_rounding(k) for k in range(_NOISE_SAMPLES)]
     trials = _Trial(
         point=objective.rounded(xp.stack([x, x + aside, x - aside, *nearby])),
-        hidden=xp.stack([*[0 * x] * 3, *hidden]),
+        hidden=xp.stack([*[0 * x] * 3, *newton.lost_in_rounding(flat_move)]),
         stays_on_face=xp.asarray([False, True, True, *[False] * _NOISE_SAMPLES]),
     )
     inverse, steps, is_in_domain = _steps_from(newton, inverse, trials)

@@ -19,7 +19,11 @@ from cold_jax._utils.tolerances import promised_error
 _EVEN_ROWS = 16  # The noise of random probes can explain this ratio between the norms of the Hessian's rows.
 _MOST_SWEEPS = 12
 _PROX_STEP = 64  # The prox's step is this over the curvature. A long one loses little of a small gradient to round-off.
-_LEAST_OVERLAP = 3e-3  # A random vector has at least this component along any one direction, but for one time in 400.
+# A random vector has less than the first component along a given direction one time in 400, and less than the second
+# one time in 40,000. Finding that takes a third more products, which only a small problem can spare.
+_LEAST_OVERLAP = 3e-3
+_LEAST_OVERLAP_IF_SMALL = 3e-5
+_SMALL = 1000
 _SOLVED_TO = 0.2  # At most this share of a step is left undone.
 _CONFIRMATIONS = 3
 _KINK = 1000  # A slope has passed a kink if it has risen this many times as far as the Hessian says.
@@ -82,7 +86,8 @@ class Newton:
         # A gradient hardly shows a flat direction, but a random vector has a share of each. Solving for it finds them.
         probe = self._through_prox(3**0.5 * self.objective.random(Draw.PROBE))
         solver = self._solver.init(self.x, budget)
-        solver, found = self._solver.solve(solver, probe, lambda _, left: left <= _LEAST_OVERLAP)
+        least = _LEAST_OVERLAP_IF_SMALL if len(self.x) <= _SMALL else _LEAST_OVERLAP
+        solver, found = self._solver.solve(solver, probe, lambda _, left: left <= least)
         solver = only_if(solver.obstacle == 0, lambda solver: self._confirmed(solver, found, found @ probe), solver)
         move = self._preconditioner.to_params(self._through_prox(found))
         move = xp.where(self._is_unused, 0, move - self.objective.free_shift(move))
@@ -153,16 +158,25 @@ class Newton:
         here, there = map_rows(product_at, self._xp.stack([self.x, other]))
         return abs(here - there)
 
-    def lost_in_rounding(self, sample: Scalar) -> Array:
-        """Return a random residual as large as rounding the prox's input, or an unpenalised gradient, may hide.
+    def lost_in_rounding(self, flat_move: Array) -> Array:
+        """Return two residuals as large as rounding the nodes' gradients, and the prox's input, may hide.
 
-        Without a penalty, samples that are fitted perfectly leave a direction flat. No nearby point shows the round-off
-        along it if two entries round alike, as those of an intercept and of a column that is nearly all ones do.
+        No nearby point shows the round-off along a flat direction if two entries round alike. Those of two equal
+        columns do, and those of an intercept and of a column that is nearly all ones. So one residual is random, and
+        the other has the usual effect along `flat_move`, where a random one might cancel.
         """
-        lost = self.objective.eps / 2 * self.objective.random(Draw.ROUNDING + sample)
-        if self.objective.has_prox:
-            return self._through_prox(lost * self._prox_input)
-        return self._preconditioner.gradient_in_u(lost * self._gradient.size * self.objective.is_unpenalised)
+        objective = self.objective
+        signs = objective.random_signs(Draw.ROUNDING)
+        # The nodes' errors are independent, and so partly cancel in the mean.
+        last_digits = objective.eps / 4 * self._gradient.size / objective.nodes**0.5
+        effects = last_digits * flat_move
+        aligned = effects / self._xp.where(effects.any(), max_norm(effects), 1)
+        hidden = self._preconditioner.gradient_in_u(last_digits * self._xp.stack([signs, aligned]))
+        if not objective.has_prox:
+            return hidden
+        return map_rows(
+            self._through_prox, hidden + objective.eps / 2 * objective.random(Draw.ROUNDING + 1) * self._prox_input
+        )
 
     def has_wrong_products(self) -> Scalar:
         """Tell whether the Hessian's products disagree with differences of the gradient."""

@@ -32,6 +32,7 @@ class MeanObjective:
         self._backend = backend
         self.problem: Problem = backend.problem if problem is None else problem
         self.xp = array_module(backend.key)
+        self.nodes = backend.size
         self.dtype = self.problem.dtype
         self.eps = float(np.finfo(self.dtype).eps)
         self.has_prox = self.problem.prox is not None

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-_DAMPING = 1e-13  # This share of the diagonal keeps a step from moving along directions in which any value will do.
+_DAMPING = 1e-13  # With ones on the Hessian's diagonal, a direction is flat below this curvature.
+_LEVEL = 1e-15  # A step does not move along a flat direction whose slope is below this, where any value will do.
 _MOST_STEPS = 200
 _SETTLED = 1e-10
 
@@ -136,9 +137,11 @@ class Reference:
         gradient = (gradient + self.l1 * signs).astype(float)
 
         units = np.where(np.diag(hessian) > 0, np.diag(hessian), 1) ** -0.5
-        root = linalg.cholesky(units[:, None] * hessian * units + _DAMPING * np.eye(len(x)))
-        right = -linalg.solve_triangular(root, units * gradient, trans="T")
+        values, axes = linalg.eigh(units[:, None] * hessian * units)
+        slopes = (units * gradient) @ axes
+        slopes[(values < _DAMPING) & (abs(slopes) < _LEVEL)] = 0
+        lengths = np.sqrt(np.maximum(values, _DAMPING))
         to_zero = (-x / units).astype(float)
         bounds = np.where(signs > 0, to_zero, -np.inf), np.where(signs < 0, to_zero, np.inf)
-        found = optimize.lsq_linear(root, right, bounds, "bvls", tol=1e-15)
+        found = optimize.lsq_linear((axes * lengths).T, -slopes / lengths, bounds, "bvls", tol=1e-15)
         return np.where(found.active_mask != 0, -x, units * found.x)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import cold_jax as cj
+from experiments.suite.random import Case
 from tests.problems import RING, failing, quietly, relative_error
 
 pytestmark = pytest.mark.slow
@@ -59,3 +60,15 @@ def test_a_gradient_that_has_cancelled_to_zero_is_no_minimiser(x64):
     problem = cj.objectives.cox(features, 1.0 + np.arange(12), ~features.any(axis=1), [np.arange(12)])
     alone = cj.networks.path(1)
     failing("'column 0', 'column 1' grow without bound", problem, alone, cj.TreeNewton())
+
+
+@pytest.mark.parametrize("seed", [488, 1208])
+def test_random_problems_that_hide_a_flat_direction(seed):
+    """One is flat beyond its preconditioner. In the other, two equal columns round alike and hide the penalty."""
+    case = Case(seed)
+    solution = quietly(cj.solve, case.problem(), cj.networks.ring(case.family.nodes), cj.TreeNewton())
+    if solution.status == "converged":
+        assert case.reference().has_minimiser()
+        assert relative_error(solution.params, case.reference().minimiser_near(np.array(solution.params))) < 1e-3
+    else:
+        assert solution.status == "stalled"
