@@ -41,7 +41,7 @@ def mean_matrix(
     xp = nodes.xp
     size = len(inverse)
     at_once = columns_at_once(size)
-    coordinates = nodes.placed(cast_floats(DensePreconditioner(matrix, inverse), nodes.dtype))
+    coordinates = cast_floats(DensePreconditioner(matrix, inverse), nodes.dtype)
 
     def with_batch(so_far: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
         first, own = so_far

@@ -67,10 +67,6 @@ class HostNodes:
         (_, found), _ = self._backend.call(_without_exchange(function), held, *shared, problem=problem)
         return found if is_traced(found) else jax.tree.map(self.own_rows, found)
 
-    def placed(self, tree: PyTree) -> PyTree:
-        """Move arrays to the devices once, for several calls of `compute`."""
-        return jax.device_put(tree)
-
     def when(self, condition: Scalar, function: Callable[[State], State], value: State) -> State:
         """Apply a function, which may compute and communicate, if a condition holds that all nodes know."""
         return function(value) if condition else value

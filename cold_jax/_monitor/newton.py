@@ -86,7 +86,9 @@ class Newton:
         # A gradient hardly shows a flat direction, but a random vector has a share of each. Solving for it finds them.
         probe = self._through_prox(3**0.5 * self.objective.random(Draw.PROBE))
         solver = self._solver.init(self.x, budget)
-        least = _LEAST_OVERLAP_IF_SMALL if len(self.x) <= _SMALL else _LEAST_OVERLAP
+        # The round-off of a prox leaves a little of the probe in directions that it holds, which must not be explored.
+        is_thorough = len(self.x) <= _SMALL and not self.objective.has_prox
+        least = _LEAST_OVERLAP_IF_SMALL if is_thorough else _LEAST_OVERLAP
         solver, found = self._solver.solve(solver, probe, lambda _, left: left <= least)
         solver = only_if(solver.obstacle == 0, lambda solver: self._confirmed(solver, found, found @ probe), solver)
         move = self._preconditioner.to_params(self._through_prox(found))

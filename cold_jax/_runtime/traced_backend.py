@@ -80,9 +80,6 @@ class TracedNodes(HostNodes):
         self._all_reduce(lambda rows: rows, arrays[0], self.CHECKSUM_BITS)
         return list(arrays)
 
-    def placed(self, tree: PyTree) -> PyTree:
-        return tree
-
     def _all_reduce(
         self, carry: Callable[..., Array], rows: Array, bits: int, dtype: DTypeLike | None = None, flags: int = 0
     ) -> Array:
