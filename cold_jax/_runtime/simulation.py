@@ -102,7 +102,7 @@ class Simulation(Local):
         if not hasattr(state, "x"):
             raise TypeError(f"{type(self.method).__name__}.init must return a state with an attribute x.")
         parts = reusable(self.method)
-        (estimate, learned) = start.inherited
+        estimate, learned = start.inherited
         if parts.estimate and estimate is not None:
             state = state._replace(**{parts.estimate: nodes.zeros_with_halo(x) + estimate})
         if parts.with_learned and learned is not None:
@@ -186,7 +186,7 @@ class Simulation(Local):
             length = jax.lax.stop_gradient(oracle.finite_difference_step(u.dtype) * nonzero(norm(u[0], 2)))
             return preconditioner.gradient_in_u(products(preconditioner.to_params(length * direction))) / length
 
-        # Only the mean of the losses is ever used, and a warm_duals leaves that as it is.
+        # Only the mean of the losses is ever used, and the duals of a warm start leave that as it is.
         return Expansion(losses, _with_duals(preconditioner.gradient_in_u(gradients), warm_duals), hessian_product)
 
     def _anchored(self, x: jax.Array, cost: Array) -> tuple[Anchor, jax.Array]:

@@ -206,7 +206,8 @@ class Case:
             likelihood = reference.pseudo_huber(targets)
         else:
             likelihood = reference.huber(targets, 1 if loss == "huber" else math.inf)
-        return Reference(likelihood, design, _ROWS, is_penalised, self.l2, self.l1)
+        mean_intercept = ~is_penalised * (1 / _CLASSES if loss == "softmax" else 0)
+        return Reference(likelihood, design, _ROWS, is_penalised, self.l2, self.l1, mean_intercept)
 
 
 def measure(case: Case) -> Record:

@@ -95,6 +95,7 @@ class Reference:
     is_penalised: np.ndarray
     l2: float
     l1: float
+    held_at_zero: np.ndarray  # The objective also has (held_at_zero @ x)² / 2, which fixes a softmax's intercepts.
 
     def has_minimiser(self) -> bool:
         """Ask a linear programme for a direction in which the loss falls for ever."""
@@ -126,22 +127,34 @@ class Reference:
     def _objective(self, x: np.ndarray) -> np.floating:
         penalised = x[self.is_penalised]
         penalty = self.l2 / 2 * penalised @ penalised + self.l1 * abs(penalised).sum()
+        penalty += (self.held_at_zero @ x) ** 2 / 2
         return self.likelihood.expansion(self.design @ x).loss / self.samples + penalty
 
     def _newton_step(self, x: np.ndarray) -> np.ndarray:
         _, slopes, curvatures = self.likelihood.expansion(self.design @ x)
         gradient = slopes @ self.design / self.samples + self.l2 * self.is_penalised * x
         hessian = self.design.T @ curvatures.astype(float) @ self.design / self.samples
-        hessian += self.l2 * np.diag(self.is_penalised)
+        hessian += self.l2 * np.diag(self.is_penalised) + np.outer(self.held_at_zero, self.held_at_zero)
+        gradient += self.held_at_zero * (self.held_at_zero @ x)
         signs = np.where(x == 0, -np.sign(gradient), np.sign(x)) * self.is_penalised * (self.l1 > 0)
+        is_free = (signs == 0) | (x != 0) | (abs(gradient) > self.l1)
         gradient = (gradient + self.l1 * signs).astype(float)
+        step = np.zeros_like(x)
+        if is_free.any():
+            step[is_free] = _step_in_orthant(
+                x[is_free], signs[is_free], gradient[is_free], hessian[is_free][:, is_free]
+            )
+        return step
 
-        units = np.where(np.diag(hessian) > 0, np.diag(hessian), 1) ** -0.5
-        values, axes = linalg.eigh(units[:, None] * hessian * units)
-        slopes = (units * gradient) @ axes
-        slopes[(values < _DAMPING) & (abs(slopes) < _LEVEL)] = 0
-        lengths = np.sqrt(np.maximum(values, _DAMPING))
-        to_zero = (-x / units).astype(float)
-        bounds = np.where(signs > 0, to_zero, -np.inf), np.where(signs < 0, to_zero, np.inf)
-        found = optimize.lsq_linear((axes * lengths).T, -slopes / lengths, bounds, "bvls", tol=1e-15)
-        return np.where(found.active_mask != 0, -x, units * found.x)
+
+def _step_in_orthant(x: np.ndarray, signs: np.ndarray, gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+    """Minimise a quadratic model such that each entry of x keeps its sign, if it is given one."""
+    units = np.where(np.diag(hessian) > 0, np.diag(hessian), 1) ** -0.5
+    values, axes = linalg.eigh(units[:, None] * hessian * units)
+    slopes = (units * gradient) @ axes
+    slopes[(values < _DAMPING) & (abs(slopes) < _LEVEL)] = 0
+    lengths = np.sqrt(np.maximum(values, _DAMPING))
+    to_zero = (-x / units).astype(float)
+    bounds = np.where(signs > 0, to_zero, -np.inf), np.where(signs < 0, to_zero, np.inf)
+    found = optimize.lsq_linear((axes * lengths).T, -slopes / lengths, bounds, "bvls", tol=1e-15)
+    return np.where(found.active_mask != 0, -x, units * found.x)

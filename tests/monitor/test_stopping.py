@@ -291,6 +291,6 @@ def test_a_huber_loss_that_is_level_along_a_category_in_huge_units_is_solved(x64
     features[[0, 119]] = [0, 0, 0, 1e8]
     targets[[0, 119]] = [2, 8]
     solution = cj.solve(cj.objectives.huber(features, targets, np.split(np.arange(120), 6), l2), RING, method)
-    others = Reference(huber(targets[1:-1], 1), features[1:-1, :3], 120, np.ones(3, bool), l2, 0)
+    others = Reference(huber(targets[1:-1], 1), features[1:-1, :3], 120, np.ones(3, bool), l2, 0, np.zeros(3))
     assert relative_error(solution.params, [*others.minimiser_near(np.zeros(3)), 3e-8]) < 1e-8
     assert 2.99e-8 < solution.params[-1] < 7.01e-8
