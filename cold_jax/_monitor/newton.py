@@ -217,7 +217,7 @@ class Newton:
         def tested(_: tuple[Array, Array]) -> tuple[Array, Array]:
             ahead, behind = map_rows(lambda x: objective.gradient(x).mean, xp.stack([self.x + move, self.x - move]))
             rise = xp.minimum(ahead, -behind)
-            expected = abs(self._hessian_in(Preconditioner()).times(move))
+            expected = xp.abs(self._hessian_in(Preconditioner()).times(move))
             is_between = is_unsure & (rise > _KINK * expected) & (slope < _KINK * objective.eps * rise)
             return xp.where(is_between, move, 0), xp.where(is_between, rise / move, 0)
 
