@@ -179,7 +179,7 @@ class HostLoop:
             record=run.history.set_estimate,
         )
         stopping = rule.update(before, records.for_the_rule(), lambda: snapshot.estimate)
-        ending = Ending(stopping.ending) if stopping.ending else None
+        ending = Ending(int(stopping.ending)) if stopping.ending else None
         cut = None
         if ending not in (Ending.CONVERGED, Ending.BAD_START):
             if stopping.is_slow:

@@ -104,7 +104,7 @@ def _ending(trial: Trial, backend: Backend, limits: Limits) -> Ending | None:
     )
     rows = Rows(1, np.array([trial.steps]), Diagnostics(*np.array(trial.history.latest)[:, None]))
     trial.stopping = rule.update(trial.stopping or rule.init(), rows, lambda: ErrorEstimate(np.float64(np.inf)))
-    return Ending(trial.stopping.ending) if trial.stopping.ending else None
+    return Ending(int(trial.stopping.ending)) if trial.stopping.ending else None
 
 
 def slot_bytes(backend: Backend, method: Method) -> int:
