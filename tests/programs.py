@@ -42,7 +42,7 @@ def each_method(d):
         cj.OPAPC(2.0, 1.0, 0.2, 1.4, 3),
         cj.PushPull(cc.C2, 0.1, 0.3, 0.5),
         cj.TreeNewton(2),
-        cj.TreeNewton(6, precondition=False),
+        cj.TreeNewton(6, precondition=False, masked=True),
         cj.LBFGS(),
     ]
 

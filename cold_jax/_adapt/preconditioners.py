@@ -41,7 +41,7 @@ def for_leaves(nodes: HostNodes) -> Preconditioner:
     # A node that holds zeros cannot tell whether the sizes differ, so it raises its flag too.
     if not nodes.any((spread(sizes) > _UNEVEN_LEAVES) | (sizes == 0).any(axis=1)):
         return Preconditioner()
-    sizes = np.asarray(nodes.rough_maximum(sizes))
+    sizes = np.asarray(nodes.magnitude(sizes))
     if not sizes.any() or (sizes.all() and spread(sizes[None]) <= _UNEVEN_LEAVES):
         return Preconditioner()
     # Dividing by a power of two is exact.
@@ -118,7 +118,7 @@ class PreconditionerBuilder:
         return nodes.when(nodes.majority(along > _WORTH_DAMPING * across), damped, current)
 
     def scaled(self, current: Preconditioner, point: Array) -> Preconditioner:
-        """Give each parameter the unit in which its largest curvature at any node is about 1."""
+        """Give each parameter the unit in which the nodes' curvatures for it have a magnitude of about 1."""
         nodes = self.nodes
         xp = nodes.xp
         if has_intercept(nodes.problem):
@@ -127,7 +127,7 @@ class PreconditionerBuilder:
         own = self.curvatures(before, everyone_at(nodes, before, point))
         # The classes of a softmax share a column's scale, which is cheaper and keeps their sum where it is.
         columns = len(nodes.problem.params) if isinstance(nodes.problem.loss, LinearLoss) else len(point)
-        found = nodes.rough_maximum(own.reshape(len(own), columns, -1).max(axis=2)).repeat(len(point) // columns)
+        found = nodes.magnitude(own.reshape(len(own), columns, -1).max(axis=2)).repeat(len(point) // columns)
         # A parameter without curvature is given the median of the others.
         found = xp.where(found.any(), found, 1)
         found = xp.where(found > 0, found, xp.nanmedian(xp.where(found > 0, found, np.nan)))

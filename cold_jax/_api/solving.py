@@ -30,7 +30,7 @@ from cold_jax._runtime.host_loop import HostLoop, Outcome
 from cold_jax._runtime.progress import Progress
 from cold_jax._solution import Solution
 from cold_jax._utils import checks
-from cold_jax.methods._base import Method
+from cold_jax.methods._base import Method, traits
 from cold_jax.networks import Network
 
 _USUAL_PRODUCTS = 50  # An error estimate takes about this many Hessian products, and each sums a whole vector.
@@ -100,7 +100,7 @@ class Request:
     ) -> Finished:
         """Run to the end. The nodes start from `point` and what an `earlier` run has left, if that helps."""
         method = self.method
-        nodes = HostNodes(backend)
+        nodes = HostNodes(backend, traits(method).masked)
         limits = Limits(self.steps, self.tol, arguments.record_interval(self.record_every, self.tol, method, backend))
         with Progress(self.progress, self.steps if self.tol == 0 else None, type(method).__name__) as bar:
             warm = None

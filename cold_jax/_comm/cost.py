@@ -14,6 +14,9 @@ from jax.typing import DTypeLike
 from cold_jax._utils.module import Array, Scalar
 from cold_jax.networks._internal import SenderCounts, SpanningTree, Traffic
 
+# In a masked sum a float takes about this many bits besides its mantissa, for the entries' range and the carries.
+_FIXED_POINT_ROOM = 40
+
 
 class Totals(NamedTuple):
     """The columns of a cost. On perfect links, what a tree carries is kept apart from what all nodes send."""
@@ -39,6 +42,7 @@ class AllReduce(NamedTuple):
 
     bits: int
     flags: int = 0
+    masking_bits: int = 0  # Masks widen the way up by this much more.
 
 
 class HostCost(NamedTuple):
@@ -109,6 +113,13 @@ def mean_bits(cost: Array, senders: SenderCounts) -> jax.Array:
 
 def float_bits(numbers: int, dtype: DTypeLike) -> int:
     return numbers * 8 * jnp.dtype(dtype).itemsize
+
+
+def masked_bits(numbers: int, dtype: DTypeLike) -> int:
+    """Return about what numbers take on their way up in a masked sum, where floats are wide fixed-point integers."""
+    if not jnp.issubdtype(dtype, jnp.floating):
+        return float_bits(numbers, dtype)
+    return numbers * (jnp.finfo(dtype).nmant + 1 + _FIXED_POINT_ROOM)
 
 
 def all_reduce_bits(numbers: int, dtype: DTypeLike) -> int:

@@ -63,6 +63,7 @@ class Exchange(Module):
     routes: Any = None  # The `Routes` of a device or of a site, if the method may send along the spanning tree.
     period: int = 1  # If the weights change from round to round, both mixings have a leading axis of rounds.
     phase: jax.Array | None = None  # The present round's place in the period.
+    is_masked: bool = False  # Whether the nodes may learn nothing of each other but totals.
 
     is_remote: ClassVar[bool] = False  # If true, every message costs real time, and passes through the host.
 

@@ -12,7 +12,16 @@ from jax.typing import DTypeLike
 
 from cold_jax._comm.backend import Backend, Local
 from cold_jax._comm.channel import Channel
-from cold_jax._comm.cost import AllReduce, HostCost, Totals, all_reduce_bits, make_cost, read_cost
+from cold_jax._comm.cost import (
+    AllReduce,
+    HostCost,
+    Totals,
+    all_reduce_bits,
+    float_bits,
+    make_cost,
+    masked_bits,
+    read_cost,
+)
 from cold_jax._comm.faulty_all_reduce import simulate_all_reduce
 from cold_jax._comm.retransmission import LinkState, checked_bits, initial_links
 from cold_jax._utils import control_flow, prng
@@ -29,13 +38,15 @@ class HostNodes:
     """The counterpart of `Nodes` on the host. It shows this process's nodes, and the others only by all-reduces.
 
     Arrays have a row for each node of this process, and the result of an all-reduce is the same at every process.
+    If the nodes are `masked`, they take no maximum of their own figures, and count what masked sums cost.
     """
 
     CHECKSUM_BITS = all_reduce_bits(1, np.uint32)
     xp: ModuleType = np  # Inside a compiled program, a subclass computes with `jax.numpy`.
 
-    def __init__(self, backend: Backend) -> None:
+    def __init__(self, backend: Backend, masked: bool = False) -> None:
         self._backend = backend
+        self._is_masked = masked
         self.ids = backend.nodes
         self.size = backend.size
         self.problem = backend.problem
@@ -82,7 +93,9 @@ class HostNodes:
     def mean(self, rows: Array, dtype: DTypeLike | None = None) -> Array:
         """All-reduce the mean, in the problem's dtype, or else in `dtype`."""
         dtype = dtype or self.dtype
-        total = self._all_reduce(self._backend.sum, rows, all_reduce_bits(rows[0].size, dtype), dtype)
+        numbers = rows[0].size
+        widening = masked_bits(numbers, dtype) - float_bits(numbers, dtype) if self._is_masked else 0
+        total = self._all_reduce(self._backend.sum, rows, all_reduce_bits(numbers, dtype), dtype, masking_bits=widening)
         return (total / self.size).astype(dtype)
 
     def maximum(self, rows: Array, dtype: DTypeLike | None = None) -> Array:
@@ -97,8 +110,13 @@ class HostNodes:
         mean = control_flow.with_entry(xp.zeros_like(own), (rows, columns), triangle.astype(own.dtype))
         return mean + xp.triu(mean, 1).T
 
-    def rough_maximum(self, rows: Array) -> Array:
-        """All-reduce the maximum to the nearest power of √2, which takes a float's exponent and one more bit."""
+    def magnitude(self, rows: Array) -> Array:
+        """All-reduce how large some numbers are, none of which is negative. Under masks that is their mean.
+
+        Otherwise it is their maximum to the nearest power of √2, which takes a float's exponent and one more bit.
+        """
+        if self._is_masked:
+            return self.mean(rows).astype(float)
         with np.errstate(divide="ignore"):
             exponents = self.xp.round(2 * self.xp.log2(rows.astype(float)))
         bits = 2 * rows[0].size * (np.finfo(self.dtype).nexp + 1)
@@ -113,7 +131,9 @@ class HostNodes:
 
     def rounded_with_mean(self, rows: Array, levels: int) -> tuple[Array, Array]:
         """Round the rows to this many levels on either side of zero. Return them, and all-reduce their exact mean."""
-        largest = self.maximum(self.xp.abs(rows).max(axis=1)).astype(float)
+        # Only the sum has to fit, so the mean of the nodes' largest entries serves where their maximum is a secret.
+        combined = self.mean if self._is_masked else self.maximum
+        largest = combined(self.xp.abs(rows).max(axis=1)).astype(float)
         unit = self.xp.where(largest > 0, largest / levels, 1)
         # Each node rounds at its own threshold, so that the errors of equal rows cancel.
         whole = self.xp.floor(rows.astype(float) / unit + (self.ids[:, None] + 0.5) / self.size)
@@ -128,6 +148,9 @@ class HostNodes:
         Only a node that does so calls the others, so this costs no bits unless faults could explain the silence too.
         One all-reduce serves a series of flags up to the first that is raised, since a node can set them beforehand.
         """
+        if self._is_masked:  # Silence would show who has no flag.
+            bits = all_reduce_bits(1, np.min_scalar_type(self.size))
+            return np.bool_(self._all_reduce(self._backend.maximum, np.array([flags.any()]), bits))
         earlier = self._all_reduces.pop().flags if self._no_flag_raised else 0
         raised = np.bool_(self._all_reduce(self._backend.maximum, np.array([flags.any()]), 0, flags=earlier + 1))
         self._no_flag_raised = not raised
@@ -174,9 +197,10 @@ class HostNodes:
         bits: int,
         dtype: DTypeLike | None = None,
         flags: int = 0,
+        masking_bits: int = 0,
     ) -> Array:
         """Count `bits`, which go up and down the tree together, and let the backend carry the rows."""
-        self._all_reduces.append(AllReduce(bits, flags))
+        self._all_reduces.append(AllReduce(bits, flags, masking_bits))
         self._no_flag_raised = False
         return carry(rows) if dtype is None else carry(rows, dtype)
 
@@ -201,7 +225,7 @@ def add_host_cost(
     if channel is None:
         each_way = sum(one.bits for one in more.all_reduces) // 2
         totals = totals._replace(
-            up_bits=totals.up_bits + each_way,
+            up_bits=totals.up_bits + each_way + sum(one.masking_bits for one in more.all_reduces),
             down_bits=totals.down_bits + each_way,
             all_reduces=totals.all_reduces + len(more.all_reduces),
         )
@@ -209,7 +233,7 @@ def add_host_cost(
     cost = make_cost(**totals._asdict())
     links = initial_links(channel) if links is None else jax.device_get(links)
     for one in more.all_reduces:
-        bits_each_way = checked_bits(one.bits // 2 + one.flags.bit_length())
+        bits_each_way = checked_bits((one.bits + one.masking_bits) // 2 + one.flags.bit_length())
         links, cost = _simulate_all_reduce(channel, links, cost, bits_each_way)
     if is_traced((cost, links)):
         return cost, links

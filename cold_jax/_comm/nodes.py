@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from cold_jax._comm import half_floats, tree
-from cold_jax._comm.cost import add_cost, float_bits, make_cost
+from cold_jax._comm.cost import add_cost, float_bits, make_cost, masked_bits
 from cold_jax._comm.exchange import Exchange
 from cold_jax._kernels.norms import nonzero
 from cold_jax._utils import platforms, prng
@@ -321,9 +322,6 @@ class Nodes:
         else:
             self._cost = add_cost(self._cost, make_cost(down_bits=bits))
 
-    def _shared_key(self) -> jax.Array:
-        return prng.fold_in(self._key, self._next_draw())
-
     def _keys(self) -> jax.Array:
         """Return a fresh key for each row and halo row. It depends on the node's number and not on its device."""
         return prng.fold_in_each(self._key, self._exchange.ids + self._next_draw())
@@ -378,9 +376,23 @@ def place_in_period(nodes: Nodes) -> jax.Array:
     return nodes._exchange.phase
 
 
+def network_size(nodes: Nodes) -> int:
+    return nodes._exchange.size
+
+
+def own_ids(nodes: Nodes) -> jax.Array:
+    """Return the number of the node in each row."""
+    return jnp.asarray(nodes._exchange.ids[: nodes._exchange.rows])
+
+
+def shared_key(nodes: Nodes) -> jax.Array:
+    """Return a fresh key that is the same at every node. It costs nothing, since all know the run's key."""
+    return prng.fold_in(nodes._key, nodes._next_draw())
+
+
 def shared_coin(nodes: Nodes, chance: Scalar) -> jax.Array:
-    """Toss a coin that falls alike at every node. It costs nothing, since all know the run's key."""
-    return prng.uniform(nodes._shared_key(), 1, np.float32)[0] < chance
+    """Toss a coin that falls alike at every node."""
+    return prng.uniform(shared_key(nodes), 1, np.float32)[0] < chance
 
 
 def gradient_in_domain(nodes: Nodes, x: jax.Array) -> jax.Array:
@@ -425,8 +437,14 @@ def tree_depth(nodes: Nodes) -> int:
 
 def mean_at_root(nodes: Nodes, rows: PyTree) -> PyTree:
     means = _routes(nodes).mean_at_root(nodes._exchange, rows)
-    nodes._count_along_tree(_exact_bits(means), upwards=True)
+    nodes._count_along_tree(_exact_bits(means, masked_bits if nodes._exchange.is_masked else float_bits), upwards=True)
     return means
+
+
+def modular_sum_at_root(nodes: Nodes, codes: jax.Array, bits: int) -> jax.Array:
+    """Return the sum of rows of integers, which all lie below 2**bits, modulo that."""
+    nodes._count_along_tree(bits * codes.shape[1], upwards=True)
+    return _routes(nodes).modular_sum_at_root(nodes._exchange, codes, bits)
 
 
 def from_root(nodes: Nodes, values: PyTree) -> PyTree:
@@ -474,8 +492,8 @@ def compressed_from_root(
     nodes: Nodes, exact: PyTree, vector: jax.Array, compressor: Compressor
 ) -> tuple[PyTree, jax.Array]:
     nodes._count_along_tree(_exact_bits(exact) + message_bits(compressor, len(vector), vector.dtype), upwards=False)
-    return tree.compressed_from_root(nodes._exchange, exact, compressor, nodes._shared_key(), vector)
+    return tree.compressed_from_root(nodes._exchange, exact, compressor, shared_key(nodes), vector)
 
 
-def _exact_bits(values: PyTree) -> int:
-    return sum(float_bits(leaf.size, leaf.dtype) for leaf in jax.tree.leaves(values))
+def _exact_bits(values: PyTree, bits_of: Callable[[int, DTypeLike], int] = float_bits) -> int:
+    return sum(bits_of(leaf.size, leaf.dtype) for leaf in jax.tree.leaves(values))

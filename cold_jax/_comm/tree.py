@@ -48,6 +48,9 @@ class Routes(Module):
     def mean_at_root(self, exchange: Exchange, rows: PyTree) -> PyTree:
         return exchange.mean(rows)
 
+    def modular_sum_at_root(self, exchange: Exchange, codes: jax.Array, bits: int) -> jax.Array:
+        return exchange.total(codes, jnp.int32) % 2**bits
+
     def compressed_mean_at_root(
         self,
         exchange: Exchange,

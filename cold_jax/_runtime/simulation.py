@@ -86,6 +86,8 @@ class Simulation(Local):
             # Trees of like depth then share a program.
             routes = with_fields(exchange.routes, depth=compiled_depth(exchange.routes.depth))
             exchange = with_fields(exchange, routes=routes)
+        if traits(method).masked:
+            exchange = with_fields(exchange, is_masked=True)
         method = cast_floats(method, backend.problem.dtype)
         return Simulation(backend.problem, exchange, backend.key, method, channel, **fields)
 

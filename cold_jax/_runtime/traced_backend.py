@@ -51,7 +51,7 @@ class TracedNodes(HostNodes):
     """These nodes add their bits to `cost` as the program runs, so a branch that is not taken costs nothing."""
 
     def __init__(self, local: Local, cost: Array) -> None:
-        super().__init__(TracedBackend(local))
+        super().__init__(TracedBackend(local), local.exchange.is_masked)
         self.xp = jnp
         self.cost = jnp.asarray(cost)
 
@@ -81,9 +81,16 @@ class TracedNodes(HostNodes):
         return list(arrays)
 
     def _all_reduce(
-        self, carry: Callable[..., Array], rows: Array, bits: int, dtype: DTypeLike | None = None, flags: int = 0
+        self,
+        carry: Callable[..., Array],
+        rows: Array,
+        bits: int,
+        dtype: DTypeLike | None = None,
+        flags: int = 0,
+        masking_bits: int = 0,
     ) -> Array:
-        self.cost = add_cost(self.cost, make_cost(up_bits=bits // 2, down_bits=bits // 2, all_reduces=1))
+        cost = make_cost(up_bits=bits // 2 + masking_bits, down_bits=bits // 2, all_reduces=1)
+        self.cost = add_cost(self.cost, cost)
         return carry(rows)
 
     def _with_cost(

@@ -44,7 +44,7 @@ TABLE = {
     "ProxSkip": _stored("ProxSkip", "gamma probability"),
     "PushPull": _stored("PushPull", "compressor gamma mixing alpha"),
     "PushPullAverage": _stored("PushPullAverage", "compressor gamma mixing alpha"),
-    "TreeNewton": _stored("TreeNewton", "width memory precondition whole_steps"),
+    "TreeNewton": _stored("TreeNewton", "width memory precondition whole_steps masked"),
     "AdaptiveScale": _stored("AdaptiveScale"),
     "GeometricScale": _stored("GeometricScale", "beta factor"),
     # These are the compressors.

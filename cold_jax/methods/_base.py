@@ -149,6 +149,7 @@ class Traits(NamedTuple):
         self_tuning: The functions of a method that finds its own step size.
         on_tree: Whether the method sends along the spanning tree alone. All nodes then hold one iterate, whose loss
             never rises unless there is a prox.
+        masked: Whether the run takes the arithmetic and the cost of masked sums, also where it is only simulated.
         whole_steps: Whether the method would send whole Hessians where they suit a run. It is None unless the method
             has a field of this name, which the run then sets.
         compiled_depth: A function from the depth of the tree to the least depth at which the step is the same.
@@ -166,6 +167,7 @@ class Traits(NamedTuple):
     preconditioned: bool = False
     self_tuning: SelfTuning | None = None
     on_tree: bool = False
+    masked: bool = False
     whole_steps: bool | None = None
     compiled_depth: Callable[[int], int] | None = None
     time_varying: bool = False

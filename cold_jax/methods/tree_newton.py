@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from cold_jax._comm.cost import float_bits
+from cold_jax._comm.cost import float_bits, masked_bits
+from cold_jax._comm.modular_mean import SKETCH, modular_mean_at_root
 from cold_jax._comm.nodes import (
     Nodes,
     Shared,
@@ -36,7 +37,8 @@ _EXACT_BITS = 4000  # A step's exact numbers take about this much. Until a vecto
 
 class State(NamedTuple):
     x: jax.Array
-    estimate: jax.Array  # What each node's parent knows of the gradients of its subtree, with a halo.
+    # What each node's parent knows of the gradients of its subtree, with a halo. Under masks only the root knows any.
+    estimate: jax.Array | Shared
     length: jax.Array  # The next step tries to go this far along the first row of the basis.
     basis: Shared
     model: Shared
@@ -64,13 +66,17 @@ class TreeNewton(Method):
     send it up the tree, and take *whole steps* of Newton's method, of which about ten are enough.
 
     Args:
-        width: The bits for each entry of a direction, from 1 to 8. By default it is 2 for many parameters and up to 8
-            for few. On the way up, a leaf sends one less, and other nodes one more for each factor of 4 in the depth.
+        width: The bits for each entry of a direction, from 1 to 8. By default it is 2 for many parameters, or 4 if
+            `masked`, and up to 8 for few. The way up takes one more for each factor of 4 in the tree's depth, or if
+            `masked` in the number of nodes.
         memory: The most rows of S. A prox rules out the Hessian as a preconditioner, so S then has twice as many.
         precondition: Whether the nodes of a slow run may agree on a preconditioner, a change of variables that evens
             out the curvature.
         whole_steps: Whether they may take whole steps, which need a preconditioner and no prox. By default they may
             unless you give a `width`.
+        masked: Whether to simulate the masked sums of real sites, with their rounding and their cost. The gradient
+            then goes up as a sum of integers of a few bits, after a trip that finds their unit. Three sites or more
+            always mask their sums, and two cannot.
 
     Examples:
         >>> import numpy as np, cold_jax as cj
@@ -93,13 +99,15 @@ class TreeNewton(Method):
     memory: int = 30
     precondition: bool = True
     whole_steps: bool | None = optional()
+    masked: bool = False
 
     proximal = True
 
     def __post_init__(self) -> None:
         self._set(width=checked_width(self.width), memory=checks.count("memory", self.memory, at_least=2))
-        if self.precondition not in (False, True):
-            raise TypeError(f"precondition must be True or False, found {self.precondition!r}.")
+        for name in ("precondition", "masked"):
+            if getattr(self, name) not in (False, True):
+                raise TypeError(f"{name} must be True or False, found {getattr(self, name)!r}.")
         if self.whole_steps not in (False, True, None):
             raise TypeError(f"whole_steps must be True, False or None, found {self.whole_steps!r}.")
 
@@ -116,11 +124,12 @@ class TreeNewton(Method):
             return _whole_steps.init(x)
         zero = jnp.zeros((), x.dtype)
         rows = 2 * self.memory if nodes.has_prox else self.memory
+        estimate = Shared(jnp.zeros_like(x[0])) if self.masked else nodes.zeros_with_halo(x)
         basis = jnp.zeros_like(x, shape=(min(rows, x.shape[1]), x.shape[1]))
         model = Model(zero + jnp.inf, basis[:, 0], basis[:, : len(basis)], zero, zero)
         multipliers = Shared(Multipliers.unknown(x[0])) if nodes.has_prox else None
         edge = Shared(Edge.unknown())
-        return State(x, nodes.zeros_with_halo(x), zero, Shared(basis), Shared(model), edge, multipliers)
+        return State(x, estimate, zero, Shared(basis), Shared(model), edge, multipliers)
 
     def step(self, state: State | _whole_steps.State, nodes: Nodes) -> State | _whole_steps.State:
         if isinstance(state, _whole_steps.State):
@@ -130,13 +139,12 @@ class TreeNewton(Method):
         model = state.model.value
         edge = state.edge.value
         width = self._width(basis.shape[1])
-        up = (Rotated(max(1, width - 1)), Rotated(width + _bits_for_hops(width, tree_depth(nodes))))
 
         x = state.x + length * basis[0]
         losses, gradients, hessian_product, _ = expansion(nodes, x)
         start = Endpoint(model.loss, model.gradient[0])
         own_ends = Endpoint(losses, gradients @ basis[0])
-        end, rough_gradient, estimate = compressed_mean_at_root(nodes, own_ends, gradients, up, state.estimate)
+        end, rough_gradient, estimate = _rough_gradient_at_root(nodes, own_ends, gradients, state, width)
         loss = end.loss
         envelope = _envelope(state, nodes)
         is_due = None
@@ -167,14 +175,26 @@ class TreeNewton(Method):
         return platforms.tree_where(accepted, taken, rejected)
 
     def _width(self, d: int) -> int:
-        return self.width or min(2 + _EXACT_BITS // d, _MOST_WIDTH)
+        # A masked step costs more besides its direction, so a finer one that saves steps pays.
+        least = 4 if self.masked else 2
+        return self.width or min(least + _EXACT_BITS // d, _MOST_WIDTH)
 
     def _traits(self) -> Traits:
         def step_bits(d: int, dtype: DTypeLike) -> int:
-            return 2 * message_bits(Rotated(self._width(d)), d, dtype) + float_bits(2 * min(self.memory, d) + 4, dtype)
+            vectors = 2 * message_bits(Rotated(self._width(d)), d, dtype)
+            numbers = 2 * min(self.memory, d) + 4
+            if self.masked:
+                return vectors + masked_bits(numbers + min(SKETCH, d), dtype)
+            return vectors + float_bits(numbers, dtype)
 
         whole_steps = self.width is None if self.whole_steps is None else self.whole_steps
-        common = Traits(step_bits=step_bits, preconditioned=self.precondition, on_tree=True, whole_steps=whole_steps)
+        common = Traits(
+            step_bits=step_bits,
+            preconditioned=self.precondition,
+            on_tree=True,
+            masked=self.masked,
+            whole_steps=whole_steps,
+        )
         if self.whole_steps:
             return common._replace(compiled_depth=lambda _: 1, reusable=_whole_steps.REUSABLE)
         return common._replace(
@@ -182,9 +202,27 @@ class TreeNewton(Method):
             after_new_data=_after_new_data,
             feasible_point=lambda state, prox: state.multipliers.value.feasible_point(state.x[0], prox),
             reusable=Reusable(
-                lambda state: (state.estimate, 1), None, lambda state: (state.basis, state.model), _with_model
+                duals=None if self.masked else lambda state: (state.estimate, 1),
+                learned=lambda state: (state.basis, state.model),
+                with_learned=_with_model,
             ),
         )
+
+
+def _rough_gradient_at_root(
+    nodes: Nodes, own_ends: Endpoint, gradients: jax.Array, state: State, width: int
+) -> tuple[Endpoint, jax.Array, jax.Array | Shared]:
+    """Return the mean of the nodes' endpoints, about that of their gradients, and the next step's `estimate`."""
+    if not isinstance(state.estimate, Shared):
+        up = (Rotated(max(1, width - 1)), Rotated(width + _bits_for_hops(width, tree_depth(nodes))))
+        return compressed_mean_at_root(nodes, own_ends, gradients, up, state.estimate)
+    # The root expects the last gradient again, except within the basis, where its model foretells the new one.
+    last = state.estimate.value
+    basis = state.basis.value
+    model = state.model.value
+    guess = last + (model.gradient + state.length * model.hessian[0] - basis @ last) @ basis
+    end, rough_gradient = modular_mean_at_root(nodes, own_ends, gradients, guess, width)
+    return end, rough_gradient, Shared(rough_gradient)
 
 
 def _bits_for_hops(width: int, depth: int) -> int:
