@@ -28,6 +28,7 @@ from cold_jax.data._dataset import ReadResult, Schema, SparseSchema
 from cold_jax.networks._internal import Traffic, spanning_tree
 
 _MAX_BISECTIONS = 64
+_COARSE = 8  # Exposures are compared in logarithmic steps of this size, so that no site shows its own.
 
 Fault: TypeAlias = cj.faults.MessageLoss | cj.faults.Outages | cj.faults.Sleep | cj.faults.Schedule
 
@@ -208,9 +209,9 @@ def _log_of_mean_rate(counts: np.ndarray, offset: np.ndarray, weights: np.ndarra
     total = pool.sum(np.sum(weighted, dtype=float))
     if not total:
         raise ValueError("Every count is zero, so no rate can be fitted.")
-    # The exposures are summed relative to the largest, since the exponential of an offset may overflow.
+    # The exposures are summed relative to about the largest, since the exponential of an offset may overflow.
     log_exposure = special.logsumexp(offset, b=weights)
-    largest = pool.maximum(log_exposure)
+    largest = pool.maximum(_COARSE * np.ceil(log_exposure / _COARSE))
     relative_exposure = pool.sum(np.exp(log_exposure - largest))
     return _Shift(float(np.log(total) - largest - np.log(relative_exposure)), [2])
 
@@ -219,7 +220,7 @@ def _approximate_median(targets: np.ndarray, tolerance: float, pool: Pool) -> _S
     """Find a value near the median by bisection, for each step of which the nodes share only one count."""
     # Bounds that are rounded outwards to a power of two give away no row's own value.
     _, exponents = np.frexp(np.maximum([-targets.min(), targets.max()], 0))
-    negated_low, high = pool.maximum(2.0**exponents)
+    negated_low, high = 2.0 ** pool.maximum(exponents.astype(np.int16))
     low = -negated_low
     bisections = 0
     while high - low > tolerance and bisections < _MAX_BISECTIONS:

@@ -50,9 +50,13 @@ def as_they_are(features: Matrix) -> Statistics:
 
 
 def largest_entries(features: sparse.csr_matrix, pool: Pool) -> Statistics:
-    """Scale LIBSVM's features by their largest entries, since a standard deviation would blow up the rare columns."""
+    """Scale LIBSVM's features by their largest entries, since a standard deviation would blow up the rare columns.
+
+    Such an entry is one row's own value, so it is rounded up to a power of two.
+    """
     width = features.shape[1]
-    largest = pool.maximum(abs(features).max(axis=0).toarray().ravel())
+    own = np.maximum(abs(features).max(axis=0).toarray().ravel(), _EPSILON)
+    largest = 2.0 ** pool.maximum(np.ceil(np.log2(own)).astype(np.int16))
     spread = np.where(largest < 10 * _EPSILON, 1, largest)
     return Statistics(np.zeros(width), spread, [width])
 
