@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from cold_jax._api import arguments
-from cold_jax._api.site_solve import latest_as_solution, prepared_solve
+from cold_jax._api.site_solve import latest_as_solution, prepared_solve, sends_only_sums
 from cold_jax._api.site_terms import layout_terms
 from cold_jax._api.solve import DEFAULT_STEPS
 from cold_jax._api.solving import Options
@@ -25,7 +25,8 @@ from cold_jax._sites.calls import Call, Calls, Result
 from cold_jax._sites.data_digest import data_digest
 from cold_jax._sites.disclosure import MIN_COUNT, MIN_ROWS, Thresholds
 from cold_jax._sites.exchange import check_callbacks_can_run
-from cold_jax._sites.keys import read_key
+from cold_jax._sites.exposure import FEWEST_TO_MASK, Exposure
+from cold_jax._sites.keys import check_cryptography, read_key
 from cold_jax._sites.membership import SiteLost
 from cold_jax._sites.row_sets import RowSets
 from cold_jax._sites.session import Session
@@ -39,9 +40,9 @@ from cold_jax.methods._base import Method, compressor_warning
 class Site:
     """A site is one node of a study, which runs in its owner's process and talks only to its neighbours.
 
-    Use it in a `with` block, and make the same calls at every site. Links are encrypted, and both ends check keys. If a
-    site crashes and its program is started again, all go on from their last iterate. The block ends when all sites
-    have their results.
+    Use it in a `with` block, and make the same calls at every site. Links are encrypted, and both ends check keys.
+    Three sites or more mask their sums, so that they learn only the totals. If a site crashes and its program is
+    started again, all go on from their last iterate. The block ends when all sites have their results.
 
     Args:
         study: The study file, which all sites hold. Its options for `fit` serve only the command.
@@ -75,6 +76,8 @@ class Site:
     ) -> None:
         check_callbacks_can_run()
         self._study = read_study(study)
+        if len(self._study.keys) >= FEWEST_TO_MASK:
+            check_cryptography()
         self._thresholds = Thresholds(min_rows, min_count)
         checks.choice("name", name, tuple(self._study.keys))
         self._name = name
@@ -87,6 +90,8 @@ class Site:
         self._used = RowSets(Path(key).expanduser().absolute(), self._key, min_count)
         self._listen = self._study.addresses.get(name) if listen is None else parse_address(listen)
         self._log = None if log is None else Path(log).expanduser()
+        self._exposure = Exposure()
+        self._exposure.of_sites(len(self._study.keys))
         self._calls: Calls | None = None  # The calls outlast the with block, for `lost_sites` and `traffic`.
         self._is_open = False
 
@@ -96,7 +101,7 @@ class Site:
         if self._is_open:
             raise ValueError("This site is open already.")
         links = Links(self._study, self._name, self._key, self._listen, self._log)
-        self._calls = Calls(Session(self._study, self._name, links), self._key)
+        self._calls = Calls(Session(self._study, self._name, links), self._key, self._exposure)
         self._is_open = True
         return self
 
@@ -112,6 +117,11 @@ class Site:
         if self._calls is None:
             return []
         return self._calls.session.members.lost_sites
+
+    @property
+    def masked(self) -> bool:
+        """Whether the other sites have seen only totals of this one's figures. A warning is logged before that ends."""
+        return not self._exposure.notices
 
     @property
     def traffic(self) -> dict[str, dict[str, int]]:
@@ -138,7 +148,7 @@ class Site:
         Args:
             problem: A problem with one node, which holds this site's data. If it is made from samples, then every
                 sample of every site counts equally.
-            method: The method, with the default of `cj.solve`.
+            method: The method, with the default of `cj.solve`. Only `TreeNewton` and `LBFGS` keep the run masked.
             steps: The most steps to take.
             tol: The tolerance, as in `cj.solve`. Without one the sites estimate their error, which sums about a
                 hundred whole vectors. So give one for thousands of parameters.
@@ -158,6 +168,7 @@ class Site:
         if columns:
             admit = functools.partial(self._used.admit, samples.row_set(columns, self._used))
         call = new_call(self, functools.partial(solving.run, admit=admit), solving.problem)
+        announce_method(self, solving.request.method)
         try:
             solution = calls_of(self).make(call)
             call.keep_answer(solution.steps, flatten(solution.params))
@@ -200,6 +211,11 @@ def new_call(site: Site, work: Callable[[Call], Result], problem: Problem | None
         raise ValueError("A site talks only within its with block: write `with cj.Site(...) as site:`.")
     data = b"" if problem is None else data_digest(problem)
     return calls_of(site).new(work, data)
+
+
+def announce_method(site: Site, method: Method) -> None:
+    if not sends_only_sums(method):
+        site._exposure.of_method(type(method).__name__)  # noqa: SLF001
 
 
 def thresholds_of(site: Site) -> Thresholds:

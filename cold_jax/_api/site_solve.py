@@ -23,8 +23,9 @@ from cold_jax._sites.exchange import check_enough_threads
 from cold_jax._sites.loop import SiteLoop
 from cold_jax._sites.membership import SiteLost
 from cold_jax._solution import Solution, with_traffic
-from cold_jax._utils.module import PyTree, is_traced
-from cold_jax.methods._base import Method
+from cold_jax._utils.module import PyTree, is_ours, is_traced, with_fields
+from cold_jax.methods._base import Method, traits
+from cold_jax.methods.tree_newton import TreeNewton
 from cold_jax.networks import path as path_network
 
 
@@ -39,8 +40,10 @@ class SiteSolve:
     @arguments.entry_point
     def run(self, call: Call, admit: Callable[[], None] | None = None) -> Solution:
         """Solve with the other sites. `admit` is called once they agree on the call, and before any sum is sent."""
-        request = self.request
         collectives = call.collectives
+        request = self.request
+        if isinstance(request.method, TreeNewton):
+            request = dataclasses.replace(request, method=with_fields(request.method, masked=collectives.is_masked))
         collectives.session.purpose = "solve"
         check_same(collectives, self._terms(), getattr(self.problem.loss, "columns", None))
         check_enough_threads(collectives.session.study)
@@ -68,7 +71,8 @@ class SiteSolve:
         return with_traffic(solution, collectives.totals.traffic(collectives.tree))
 
     def backend(self, call: Call) -> SiteBackend:
-        return SiteBackend(self.problem, call.collectives, self.request.key, self.thresholds)
+        is_masked = call.collectives.is_masked and sends_only_sums(self.request.method)
+        return SiteBackend(self.problem, call.collectives, self.request.key, self.thresholds, is_masked)
 
     def broken_off(self, call: Call, error: SiteLost) -> Solution:
         kept = f"this site's iterate of step {call.latest.step:,}" if call.latest else "the starting point"
@@ -80,6 +84,11 @@ class SiteSolve:
         limits = {name: getattr(request, name) for name in ("steps", "tol", "record_every", "preconditioned")}
         method = method_terms(request.method, request.key)
         return {"the call": "solve", **problem_terms(self.problem), **method, **limits}
+
+
+def sends_only_sums(method: Method) -> bool:
+    """Tell whether masks hide all that a method sends. Of a user's own, that cannot be known."""
+    return traits(method).on_tree and is_ours(type(method))
 
 
 @arguments.entry_point

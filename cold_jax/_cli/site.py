@@ -12,7 +12,7 @@ import numpy as np
 
 import cold_jax as cj
 from cold_jax._api.inference import inference_on
-from cold_jax._api.site import calls_of, new_call, row_sets_of, thresholds_of
+from cold_jax._api.site import announce_method, calls_of, new_call, row_sets_of, thresholds_of
 from cold_jax._api.site_solve import SiteSolve, prepared_solve
 from cold_jax._api.solving import Options
 from cold_jax._cli import output, preprocessing, setting, site_check
@@ -47,6 +47,11 @@ def keygen(arguments: argparse.Namespace) -> bool:
 
 
 def site(arguments: argparse.Namespace) -> bool:
+    with _log_as_notes():
+        return _run_site(arguments)
+
+
+def _run_site(arguments: argparse.Namespace) -> bool:
     output.check_no_overwrite([arguments.study, arguments.file, arguments.key], [arguments.out, arguments.log])
     own = cj.Site(
         arguments.study,
@@ -67,16 +72,17 @@ def site(arguments: argparse.Namespace) -> bool:
         if not arguments.check:
             _withdraw(own, refusal)
         raise
+    announce_method(own, _method(options, 1))
     if arguments.check:
         output.note(*file.alone.dataset.notes)
-        disclosure = site_check.disclosure_of(file)
+        disclosure = site_check.disclosure_of(file, own.masked)
         print(output.as_json(disclosure) if arguments.json else site_check.as_text(disclosure))
         return True
     fit = _Fit(own, file, options, arguments)
     output.note(*file.settled_notes)
     if fit.has_older_output:
         output.note(f"{arguments.out} exists. If that is because this study has ended, no other site will answer.")
-    with _log_as_notes(), enable_x64(not options.float32), own:
+    with enable_x64(not options.float32), own:
         fit.take_part()
     report = fit.report()
     if report["status"] != "converged":
@@ -91,14 +97,15 @@ def site(arguments: argparse.Namespace) -> bool:
 
 def _withdraw(own: cj.Site, refusal: ValueError) -> None:
     """Open the links only to leave again, so that the others do not wait. The refusal outranks any error of that."""
-    with _log_as_notes(), contextlib.suppress(ValueError, OSError), own:
+    with contextlib.suppress(ValueError, OSError), own:
         raise refusal
 
 
 def _as_text(fitted: Fitted, report: dict[str, Any]) -> str:
     quality = quality_table({f"the rows of {report['site']}": report["own_rows"]})
     sent = f"{format_bits(report['bits'])} of payload in {report['wire_bytes']:,} bytes"
-    return f"{fitted}\n\n{quality}\n\n{report['site']} sent {sent}, over {report['rounds']:,} rounds."
+    masks = "Its sums were masked." if report["masked"] else "The run was not masked."
+    return f"{fitted}\n\n{quality}\n\n{report['site']} sent {sent}, over {report['rounds']:,} rounds. {masks}"
 
 
 class _Notes(logging.Handler):
@@ -195,6 +202,7 @@ class _Fit:
         links = self.site.traffic
         of_this_site = {
             "site": self.arguments.name,
+            "masked": self.site.masked,
             "links": links,
             "bits": sum(link["bits"] for link in links.values()),
             "wire_bytes": sum(link["wire_bytes"] for link in links.values()),

@@ -29,9 +29,10 @@ class Disclosure(TypedDict):
     columns: list[ColumnText]
     classes: list[float] | None
     sums: list[str]
+    masked: bool
 
 
-def disclosure_of(own: OwnFile) -> Disclosure:
+def disclosure_of(own: OwnFile, masked: bool) -> Disclosure:
     """Return all text of the file that could leave the site, and the kinds of sums that would."""
     return {
         "rows": int(own.alone.kept.sum()),
@@ -39,6 +40,7 @@ def disclosure_of(own: OwnFile) -> Disclosure:
         "columns": [_text_of(own, column) for column in own.columns],
         "classes": own.classes,
         "sums": _sums(own.arguments),
+        "masked": masked,
     }
 
 
@@ -54,7 +56,13 @@ def as_text(disclosure: Disclosure) -> str:
         lines += [f"  {_described(column)}" for column in disclosure["columns"]]
     if classes := disclosure["classes"]:
         lines.append(f"So would the target's values: {format_names(classes, len(classes))}")
-    lines += ["", "These sums over its rows would leave the site:"]
+    if disclosure["masked"]:
+        lines += [
+            "",
+            "These sums over its rows would leave the site masked, so the others would learn only the totals:",
+        ]
+    else:
+        lines += ["", "These sums over its rows would leave the site, and the run would not be masked:"]
     lines += [f"  {text}" for text in disclosure["sums"]]
     lines += ["", "The limits are applied again once the other sites' categories are known."]
     return "\n".join(lines)
@@ -94,7 +102,7 @@ def _described(column: ColumnText) -> str:
 def _sums(study: argparse.Namespace) -> list[str]:
     sums = [
         "The numbers of rows, of those in each class or with an event, of those dropped, and of cells filled",
-        "Each feature's count and sum, and its spread or largest magnitude",
+        "Each feature's count and sum, and its spread or the power of two above its entries",
         "The target's sum, or the counts that find its median, to start the intercept",
     ]
     if study.weights is not None:

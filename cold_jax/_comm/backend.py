@@ -141,6 +141,11 @@ class Backend:
         """Return the maximum of all nodes' rows."""
         return rows.max(axis=0)
 
+    def are_same(self, checksum: int) -> bool:
+        """Tell whether all processes have the same checksum."""
+        largest, minus_least = self.maximum(np.array([[checksum, -checksum]], np.int64))
+        return bool(largest == -minus_least)
+
     def from_each(self, values: ArrayLike) -> np.ndarray:
         """Return the `values` of each process, along a new leading axis."""
         return np.asarray(values)[None]

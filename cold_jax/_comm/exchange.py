@@ -147,6 +147,13 @@ class Exchange(Module):
     def mean(self, values: PyTree) -> PyTree:
         return jax.tree.map(lambda total: total / self.size, self.total(values))
 
+    def coarse(self, sizes: jax.Array) -> jax.Array:
+        """Return the sizes of the nodes' own numbers as they may be summed, which under masks is as powers of 4.
+
+        From the exact sums of two numbers and of their absolute values, a third node could work out both.
+        """
+        return jnp.exp2(2 * jnp.round(jnp.log2(sizes) / 2)) if self.is_masked else sizes
+
     def centre(self, x: jax.Array) -> jax.Array:
         """Return the mean of rows that nearly agree, without the round-off of a long sum."""
         offset = _column_sums(self._masked(x - x[:1], 0))

@@ -170,9 +170,7 @@ class HostNodes:
         gives the common one or says that there is none. Only then does the first node send its copy to the others.
         """
         checksum = zlib.crc32(b"".join(array.tobytes() for array in arrays))
-        extremes = np.array([[checksum, -checksum]], np.int64)
-        largest, minus_least = self._all_reduce(self._backend.maximum, extremes, self.CHECKSUM_BITS)
-        if largest == -minus_least:
+        if self._all_reduce(lambda _: np.asarray(self._backend.are_same(checksum)), arrays[0], self.CHECKSUM_BITS):
             return list(arrays)
         return [self._all_reduce(self._backend.from_first, array, 8 * array.nbytes) for array in arrays]
 

@@ -70,7 +70,8 @@ def initial_scales(
         return InitialScales(point, zero, zero, exchange.maximum(sizes))
     losses, gradients = known or oracle.losses_and_gradients(problem, point)
     # A run asks only whether the slope is finite, which is not worth a whole vector on a real link.
-    loss, gradient = exchange.mean((losses, row_norms(gradients)[:, None] if exchange.is_remote else gradients))
+    slopes = exchange.coarse(row_norms(gradients))[:, None] if exchange.is_remote else gradients
+    loss, gradient = exchange.mean((losses, slopes))
     loss += oracle.regulariser(problem, point)
     return InitialScales(point, loss, norm(gradient, 2), exchange.maximum(row_norms(x))[None])
 
@@ -102,7 +103,7 @@ def diagnose(
         (centre, own_prox_step), step = exchange.routes.from_root(exchange, (of_root, step))
     answer = preconditioner.to_params(centre)
     losses, gradients = known or oracle.losses_and_gradients(problem, answer)
-    own_slopes = row_norms(preconditioner.gradient_in_u(gradients))
+    own_slopes = exchange.coarse(row_norms(preconditioner.gradient_in_u(gradients)))
     loss, gradient, own_slope = exchange.mean((losses, gradients, own_slopes))
     loss += oracle.regulariser(problem, answer)
     residual = preconditioner.gradient_in_u(gradient)

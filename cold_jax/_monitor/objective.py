@@ -133,7 +133,8 @@ def _at_nodes(problem: Problem, x: jax.Array, direction: jax.Array) -> tuple[jax
 
 def _gradient_and_product(local: Local, _: None, x: jax.Array, direction: jax.Array) -> tuple[None, jax.Array]:
     gradients, products = _at_nodes(local.problem, x, direction)
-    return None, jnp.stack([local.exchange.mean(rows) for rows in (gradients, abs(gradients), products)])
+    sizes = local.exchange.coarse(abs(gradients))
+    return None, jnp.stack([local.exchange.mean(rows) for rows in (gradients, sizes, products)])
 
 
 def _product(local: Local, _: None, x: jax.Array, direction: jax.Array) -> tuple[None, jax.Array]:
@@ -142,7 +143,8 @@ def _product(local: Local, _: None, x: jax.Array, direction: jax.Array) -> tuple
 
 def _gradient_with_scores(local: Local, _: None, x: jax.Array) -> tuple[PyTree, jax.Array]:
     _losses, gradients, held = oracle.expansion_with_scores(local.problem, x)
-    return held, jnp.stack([local.exchange.mean(rows) for rows in (gradients, abs(gradients))])
+    sizes = local.exchange.coarse(abs(gradients))
+    return held, jnp.stack([local.exchange.mean(rows) for rows in (gradients, sizes)])
 
 
 def _product_from_scores(local: Local, held: PyTree, direction: jax.Array) -> tuple[PyTree, jax.Array]:

@@ -1,16 +1,11 @@
 """Make sure that all sites mean the same call and the same columns, before anything from their data is sent."""
 
-import hashlib
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
 from cold_jax._sites import messages
-from cold_jax._sites.collectives import Collectives
+from cold_jax._sites.collectives import Collectives, digest_of_bytes
 from cold_jax._sites.study import differences
 from cold_jax._utils.formatting import format_names
-
-_ABSENT = np.iinfo(np.int64).min
 
 
 class OtherNames(ValueError):
@@ -19,7 +14,7 @@ class OtherNames(ValueError):
 
 def digest(value: object) -> int:
     """Return 56 bits that stand for a value of JSON."""
-    return int.from_bytes(hashlib.sha256(messages.to_json(value)).digest()[:7])
+    return digest_of_bytes(messages.to_json(value))
 
 
 def check_same(sites: Collectives, terms: Mapping[str, object], names: Sequence[str] | None = None) -> None:
@@ -30,7 +25,7 @@ def check_same(sites: Collectives, terms: Mapping[str, object], names: Sequence[
     """
     names_digest = None if names is None else digest(names)
     names_byte = None if names_digest is None else names_digest % 256
-    same_terms, same_byte = _are_same(sites, digest(terms), names_byte)
+    same_terms, same_byte = sites.are_same(digest(terms), names_byte)
     if not same_terms:
         terms_by_site = sites.gather(terms, dict)
         ours = terms_by_site[sites.session.name]
@@ -40,16 +35,8 @@ def check_same(sites: Collectives, terms: Mapping[str, object], names: Sequence[
     if same_byte is None:  # No site has names.
         return
     if same_byte:
-        (same_names,) = _are_same(sites, names_digest)
+        (same_names,) = sites.are_same(names_digest)
         if same_names:
             return
     own = "Here they have no names" if names is None else f"Here they are {format_names(names, len(names))}"
     raise OtherNames(f"The sites' columns differ in their names or in their order. {own}.")
-
-
-def _are_same(sites: Collectives, *digests: int | None) -> list[bool | None]:
-    """Tell for each digest whether the sites that give one agree, or None if no site does."""
-    # One all-reduce finds both the highest digest and the lowest, as the highest of the negated ones.
-    own = [(_ABSENT, _ABSENT) if one is None else (one, -one) for one in digests]
-    extremes = sites.maximum(np.array(own, np.int64)).tolist()
-    return [None if highest == _ABSENT else highest == -negated_lowest for highest, negated_lowest in extremes]

@@ -17,6 +17,7 @@ import numpy as np
 from cold_jax._comm.cost import Totals
 from cold_jax._sites.agreement import check_same
 from cold_jax._sites.collectives import Collectives
+from cold_jax._sites.exposure import Exposure
 from cold_jax._sites.keys import KeyPair
 from cold_jax._sites.membership import SiteLost
 from cold_jax._sites.session import Restart, Session
@@ -58,16 +59,16 @@ class Call(Generic[Result]):
         if own is not None and own.point.shape == like.shape:
             own_rank = own.step + _ANSWER_RANK if own.is_answer else own.step
 
-        # One all-reduce finds the highest rank, a site that has it, and every site's digest.
-        size = len(sites.sites)
-        own_digests = [self.own_digest if name == sites.session.name else 0 for name in names]
-        highest = sites.maximum(np.array([own_rank * size + sites.node, *own_digests], np.int64))
-        rank, holder = divmod(int(highest[0]), size)
-        self.digests = highest[1:]
+        # Each site has a column of its own, so one sum gives all ranks and digests. A lost site's are −1 and 0.
+        own_column = np.array([name == sites.session.name for name in names])
+        ranks_from_one, self.digests = sites.sum(
+            np.outer(np.array([own_rank + 1, self.own_digest], np.int64), own_column)
+        )
+        rank = int(ranks_from_one.max()) - 1
         if rank < 0:
             return None
 
-        is_holder = holder == sites.node
+        is_holder = names[ranks_from_one.argmax()] == sites.session.name
         offered = own if own is not None and is_holder else Iterate(0, like, self.digests)
         point = sites.from_site(is_holder, offered.point)
         answer_to = None
@@ -98,10 +99,10 @@ def _check_all_have_ended(call: Call) -> None:
 class Calls:
     """The calls that a site has made, in their order."""
 
-    def __init__(self, session: Session, key: KeyPair) -> None:
+    def __init__(self, session: Session, key: KeyPair, exposure: Exposure) -> None:
         self.session = session
         self._key = key
-        self._collectives = Collectives(session)
+        self._collectives = Collectives(session, key, exposure)
         self._made: list[Call] = []
 
     def new(self, work: Callable[[Call], Result], data: bytes = b"") -> Call[Result]:

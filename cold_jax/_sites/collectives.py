@@ -1,95 +1,105 @@
-"""Broadcast bytes to the neighbours, carry them up and down the spanning tree, and count all of it."""
+"""Give all sites a sum, a maximum or a vote over all of them. With three sites or more, each rests on masked sums."""
 
+import hashlib
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
-import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cold_jax._comm.cost import Totals
 from cold_jax._sites import messages
-from cold_jax._sites.messages import JsonShape, Kind, Refused
+from cold_jax._sites.exposure import FEWEST_TO_MASK, Exposure
+from cold_jax._sites.keys import KeyPair
+from cold_jax._sites.masked_sums import MaskedSums
+from cold_jax._sites.messages import Kind
 from cold_jax._sites.session import Session
-from cold_jax.networks import Network
-from cold_jax.networks._internal import spanning_tree
+from cold_jax._sites.transport import Transport
 
-_DESCRIPTION_SIZES = range(2**24)
-
-
-class UpwardSizes(NamedTuple):
-    """The bytes of a message to a parent, where a leaf's differ from those of a site with children."""
-
-    leaf: int
-    inner: int
+DIGEST_BYTES = 7
 
 
-class Collectives:
-    """Every site makes the same calls in the same order, so each can count what all of them send.
+class Collectives(Transport):
+    """Every site makes the same calls in the same order."""
 
-    Attributes:
-        sites: The names of the sites that take part. A site's position in this list is its node.
-        deferred: An error that arose within a compiled program, which cannot raise it.
-    """
+    def __init__(self, session: Session, key: KeyPair, exposure: Exposure) -> None:
+        super().__init__(session)
+        self.exposure = exposure
+        self._key = key
+        self._masked: MaskedSums | None = None
+        self._attempt_of_masks = -1
 
-    def __init__(self, session: Session) -> None:
-        self.session = session
-        self.totals = Totals()
-        self.sites: list[str] = []
-        self.deferred: BaseException | None = None
-        self._graph: nx.Graph | None = None
-
-    def raise_deferred(self) -> None:
-        error = self.deferred
-        self.deferred = None
-        if error is not None:
-            raise error
+    @property
+    def is_masked(self) -> bool:
+        return len(self.sites) >= FEWEST_TO_MASK
 
     def join(self) -> None:
-        """Wait for the neighbours, and find this site's place among those that take part."""
-        graph = self.session.join()
-        if self._graph is not None and nx.utils.graphs_equal(graph, self._graph):
-            return
-        self._graph = graph
-        self.sites = [name for name in self.session.study.keys if name in graph]
-        self.node = self.sites.index(self.session.name)
-        self.network = Network.from_graph(nx.convert_node_labels_to_integers(graph))
-        self.tree = spanning_tree(self.network)
-        self.neighbours = [node for node, name in enumerate(self.sites) if graph.has_edge(name, self.session.name)]
-        self.children = [node for node in self.neighbours if self.tree.parents[node] == self.node]
-        self.parent = next((node for node in self.neighbours if node == self.tree.parents[self.node]), None)
+        """Wait for the neighbours, and in a new attempt agree with all its members on new masks."""
+        super().join()
+        session = self.session
+        self.exposure.of_sites(len(self.sites))
+        if self.is_masked and self._attempt_of_masks != session.joined_attempt:
+            from cold_jax._sites.masks import Masks, fresh_nonce  # Importing cold_jax must need none of their packages.
 
-    def broadcast(self, body: bytes) -> list[bytes]:
-        """Send to all neighbours, and return what each of them has sent."""
-        self._send(self.neighbours, Kind.BROADCAST, body)
-        received = [self._receive(node, Kind.BROADCAST, len(body)) for node in self.neighbours]
-        self._finish(Totals(bits=8 * len(body), critical_path_bits=8 * len(body), rounds=1))
-        return received
-
-    def from_children(self, kind: Kind, sizes: Sequence[int | range]) -> list[bytes]:
-        return [self._receive(node, kind, size) for node, size in zip(self.children, sizes, strict=True)]
-
-    def to_parent(self, kind: Kind, body: bytes, sizes: UpwardSizes | None = None) -> None:
-        """End the way up the tree. Without `sizes`, every site's message is counted as long as this one."""
-        self._send([] if self.parent is None else [self.parent], kind, body)
-        if sizes is None:
-            sizes = UpwardSizes(leaf=len(body), inner=len(body))
-        self._finish(Totals(up_bits=8 * sizes.inner, leaf_saving=8 * (sizes.inner - sizes.leaf), all_reduces=1))
-
-    def from_root(self, body: bytes, size: range | None = None) -> bytes:
-        """Return the root's `body`, which has the length of this site's own, or else one within `size`."""
-        if self.parent is not None:
-            body = self._receive(self.parent, Kind.RESULT, size or len(body))
-        self._send(self.children, Kind.RESULT, body)
-        self._finish(Totals(down_bits=8 * len(body)))
-        return body
+            self._masked = None
+            nonce = fresh_nonce(session.study)
+            # With its own nonce in them, a site's masks are new whatever it is told.
+            nonces = self.gather(nonce, str) | {session.name: nonce}
+            self._masked = MaskedSums(self, Masks(session.study, session.name, self._key, nonces))
+            self._attempt_of_masks = session.joined_attempt
 
     def sum(self, values: ArrayLike) -> np.ndarray:
         """All-reduce the sum of each site's array, in the array's dtype."""
-        return self._all_reduce(Kind.SUM, np.add, np.asarray(values))
+        (total,) = self.sums([np.asarray(values)])
+        return total
+
+    def sums(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return self.arrays_from_root(self.sums_at_root(arrays))
+
+    def sums_at_root(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Return the sums of several arrays, all of floats or all of integers. They are known at the root alone."""
+        if not self.is_masked:
+            return self._in_the_clear(Kind.SUM, np.add, arrays)
+        if arrays[0].dtype.kind in "iu":
+            return [self._masked_sums.of_integers(array) for array in arrays]
+        return self._masked_sums.of_floats(arrays)
+
+    def modular_sum_at_root(self, codes: np.ndarray, bits: int) -> np.ndarray:
+        return self._masked_sums.of_integers(codes, bits)
 
     def maximum(self, values: ArrayLike) -> np.ndarray:
-        return self._all_reduce(Kind.MAXIMUM, np.maximum, np.asarray(values))
+        """All-reduce the maximum, which is some site's own number. So give only flags, or what was rounded coarsely.
+
+        Under masks the sites find it bit by bit, each by a vote, unless all have the same.
+        """
+        own = np.asarray(values)
+        if own.dtype == bool:
+            return self._any(own)
+        if not self.is_masked:
+            return self.maxima_in_the_clear([own])[0]
+        if self.are_same(digest_of_bytes(own.tobytes()))[0]:
+            return own.copy()
+        if own.dtype.kind == "i":
+            return self._largest_integers(own)
+        words = np.where(np.isnan(own), np.nan, own).astype(own.dtype).view(f"i{own.itemsize}")
+        return _in_the_order_of_floats(self._largest_integers(_in_the_order_of_floats(words))).view(own.dtype)
+
+    def maxima_in_the_clear(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """All-reduce maxima in one trip that shows each subtree's own, for a run that is not masked."""
+        return self.arrays_from_root(self._in_the_clear(Kind.MAXIMUM, np.maximum, arrays))
+
+    def are_same(self, *digests: int | None) -> list[bool | None]:
+        """Tell for each digest whether the sites that give one agree, or None if no site does."""
+        own = np.zeros((len(digests), DIGEST_BYTES + 2), np.uint32)
+        for row, digest in zip(own, digests, strict=True):
+            if digest is not None:
+                pieces = list(digest.to_bytes(DIGEST_BYTES))
+                row[:] = [1, np.dot(pieces, pieces), *pieces]
+        (totals,) = self.sums_at_root([own])
+        # Numbers are all the same if their variance is zero, which follows from their sum and that of their squares.
+        found = [
+            (count > 0, count * squares == sum(one**2 for one in sums)) for count, squares, *sums in totals.tolist()
+        ]
+        verdicts = self.array_from_root(np.array(found)).tolist()
+        return [is_same if is_given else None for is_given, is_same in verdicts]
 
     def from_site(self, is_sender: bool, values: np.ndarray) -> np.ndarray:
         """Give all sites the very bits of one site's array, as a sum to which the others add zeros."""
@@ -98,48 +108,37 @@ class Collectives:
             own = np.zeros_like(own)
         return self.sum(own).view(values.dtype).reshape(values.shape)
 
-    def gather(self, description: object, shape: JsonShape) -> dict[str, Any]:
-        """Give all sites each site's `description`, which is JSON of this `shape`."""
-        entries_shape = [{"site": str, "says": shape}]
-        entries = [{"site": self.session.name, "says": description}]
-        bodies = self.from_children(Kind.DESCRIPTION, [_DESCRIPTION_SIZES] * len(self.children))
-        for child, body in zip(self.children, bodies, strict=True):
-            with self.session.refusing(self.sites[child]):
-                entries += messages.from_json(body, entries_shape)
+    @property
+    def _masked_sums(self) -> MaskedSums:
+        assert self._masked is not None, "The sites have not agreed on masks."
+        return self._masked
 
-        # No site knows what the others send up the tree, so each message counts as the root's, which is the longest.
-        of_subtree = messages.to_json(entries)
-        self.to_parent(Kind.DESCRIPTION, of_subtree, UpwardSizes(leaf=0, inner=0))
-        of_all = self.from_root(of_subtree, _DESCRIPTION_SIZES)
-        self._count(Totals(up_bits=8 * len(of_all)))
+    def _any(self, flags: np.ndarray) -> np.ndarray:
+        (counts,) = self.sums_at_root([flags.astype(np.min_scalar_type(len(self.sites)))])
+        return self.array_from_root(counts > 0)
 
-        source = self.children[0] if self.parent is None else self.parent
-        with self.session.refusing(self.sites[source]):
-            by_site = {entry["site"]: entry["says"] for entry in messages.from_json(of_all, entries_shape)}
-            if by_site.keys() != set(self.sites):
-                raise Refused("has the wrong type: it describes other sites than take part")
-        return {name: by_site[name] for name in self.sites}
+    def _largest_integers(self, own: np.ndarray) -> np.ndarray:
+        limits = np.iinfo(own.dtype)
+        largest = np.full_like(own, limits.min)
+        for bit in reversed(range(limits.bits)):
+            trial = largest ^ (np.ones_like(own) << bit)
+            largest = np.where(self._any(np.asarray(own >= trial)), trial, largest)
+        return largest
 
-    def _all_reduce(self, kind: Kind, combine: np.ufunc, own: np.ndarray) -> np.ndarray:
-        combined = own.ravel()
-        for body in self.from_children(kind, [own.nbytes] * len(self.children)):
+    def _in_the_clear(self, kind: Kind, combine: np.ufunc, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        size = sum(array.nbytes for array in arrays)
+        combined = list(arrays)
+        for body in self.from_children(kind, [size] * len(self.children)):
             with np.errstate(all="ignore"):
-                combined = combine(combined, np.frombuffer(body, own.dtype))
-        of_subtree = combined.tobytes()
-        self.to_parent(kind, of_subtree)
-        of_all = self.from_root(of_subtree)
-        return np.frombuffer(of_all, own.dtype).reshape(own.shape).copy()
+                combined = list(map(combine, combined, messages.to_arrays(body, arrays)))
+        self.to_parent(kind, messages.from_arrays(combined))
+        return combined
 
-    def _send(self, nodes: list[int], kind: Kind, body: bytes) -> None:
-        self.session.send([self.sites[node] for node in nodes], kind, body)
 
-    def _receive(self, node: int, kind: Kind, size: int | range) -> bytes:
-        sizes = size if isinstance(size, range) else range(size, size + 1)
-        return self.session.receive(self.sites[node], kind, sizes)
+def digest_of_bytes(content: bytes) -> int:
+    return int.from_bytes(hashlib.sha256(content).digest()[:DIGEST_BYTES])
 
-    def _finish(self, cost: Totals) -> None:
-        self.session.next_step()
-        self._count(cost)
 
-    def _count(self, cost: Totals) -> None:
-        self.totals = Totals(*(so_far + more for so_far, more in zip(self.totals, cost, strict=True)))
+def _in_the_order_of_floats(words: np.ndarray) -> np.ndarray:
+    """Turn the bits of floats into integers that are ordered as the floats are, or turn those back."""
+    return np.where(words < 0, words ^ np.iinfo(words.dtype).max, words)

@@ -13,10 +13,12 @@ from jax.typing import DTypeLike
 
 from cold_jax._comm.exchange import Exchange
 from cold_jax._comm.mixing import sparse_mixing
-from cold_jax._sites.collectives import Collectives, UpwardSizes
+from cold_jax._sites import messages
+from cold_jax._sites.collectives import Collectives, digest_of_bytes
 from cold_jax._sites.messages import Kind
 from cold_jax._sites.session import open_sessions
 from cold_jax._sites.study import Study
+from cold_jax._sites.transport import UpwardSizes
 from cold_jax._utils import prng
 from cold_jax._utils.module import Array, Module, PyTree, cast_floats, static
 from cold_jax._utils.platforms import cpu_threads
@@ -44,8 +46,11 @@ class SiteRoutes(Module):
 
     def mean_at_root(self, exchange: Exchange, rows: PyTree) -> PyTree:
         own = jax.tree.map(lambda leaf: leaf[0], rows)
-        total = self.reduce(Kind.SUM, jnp.add, own)
+        total = self.through_host(self.collectives.sums_at_root, own)
         return jax.tree.map(lambda leaf: leaf / exchange.size, total)
+
+    def modular_sum_at_root(self, exchange: Exchange, codes: jax.Array, bits: int) -> jax.Array:
+        return self.through_host(lambda arrays: [self.collectives.modular_sum_at_root(arrays[0], bits)], codes[0])
 
     def compressed_mean_at_root(
         self,
@@ -89,12 +94,15 @@ class SiteRoutes(Module):
         (received,) = self.on_host(lambda body: [self.collectives.from_root(body)], values, [values])
         return received
 
-    def reduce(self, kind: Kind, combine: Callable[[jax.Array, jax.Array], jax.Array], own: PyTree) -> PyTree:
-        """Combine the values of this site's subtree, and send them on towards the root."""
-        for theirs in self._from_children(kind, [own] * len(self.children)):
-            own = jax.tree.map(combine, own, theirs)
-        self._to_parent(kind, own)
-        return own
+    def through_host(self, function: Callable[[list[np.ndarray]], list[np.ndarray]], values: PyTree) -> PyTree:
+        """Let a function on the host replace the leaves by others of the same shapes and dtypes."""
+        likes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(values)]
+
+        def on_bytes(body: bytes) -> list[bytes]:
+            return [messages.from_arrays(function(messages.to_arrays(body, likes)))]
+
+        (results,) = self.on_host(on_bytes, values, [values])
+        return results
 
     def on_host(
         self, exchange_bytes: Callable[[bytes], list[bytes] | None], sent: PyTree, likes: list[PyTree]
@@ -136,7 +144,7 @@ class SiteRoutes(Module):
         sizes = [_size(like) for like in likes]
         return self.on_host(lambda _: self.collectives.from_children(kind, sizes), None, likes)
 
-    def _to_parent(self, kind: Kind, sent: PyTree, sizes: UpwardSizes | None = None) -> None:
+    def _to_parent(self, kind: Kind, sent: PyTree, sizes: UpwardSizes) -> None:
         self.on_host(lambda body: self.collectives.to_parent(kind, body, sizes), sent, [])
 
 
@@ -162,21 +170,28 @@ class SiteExchange(Exchange):
 
     def total(self, values: PyTree, dtype: DTypeLike | None = None) -> PyTree:
         own = jax.tree.map(lambda rows: jnp.sum(rows, axis=0, dtype=dtype), values)
-        return self._all_reduce(Kind.SUM, jnp.add, own)
+        return self.routes.through_host(self.routes.collectives.sums, own)
 
     def maximum(self, values: PyTree) -> PyTree:
-        own = jax.tree.map(lambda rows: jnp.where(jnp.isnan(rows[0]), jnp.inf, rows[0]), values)
-        return self._all_reduce(Kind.MAXIMUM, jnp.maximum, own)
+        """Return the maximum, or in a masked run the mean.
+
+        There only the monitor asks, about the one iterate that all sites hold but for their processors' round-off.
+        """
+        values = jax.tree.map(lambda rows: jnp.where(jnp.isnan(rows), jnp.inf, rows), values)
+        if self.is_masked:
+            return self.mean(values)
+        own = jax.tree.map(lambda rows: rows[0], values)
+        return self.routes.through_host(self.routes.collectives.maxima_in_the_clear, own)
 
     def centre(self, x: jax.Array) -> jax.Array:
         """Return the mean of the rows. If checksums show that all are the same, as on a tree, none has to travel."""
-        checksum = prng.checksum(x, 0)
-        highest, inverted_lowest = self._all_reduce(Kind.MAXIMUM, jnp.maximum, (checksum, ~checksum))
-        return lax.cond(highest == ~inverted_lowest, lambda: x[0], lambda: self.mean(x))
+        collectives = self.routes.collectives
 
-    def _all_reduce(self, kind: Kind, combine: Callable[[jax.Array, jax.Array], jax.Array], own: PyTree) -> PyTree:
-        of_subtree = self.routes.reduce(kind, combine, own)
-        return self.routes.from_root(self, of_subtree)
+        def are_same(checksum: bytes) -> list[bytes]:
+            return [np.array(collectives.are_same(digest_of_bytes(checksum)), np.uint8).tobytes()]
+
+        (is_same,) = self.routes.on_host(are_same, prng.checksum(x, 0), [jax.ShapeDtypeStruct((), np.uint8)])
+        return lax.cond(is_same > 0, lambda: x[0], lambda: self.mean(x))
 
 
 def check_callbacks_can_run() -> None:
@@ -200,7 +215,7 @@ def check_enough_threads(study: Study) -> None:
         )
 
 
-def site_exchange(collectives: Collectives, dtype: DTypeLike) -> SiteExchange:
+def site_exchange(collectives: Collectives, dtype: DTypeLike, is_masked: bool) -> SiteExchange:
     """Return the exchange whose row 0 is this site, and whose later rows are its neighbours in their order."""
     neighbours = collectives.neighbours
     tree = collectives.tree
@@ -213,7 +228,7 @@ def site_exchange(collectives: Collectives, dtype: DTypeLike) -> SiteExchange:
     mixing = sparse_mixing(np.zeros_like(halo), halo, weights, 1, len(halo))
 
     ids = np.array([collectives.node, *neighbours], np.int32)
-    exchange = SiteExchange(mixing, ids, size=len(collectives.sites), rows=1, routes=routes)
+    exchange = SiteExchange(mixing, ids, size=len(collectives.sites), rows=1, routes=routes, is_masked=is_masked)
     return cast_floats(exchange, dtype)
 
 

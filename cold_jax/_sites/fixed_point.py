@@ -28,8 +28,12 @@ class Window(NamedTuple):
         if not sizes.any():
             return Window()
         _, exponents = np.frexp([sizes[sizes > 0].min(), sizes.max()])
-        least, largest = exponents.tolist()
-        return Window((least - jnp.finfo(values.dtype).nmant - 1) // 8, -(-largest // 8))
+        return Window.between(*exponents.tolist(), values.dtype)
+
+    @staticmethod
+    def between(least: int, largest: int, dtype: np.dtype) -> "Window":
+        """Return the places of the floats whose exponents, as `np.frexp` gives them, lie between these two."""
+        return Window((least - jnp.finfo(dtype).nmant - 1) // 8, -(-largest // 8))
 
     @property
     def width(self) -> int:
@@ -47,7 +51,8 @@ class Window(NamedTuple):
 
 def all_places(dtype: np.dtype) -> np.ndarray:
     limits = jnp.finfo(dtype)
-    return np.arange(*Window.of(np.array([limits.smallest_subnormal, limits.max], dtype)))
+    # No subnormal number is formed here, since XLA's threads take those for zero.
+    return np.arange(*Window.between(limits.minexp - limits.nmant, limits.maxexp, dtype))
 
 
 def zeros(count: int, window: Window, summands: int) -> Residues:
@@ -57,7 +62,9 @@ def zeros(count: int, window: Window, summands: int) -> Residues:
 
 
 def encode(values: np.ndarray, window: Window, summands: int) -> Residues:
-    """Return the entries of an array that the window holds, with zero for any that is not finite."""
+    """Return the entries of an array, with zero for any that is not finite."""
+    if not window.holds(Window.of(values)):
+        raise OverflowError("This site's numbers do not fit the places that the sites have agreed on.")
     room = zeros(values.size, window, summands)
     fractions, exponents = np.frexp(_finite(values).ravel())
     places, shifts = np.divmod(exponents - _MANTISSA, 8)

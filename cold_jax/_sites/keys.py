@@ -1,4 +1,4 @@
-"""Make and read a site's key file. ZeroMQ does all the cryptography."""
+"""Make and read a site's key file, whose key serves both the links and the masks."""
 
 import contextlib
 import hashlib
@@ -37,6 +37,18 @@ def import_zmq() -> ModuleType:
     if not zmq.has("curve"):
         raise ImportError("This ZeroMQ was built without CURVE, and sites never talk in plain text; use pyzmq's wheel.")
     return zmq
+
+
+def check_cryptography() -> None:
+    try:
+        from cryptography.hazmat.primitives.ciphers import CipherContext
+
+        CipherContext.reset_nonce  # noqa: B018 (It came with version 43.)
+    except (ImportError, AttributeError) as error:
+        raise ImportError(
+            "Masked sums need cryptography 43 or later: install cold-jax with its sites extra, or pip install -U "
+            "cryptography."
+        ) from error
 
 
 def write_key(path: Path) -> str:

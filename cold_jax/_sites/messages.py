@@ -10,6 +10,9 @@ import struct
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
+import numpy as np
+
 _HEADER = struct.Struct("<BIII")
 _PIECE = 2**14
 MOST_BYTES = 2**18  # ZeroMQ drops a connection at a longer frame, before it allocates any of it.
@@ -31,6 +34,7 @@ class Kind(enum.IntEnum):
     MAXIMUM = 8
     DESCRIPTION = 9
     RESULT = 10
+    MASKED_SUM = 11
 
     @property
     def carries_a_run(self) -> bool:
@@ -89,6 +93,20 @@ def check_header(found: Header, kind: Kind, step: int, sizes: range) -> None:
     if found.size not in sizes:
         due = f"at most {sizes[-1]:,}" if len(sizes) > 1 else f"{sizes[-1]:,}"
         raise Refused(f"has the wrong size: it is a {kind} of {found.size:,} bytes, where {due} are due")
+
+
+def from_arrays(arrays: Sequence[np.ndarray]) -> bytes:
+    return b"".join(array.tobytes() for array in arrays)
+
+
+def to_arrays(body: bytes, likes: Sequence[np.ndarray | jax.ShapeDtypeStruct]) -> list[np.ndarray]:
+    """Undo `from_arrays`, given the shapes and dtypes."""
+    arrays = []
+    start = 0
+    for like in likes:
+        arrays.append(np.frombuffer(body, like.dtype, like.size, start).reshape(like.shape).copy())
+        start += arrays[-1].nbytes
+    return arrays
 
 
 def to_json(value: object) -> bytes:

@@ -141,6 +141,15 @@ class Session:
                 self._awaited_kind = _NO_KIND
             return self.members.network()
 
+    @property
+    def joined_attempt(self) -> int:
+        return self._joined
+
+    @property
+    def step(self) -> int:
+        """Return the number that the next message has in this attempt. Its receiver refuses any other."""
+        return self._step
+
     def send(self, names: list[str], kind: Kind, body: bytes) -> None:
         with self._lock:
             self._check()

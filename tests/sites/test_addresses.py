@@ -64,4 +64,4 @@ def test_sites_meet_over_ipv6_and_say_where_they_listen(tmp_path, caplog):
     study.path.write_text(study.path.read_text().replace("127.0.0.1", "[::1]"))
     with caplog.at_level("INFO", "cold_jax.sites"):
         assert study.in_threads(lambda site, name: site.average(len(name)).params) == {"north": 4.5, "east": 4.5}
-    assert caplog.messages == [f"Listening at [::1]:{study.ports['north']}."]
+    assert [text for text in caplog.messages if "Listening" in text] == [f"Listening at [::1]:{study.ports['north']}."]

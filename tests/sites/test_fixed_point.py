@@ -53,6 +53,12 @@ def test_a_sum_is_exact_and_rounded_once(rows):
     assert exact_sum(rows).tolist() == [math.fsum(column) for column in rows.T.tolist()]
 
 
+def test_a_number_outside_the_window_is_an_error():
+    for value in (1e3, 1e-3):
+        with pytest.raises(OverflowError):
+            fixed_point.encode(np.array([value]), Window.of(np.ones(1)), 3)
+
+
 def test_ties_extremes_and_narrow_floats():
     largest = np.finfo(float).max
     rows = np.array(

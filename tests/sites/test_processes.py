@@ -62,7 +62,7 @@ def test_sites_reach_the_model_of_fit_through_a_crash_and_a_cut_link(tmp_path, c
             study.start("north"),
             study.start("east", path=study.write("east.toml", ports={"north": cable.port})),
         )
-        until(lambda: study.read("west.log").count("solve,sum") > 4)
+        until(lambda: study.read("west.log").count("solve,masked sum") > 8)
         west.kill()
         until(lambda: "Waiting for west: no answer" in study.read("east.err"))
         west = study.start("west")
@@ -138,7 +138,7 @@ def test_ctrl_c_tells_the_neighbours_who_go_on_to_their_own_minimiser(tmp_path, 
     write_tables(tmp_path)
     with Study(tmp_path, TRIANGLE, target="outcome", missing="mean", patience=600, on_lost_site="continue") as study:
         north, east, west = map(study.start, study.names)
-        until(lambda: study.read("west.log").count("solve,sum") > 2)
+        until(lambda: study.read("west.log").count("solve,masked sum") > 6)
         west.send_signal(signal.SIGINT)
         expected = pooled(study, capsys, ["north", "east"])
         assert [process.wait(120) for process in (north, east, west)] == [1, 1, 130]
