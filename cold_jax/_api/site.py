@@ -28,6 +28,7 @@ from cold_jax._sites.exchange import check_callbacks_can_run
 from cold_jax._sites.exposure import FEWEST_TO_MASK, Exposure
 from cold_jax._sites.keys import check_cryptography, read_key
 from cold_jax._sites.membership import SiteLost
+from cold_jax._sites.records import RecordFiles
 from cold_jax._sites.row_sets import RowSets
 from cold_jax._sites.session import Session
 from cold_jax._sites.study import parse_address, read_study
@@ -51,6 +52,7 @@ class Site:
             kept in a folder beside it.
         listen: The "host:port" to listen at, if a tunnel or a router makes it another than the study's address.
         log: A CSV file, to which a row is added for each message that leaves the site.
+        transcript: A file, to which each such message is added as a line of JSON, with its payload in hexadecimal.
         min_rows: A problem made from samples is refused if it has fewer than this.
         min_count: Such a problem is also refused if fewer samples than this could be singled out: by a rare class, by a
             column in which only they differ, or by an earlier problem that has all the others. Images and text need
@@ -71,6 +73,7 @@ class Site:
         key: str | os.PathLike[str],
         listen: str | None = None,
         log: str | os.PathLike[str] | None = None,
+        transcript: str | os.PathLike[str] | None = None,
         min_rows: int = MIN_ROWS,
         min_count: int = MIN_COUNT,
     ) -> None:
@@ -89,7 +92,7 @@ class Site:
             )
         self._used = RowSets(Path(key).expanduser().absolute(), self._key, min_count)
         self._listen = self._study.addresses.get(name) if listen is None else parse_address(listen)
-        self._log = None if log is None else Path(log).expanduser()
+        self._records = RecordFiles(*(None if file is None else Path(file).expanduser() for file in (log, transcript)))
         self._exposure = Exposure()
         self._exposure.of_sites(len(self._study.keys))
         self._calls: Calls | None = None  # The calls outlast the with block, for `lost_sites` and `traffic`.
@@ -100,7 +103,7 @@ class Site:
 
         if self._is_open:
             raise ValueError("This site is open already.")
-        links = Links(self._study, self._name, self._key, self._listen, self._log)
+        links = Links(self._study, self._name, self._key, self._listen, self._records)
         self._calls = Calls(Session(self._study, self._name, links), self._key, self._exposure)
         self._is_open = True
         return self

@@ -164,6 +164,8 @@ def _define_site(command: argparse.ArgumentParser, defaults_of_fit: argparse.Nam
     add("--out", type=_output_path, help="save the model (.json), its coefficients (.csv) or else the solution")
     add("--json", action="store_true", help="print the report as JSON")
     add("--log", type=_output_path, metavar="FILE", help="add a row to this CSV file for each message that is sent")
+    meaning = "add each message that is sent to this file, as a line of JSON with its payload"
+    add("--transcript", type=_output_path, metavar="FILE", help=meaning)
     add("--check", action="store_true", help="connect to nobody; apply the limits, and print what would be sent")
     add("--listen", metavar="HOST:PORT", help="where to listen (default: this site's address in the study)")
     meaning = "refuse with fewer rows, or with fewer for each of many levels (default: %(default)s)"

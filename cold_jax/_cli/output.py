@@ -56,9 +56,10 @@ def check_no_overwrite(inputs: Iterable[Path | None], outputs: Iterable[Path | N
         for output in written:
             if source.exists() and output.exists() and file_identity(output) == file_identity(source):
                 raise ValueError(f"{output} is the input {source} and would be overwritten; choose another name.")
-    distinct = {os.path.realpath(path) for path in written}
-    if len(distinct) < len(written):
-        raise ValueError(f"{written[0]} is named for two outputs, and one would be overwritten; choose another name.")
+    targets = [os.path.realpath(path) for path in written]
+    for output, target in zip(written, targets, strict=True):
+        if targets.count(target) > 1:
+            raise ValueError(f"{output} is named for two outputs, and one would be overwritten; choose another name.")
 
 
 def as_json(value: object) -> str:

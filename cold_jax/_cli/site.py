@@ -52,13 +52,15 @@ def site(arguments: argparse.Namespace) -> bool:
 
 
 def _run_site(arguments: argparse.Namespace) -> bool:
-    output.check_no_overwrite([arguments.study, arguments.file, arguments.key], [arguments.out, arguments.log])
+    outputs = [arguments.out, arguments.log, arguments.transcript]
+    output.check_no_overwrite([arguments.study, arguments.file, arguments.key], outputs)
     own = cj.Site(
         arguments.study,
         arguments.name,
         key=arguments.key,
         listen=arguments.listen,
         log=arguments.log,
+        transcript=arguments.transcript,
         min_rows=arguments.min_rows,
         min_count=arguments.min_count,
     )

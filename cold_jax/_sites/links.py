@@ -4,19 +4,16 @@ A site listens with a ROUTER socket, and dials with a new DEALER socket for each
 for one connection can reach the next. Frames are numbered, since CURVE would not notice that a proxy had dropped one.
 """
 
-import csv
 import dataclasses
-import datetime
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from cold_jax._sites import addresses, messages
 from cold_jax._sites.keys import KeyPair, import_zmq
 from cold_jax._sites.messages import Kind
+from cold_jax._sites.records import RecordFiles, Records
 from cold_jax._sites.study import Address, Study
-from cold_jax._utils.output_file import failure_naming
 
 if TYPE_CHECKING:
     import zmq
@@ -69,7 +66,7 @@ class Arrival(NamedTuple):
 class Links:
     """A site's sockets, which one thread at a time may use."""
 
-    def __init__(self, study: Study, name: str, key: KeyPair, listen: Address | None, log: Path | None) -> None:
+    def __init__(self, study: Study, name: str, key: KeyPair, listen: Address | None, files: RecordFiles) -> None:
         self._study = study
         self._key = key
         self._links = {other: _new_link(study, name, other) for other in study.keys if other in study.links[name]}
@@ -81,13 +78,7 @@ class Links:
         # A silent connection may be dead at one end only, which nothing but a new one would show.
         self._longest_silence = min(max(study.patience / 2, 5), 30)
 
-        self._log = None
-        if log is not None:
-            self._log = log.open("a", buffering=1, newline="", encoding="utf-8")
-            has_rows = self._log.seekable() and self._log.tell() > 0
-            if not has_rows:
-                self._add_to_log(["time", "to", "purpose", "kind", "payload_bytes", "wire_bytes"])
-
+        self._records = Records(files)
         self._context = zmq.Context()
         self._context.setsockopt(zmq.LINGER, 0)
         self._poller = zmq.Poller()
@@ -113,6 +104,8 @@ class Links:
         """Queue a message without waiting. If the link is down it is lost, and the next connection begins anew."""
         if link.route is None:
             return
+        # The transcript comes first, so that nothing leaves which is not in it.
+        self._records.transcribe(link.name, purpose, str(kind), attempt, step, body)
         socket = self._router if link.dialling is None else link.dialling.socket
         wire_bytes_before = link.wire_bytes
         try:
@@ -127,7 +120,7 @@ class Links:
         payload_bytes = len(body) if kind.carries_a_run else 0
         link.last_sent = time.monotonic()
         link.payload_bits += 8 * payload_bytes
-        self._write_log(link, purpose, str(kind), payload_bytes, link.wire_bytes - wire_bytes_before)
+        self._records.log(link.name, purpose, str(kind), payload_bytes, link.wire_bytes - wire_bytes_before)
 
     def send_on_replaced(self, link: Link, kind: Kind, body: bytes) -> None:
         """Send a last message on a caller's earlier connection, at whose end another process may still be running."""
@@ -171,9 +164,7 @@ class Links:
 
     def close(self) -> None:
         self._context.destroy(linger=500)
-        if self._log:
-            with failure_naming(self._log.name):
-                self._log.close()
+        self._records.close()
 
     def _polled(self, socket: zmq.Socket) -> zmq.Socket:
         self._poller.register(socket, zmq.POLLIN)
@@ -283,18 +274,8 @@ class Links:
         link.frames_received = 0
         link.last_received = time.monotonic()
         link.wire_bytes += handshake_bytes
-        self._write_log(link, "link", "handshake", 0, handshake_bytes)
+        self._records.log(link.name, "link", "handshake", 0, handshake_bytes)
         return Arrival(link, None)
-
-    def _write_log(self, link: Link, purpose: str, kind: str, payload_bytes: int, wire_bytes: int) -> None:
-        if self._log:
-            now = datetime.datetime.now(datetime.UTC).isoformat(timespec="milliseconds")
-            self._add_to_log([now, link.name, purpose, kind, payload_bytes, wire_bytes])
-
-    def _add_to_log(self, row: list[str | int]) -> None:
-        if self._log:
-            with failure_naming(self._log.name):
-                csv.writer(self._log).writerow(row)
 
 
 def _new_link(study: Study, name: str, other: str) -> Link:

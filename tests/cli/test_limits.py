@@ -159,6 +159,7 @@ def test_a_check_opens_nothing_and_prints_all_the_text_that_a_run_then_sends(eas
     with all_that_is_sent() as sent:
         prepared(tmp_path, files, *Y)
     each = {column["name"]: column["categories"] for column in described["columns"]}
+    assert described["masked"] and "would leave the site masked" in said.out
     assert each["stage"] == ["1", "2"] and each["who"] == each["age"] == []
     categories = [[], each["ward"], [], [], each["stage"], each["y"]]
     assert messages.to_json({"site": "east", "says": {"categories": categories, "classes": None}}) in sent["east"]

@@ -13,6 +13,9 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
+from scipy import stats
+
 import cold_jax as cj
 from cold_jax._sites.keys import read_key, write_key
 from cold_jax._sites.session import Session
@@ -53,6 +56,22 @@ def all_that_is_sent():
 
     with mock.patch.object(Session, "send", noted):
         yield sent
+
+
+def transcript(path):
+    """The lines of a transcript, less those that only keep a link going, with their payloads as bytes."""
+    lines = [json.loads(line) for line in Path(path).read_text().splitlines()]
+    return [line | {"payload": bytes.fromhex(line["payload"])} for line in lines if line["purpose"] != "link"]
+
+
+def masked_bytes(lines):
+    """All that a leaf has sent besides its descriptions, which must be masked sums."""
+    assert {line["kind"] for line in lines} == {"description", "masked sum"}
+    return np.frombuffer(b"".join(line["payload"] for line in lines if line["kind"] == "masked sum"), np.uint8)
+
+
+def is_uniform(digits):
+    return len(digits) > 2000 and stats.chisquare(np.bincount(digits.astype(np.uint8), minlength=256)).pvalue > 1e-9
 
 
 class Processes:
@@ -124,6 +143,7 @@ class Study(Processes):
 
     def start(self, name, *flags, path=None):
         files = [f"{name}.csv", "--key", f"{name}.key", "--out", f"{name}.json", "--log", f"{name}.log"]
+        files += ["--transcript", f"{name}.jsonl"]
         return self.python(name, "-m", "cold_jax", "site", str(path or self.path), name, *files, "--json", *flags)
 
 

@@ -53,6 +53,7 @@ def sparse_lasso(shards):
 
 RUNS = {
     "TreeNewton": (cj.TreeNewton(), {"tol": 1e-4, "record_every": 1000}),
+    "TreeNewton's first steps": (cj.TreeNewton(masked=True), {"tol": 0, "steps": 3, "record_every": 1000}),
     "COLD": (cj.COLD(cj.compressors.C2, 0.05, 1.0), {"tol": 0, "steps": 30}),
     "Dyna-COLD": (cj.DynaCOLD(cj.compressors.C4), {"tol": 1e-3}),
     "default": (cj.AutoCOLD(), {}),
@@ -62,10 +63,11 @@ RUNS = {
 if __name__ == "__main__":
     name = sys.argv[1]
     own = problem([SHARDS[NAMES.index(name)]])
-    with cj.Site("study.toml", name, key=f"{name}.key") as site:
+    with cj.Site("study.toml", name, key=f"{name}.key", transcript=f"{name}.jsonl") as site:
         found = {"mean": site.average({"rows": len(SHARDS[NAMES.index(name)])})}
         for label, (method, options) in RUNS.items():
             found[label] = site.solve(own, method, **options)
+            assert site.masked == ("TreeNewton" in label)
             if label == "TreeNewton" and "--crash" in sys.argv:
                 os.kill(os.getpid(), signal.SIGKILL)
         found["lasso"] = site.solve(sparse_lasso([SHARDS[NAMES.index(name)]]), cj.TreeNewton())

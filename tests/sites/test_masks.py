@@ -4,12 +4,11 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import stats
 
 from cold_jax._sites.keys import read_key
 from cold_jax._sites.masks import Masks, fresh_nonce
 from cold_jax._sites.study import read_study
-from tests.sites.harness import Study
+from tests.sites.harness import Study, is_uniform
 
 NAMES = ["north", "east", "west", "south"]
 
@@ -22,10 +21,6 @@ def study(tmp_path):
 @pytest.fixture
 def masks_of(study, tmp_path):
     return lambda name, nonces: Masks(study, name, read_key(tmp_path / f"{name}.key"), nonces)
-
-
-def is_uniform(digits):
-    return stats.chisquare(np.bincount(digits % 256, minlength=256)).pvalue > 1e-9
 
 
 def test_only_the_masks_of_all_members_cancel(study, masks_of):

@@ -18,7 +18,7 @@ import cold_jax as cj
 from cold_jax._cli.main import main
 from tests import pages
 from tests.sites import program
-from tests.sites.harness import Cable, Processes, Study, free_port, until
+from tests.sites.harness import Cable, Processes, Study, free_port, is_uniform, masked_bytes, transcript, until
 
 pytestmark = pytest.mark.slow
 TRIANGLE = [["north", "east"], ["east", "west"], ["west", "north"]]
@@ -45,7 +45,7 @@ def assert_same_model(study, name, expected, *more):
     assert found == json.loads(study.read(f"{name}.out"))
     assert all(found[field] == expected[field] for field in ("status", "loss", "classes", "features"))
     for field in ("coefficients", "intercept", *more):
-        np.testing.assert_allclose(found[field], expected[field], rtol=1e-6)
+        np.testing.assert_allclose(found[field], expected[field], rtol=1e-9)
     return found
 
 
@@ -81,6 +81,13 @@ def test_sites_reach_the_model_of_fit_through_a_crash_and_a_cut_link(tmp_path, c
     assert {row["to"] for row in log} == {"east"} and b"ward" not in cable.passed[0] + cable.passed[1]
     assert 8 * sum(int(row["payload_bytes"]) for row in log) == reports[0]["bits"]
     assert sum(int(row["wire_bytes"]) for row in log) == reports[0]["wire_bytes"]
+    assert all(report["masked"] and "not masked" not in study.read(f"{report['site']}.err") for report in reports)
+    # Masks that came again after a break would leave the same bytes for the same sums.
+    from_north = transcript(tmp_path / "north.jsonl")
+    long_sums = [line["payload"] for line in from_north if line["kind"] == "masked sum" and len(line["payload"]) > 8]
+    assert len({line["attempt"] for line in from_north}) >= 3 and len(set(long_sums)) == len(long_sums)
+    assert is_uniform(masked_bytes(from_north)) and is_uniform(masked_bytes(transcript(tmp_path / "west.jsonl")))
+    assert 8 * sum(len(line["payload"]) for line in from_north) >= reports[0]["bits"]
     assert main(["predict", str(tmp_path / "north.json"), str(tmp_path / "west.csv")]) == 0
 
 
@@ -123,6 +130,7 @@ def test_survivors_stop_and_keep_their_last_iterate(tmp_path):
     for name in ("north", "east"):
         report = json.loads(study.read(f"{name}.json"))
         assert report["status"] == "stalled" and report["lost_sites"] == ["west"] and report["steps"] > 100
+        assert not report["masked"] and "not masked. NIDS" in study.read(f"{name}.err").splitlines()[0]
         assert "Lost the site west" in study.read(f"{name}.err") and report["coefficients"][0] < -0.01
 
 
@@ -143,6 +151,7 @@ def test_ctrl_c_tells_the_neighbours_who_go_on_to_their_own_minimiser(tmp_path, 
         expected = pooled(study, capsys, ["north", "east"])
         assert [process.wait(120) for process in (north, east, west)] == [1, 1, 130]
     assert all(assert_same_model(study, name, expected)["lost_sites"] == ["west"] for name in ("north", "east"))
+    assert "not masked. Two sites" in study.read("north.err") and not json.loads(study.read("north.out"))["masked"]
     assert "Traceback" not in study.read("west.err") and not study.read("west.json")
 
 
@@ -166,6 +175,9 @@ def test_methods_take_the_steps_of_a_simulation_and_a_restarted_program_catches_
             assert simulated.bits < first["bits"] < simulated.bits + 30_000
         else:
             assert first["status"] == "converged" and abs(rows - exact).max() < 2e-3
+    from_leaf = transcript(tmp_path / "south.jsonl")
+    first_in_the_clear = [line["kind"] in ("broadcast", "maximum") for line in from_leaf].index(True)
+    assert is_uniform(masked_bytes(from_leaf[:first_in_the_clear]))
     lasso, *others = (found["lasso"]["params"]["w"] for found in results)
     assert results[0]["lasso"]["status"] == "converged" and all(np.array_equal(lasso, other) for other in others)
     model = linear_model.ElasticNet(1.5, l1_ratio=1 / 3, fit_intercept=False, tol=1e-6)
