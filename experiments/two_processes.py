@@ -1,6 +1,5 @@
 """python -m experiments.two_processes: one run over two processes on this machine, each with its own data."""
 
-import socket
 import subprocess
 import sys
 
@@ -8,14 +7,9 @@ import jax
 import numpy as np
 
 import cold_jax as cj
+from experiments.studies import free_port
 
 NODES = 7
-
-
-def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 def join(rank: int, port: int, coordinator: str = "127.0.0.1") -> jax.sharding.Mesh:

@@ -222,6 +222,7 @@ CASES = in_both_precisions(
         "faults": functools.partial(ridge, None, faults=_FAULTS),
         "AutoCOLD": functools.partial(raw_softmax, cj.AutoCOLD()),
         "TreeNewton": functools.partial(raw_softmax, cj.TreeNewton(whole_steps=False)),
+        "TreeNewton with masks": functools.partial(ridge, cj.TreeNewton(4, precondition=False, masked=True)),
         "TreeNewton with whole steps": functools.partial(raw_softmax, cj.TreeNewton(), columns=12),
         "sparse features": sparse_features,
         "TreeNewton with a prox on sparse rows": elastic_net_on_sparse_rows,

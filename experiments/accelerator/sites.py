@@ -3,7 +3,6 @@
 import functools
 import importlib.util
 import multiprocessing
-import socket
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -12,10 +11,10 @@ import jax
 import numpy as np
 
 import cold_jax as cj
-from cold_jax._sites.keys import write_key
 from cold_jax._utils.jax_versions import enable_x64
 from experiments.accelerator import answers
 from experiments.accelerator.case import Figures, Skipped, require
+from experiments.studies import on_loopback, write_study
 
 _NAMES = ("north", "south")
 _PATIENCE = 120  # A site gives the other up after this many seconds.
@@ -33,22 +32,6 @@ def _at_site(folder: Path, name: str, method: cj.Method, quick: bool, x64: bool)
     return np.asarray(solution.node_params), solution.steps
 
 
-def _write_study(folder: Path) -> None:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    listener, caller = _NAMES
-    lines = [
-        f"patience = {_PATIENCE}",
-        f'links = [["{listener}", "{caller}"]]',
-        f"[sites.{listener}]",
-        f'address = "127.0.0.1:{port}"',
-        f'key = "{write_key(folder / f"{listener}.key")}"',
-        f"[sites.{caller}]",
-        f'key = "{write_key(folder / f"{caller}.key")}"',
-    ]
-    (folder / "study.toml").write_text("\n".join(lines))
-
-
 def two_sites(method: cj.Method, quick: bool) -> Figures:
     """Run one site in this process and the other in a new one."""
     if importlib.util.find_spec("zmq") is None:
@@ -58,7 +41,7 @@ def two_sites(method: cj.Method, quick: bool) -> Figures:
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
     with tempfile.TemporaryDirectory() as name, ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as other:
         folder = Path(name)
-        _write_study(folder)
+        write_study(folder, on_loopback(_NAMES), [_NAMES], patience=_PATIENCE)
         running = other.submit(_at_site, folder, _NAMES[1], method, quick, x64)
         ours, steps = _at_site(folder, _NAMES[0], method, quick, x64)
         theirs, their_steps = running.result()

@@ -14,25 +14,28 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
 import cold_jax as cj
-from cold_jax._sites.keys import write_key
+from cold_jax._sites import collectives
 from experiments.benchmarks import slow_links
 from experiments.paper.plan import L2, TOL
-from experiments.two_processes import free_port
+from experiments.studies import on_loopback, write_study
 
 METHODS = {
     "TreeNewton": cj.TreeNewton(),
     "AutoCOLD": cj.AutoCOLD(),
     "Dyna-COLD": cj.DynaCOLD(cj.compressors.C4),
     "L-BFGS": cj.LBFGS(),
+    "TreeNewton, no masks": cj.TreeNewton(),
+    "L-BFGS, no masks": cj.LBFGS(),
 }
 _SITES, _RING = 4, [(0, 1), (1, 2), (2, 3), (3, 0)]
 _BANDWIDTH, _DELAYS, _ROUNDS = 1e6, (0.0, 0.02), 3000
 _COLUMNS = (
-    "    method",
+    "              method",
     "delay, ms",
     "   status",
     "steps",
@@ -46,15 +49,12 @@ _COLUMNS = (
 
 @contextlib.contextmanager
 def _running(
-    commands: list[list[str]], addresses: list[str], links: Sequence[tuple[int, int]]
+    commands: list[list[str]], addresses: dict[str, str], links: Sequence[tuple[int, int]]
 ) -> Iterator[Callable[[str], list[Any]]]:
     """Start a process for each site, and yield a function that sets them all a task and returns their answers."""
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as running:
-        study, workers = f"links = {json.dumps([list(map(str, link)) for link in links])}\n", list[Any]()
-        for node, address in enumerate(addresses):
-            key = write_key(Path(folder, f"{node}.key"))
-            study += f'[sites.{node}]\naddress = "{address}"\nkey = "{key}"\n'
-        Path(folder, "study.toml").write_text(study)
+        write_study(Path(folder), addresses, [list(map(str, link)) for link in links])
+        workers = []
         for node, command in enumerate(commands):
             pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
             workers.append(running.enter_context(subprocess.Popen([*command, "--worker", folder, str(node)], **pipes)))
@@ -76,9 +76,14 @@ def _work(folder: str, node: int, arguments: argparse.Namespace) -> None:
                 features, labels = cj.data.load_mnist(arguments.mnist)
                 shard = cj.data.split_by_label(labels, _SITES)[node]
                 problem = cj.objectives.softmax(features, labels, [shard], arguments.l2)
-            print(
-                json.dumps(_solve(site, problem, METHODS[task]) if task in METHODS else _round(site, node)), flush=True
-            )
+            with _without_masks() if task.endswith("no masks") else contextlib.nullcontext():
+                answer = _solve(site, problem, METHODS[task]) if task in METHODS else _round(site, node)
+            print(json.dumps(answer), flush=True)
+
+
+def _without_masks() -> contextlib.AbstractContextManager[object]:
+    """No option turns the masks off, so the sites are made to take themselves for too few."""
+    return mock.patch.object(collectives, "FEWEST_TO_MASK", math.inf)
 
 
 def _solve(site: cj.Site, problem: Any, method: cj.Method) -> dict[str, Any]:
@@ -136,13 +141,14 @@ def main() -> None:
         _work(arguments.worker[0], int(arguments.worker[1]), arguments)
         return
     command = [sys.executable, "-m", "experiments.benchmarks.sites", *sys.argv[1:]]
-    with _running([command] * 2, [f"127.0.0.1:{free_port()}" for _ in range(2)], [(0, 1)]) as ask:
+    with _running([command] * 2, on_loopback(["0", "1"]), [(0, 1)]) as ask:
         ask("round")
         print(f"A round between two sites on loopback takes {1000 * max(ask('round')):.2f} ms.", flush=True)
     cj.data.load_mnist(arguments.mnist)  # No site could download it from within its namespace.
     with slow_links.joined(_SITES, _RING) as cables:
         commands = [["ip", "netns", "exec", name, *command] for name in cables.namespaces]
-        with _running(commands, [f"{slow_links.host(node)}:7101" for node in range(_SITES)], _RING) as ask:
+        addresses = {str(node): f"{slow_links.host(node)}:7101" for node in range(_SITES)}
+        with _running(commands, addresses, _RING) as ask:
             print(*_COLUMNS, sep="  ")
             for row in (row for name in arguments.methods for row in _table_rows(name, ask, cables)):
                 print(*map(str.rjust, row, map(len, _COLUMNS)), sep="  ", flush=True)

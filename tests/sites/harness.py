@@ -19,23 +19,10 @@ from scipy import stats
 import cold_jax as cj
 from cold_jax._sites.keys import read_key, write_key
 from cold_jax._sites.session import Session
+from experiments.studies import free_port
 from tests.problems import CACHE_EVERYTHING, ROOT
 
 PATH = [["north", "east"], ["east", "west"]]
-
-
-_reserved = collections.deque()
-
-
-def free_port():
-    """A socket stays bound to it for a while, so that only a listener which asks for this very port can have it."""
-    if len(_reserved) == 100:
-        _reserved.popleft().close()
-    holder = socket.socket()
-    holder.bind(("127.0.0.1", 0))
-    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    _reserved.append(holder)
-    return holder.getsockname()[1]
 
 
 def until(condition, seconds=120):
