@@ -112,7 +112,8 @@ class PreconditionerBuilder:
             rest, rise = nodes.mean(xp.stack([across, for_each_square], axis=1))
             ratio = xp.minimum(1 + rise * (means @ means) / rest, _MOST_DAMPING)
             direction = (1 - ratio**-0.5) * of_columns * means / (means @ means)
-            diagonal = cast_floats(DiagonalPreconditioner(scale, means / of_columns, direction), nodes.dtype)
+            diagonal = DiagonalPreconditioner(scale, means / of_columns, direction, spares_the_shift=np.True_)
+            diagonal = cast_floats(diagonal, nodes.dtype)
             return select(ratio > _WORTH_DAMPING**0.5, current.with_diagonal(diagonal), current)
 
         return nodes.when(nodes.majority(along > _WORTH_DAMPING * across), damped, current)

@@ -125,12 +125,14 @@ class Preconditioner(Module):
 class DiagonalPreconditioner(Preconditioner):
     """This scales each parameter. For a linear model it may then map x ↦ x − direction · (means · x) in each class.
 
-    If `direction` picks the intercept, this centres the columns. Otherwise it damps the direction of their means.
+    If `direction` picks the intercept, this centres the columns. Otherwise it damps the direction of their means. A
+    softmax is flat where all classes shift together, so a damping that `spares_the_shift` acts on their differences.
     """
 
     scale: Any
     means: Any = None
     direction: Any = None
+    spares_the_shift: Scalar = np.False_
 
     is_identity = False
 
@@ -178,8 +180,12 @@ class DiagonalPreconditioner(Preconditioner):
     def _sheared(self, x: Any, along: Any, by: Any, back: bool = False) -> Any:
         if along is None:
             return x
-        rows, factor = x.reshape(*x.shape[:-1], len(by), -1), 1 / (1 - by @ along) if back else -1
-        return (rows + along[:, None] * (factor * (by[None] @ rows))).reshape(x.shape)
+        rows = x.reshape(*x.shape[:-1], len(by), -1)
+        factor = 1 / (1 - by @ along) if back else -1
+        scores = by[None] @ rows
+        if rows.shape[-1] > 1:
+            scores -= self.spares_the_shift * scores.mean(axis=-1, keepdims=True)
+        return (rows + along[:, None] * (factor * scores)).reshape(x.shape)
 
 
 class DensePreconditioner(Preconditioner):

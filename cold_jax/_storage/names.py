@@ -106,7 +106,7 @@ TABLE = {
         "", "step bits round gradients critical_path_bits loss grad_norm consensus_error round_offs=excess estimate"
     ),
     "Speeds": _stored("", "step rows speeds spans fastest oscillating_spans=crooked"),
-    "DiagonalPreconditioner": _stored("", "scale means direction=carrier"),
+    "DiagonalPreconditioner": _stored("", "scale means direction=carrier spares_the_shift"),
     "DensePreconditioner": _stored("", "matrix inverse"),
     "Evaluation": _stored("", "losses gradients"),
     "Anchor": _stored("", "x gradient"),

@@ -9,6 +9,9 @@ from scipy import optimize, sparse
 from sklearn import datasets, linear_model
 
 import cold_jax as cj
+from cold_jax._adapt.parameters import first_stage
+from cold_jax._comm.host_nodes import HostNodes
+from cold_jax._runtime.device import DeviceBackend
 from cold_jax._utils.jax_versions import enable_x64
 from tests import raw
 from tests.problems import RING, Ridge, after, assert_identical, by_auto_cold, mostly_slow, quietly, relative_error
@@ -256,3 +259,15 @@ def test_a_neural_network_keeps_its_own_coordinates():
     solution = by_auto_cold(cj.Problem(loss, model, (features, targets)), RING, tol=1e-4, steps=1000)
     assert solution.method.precondition is False
     assert np.mean((jax.vmap(solution.params)(features[0]) - targets[0]) ** 2) < 0.05
+
+
+def test_damping_leaves_the_shift_of_all_classes_as_it_is():
+    """The loss is flat along it, so noise that a shorter direction took in would take many steps to leave."""
+    features = np.random.default_rng(0).normal(3, 1, (200, 24)).astype(np.float32)
+    problem = cj.objectives.softmax(features, np.arange(200) % 3, SHARDS, 0.1)
+    nodes = HostNodes(DeviceBackend(problem, RING_OF_8, jax.random.key(0)))
+    damping = first_stage(cj.TreeNewton(), nodes, preconditioned=True).preconditioner
+    shift, contrast = (np.outer(features.mean(axis=0), classes).ravel() for classes in ([1, 1, 1], [1, -1, 0]))
+    np.testing.assert_allclose(damping.to_params(shift), shift, rtol=1e-5)
+    assert np.linalg.norm(damping.to_params(contrast)) < np.linalg.norm(contrast) / 4
+    np.testing.assert_allclose(damping.from_params(damping.to_params(shift + contrast)), shift + contrast, atol=1e-4)
