@@ -26,13 +26,14 @@ from cold_jax._monitor.windows import Series, Window
 from cold_jax._problem import oracle
 from cold_jax._utils.control_flow import only_if, select
 from cold_jax._utils.module import Array, Scalar, array_module, cast_floats
-from cold_jax._utils.tolerances import LEAST_FALL, promised_error
-from cold_jax.methods._base import Method, shortest_window
+from cold_jax._utils.tolerances import LEAST_FALL, promised_error, round_off
+from cold_jax.methods._base import Method, shortest_window, traits
 
 _PATIENCE = 3  # A run has stalled after this many windows without progress.
 _MARGIN = 1.5  # The estimate is multiplied by this, since Newton's step is exact to first order only.
 _UNKNOWN_SHORTFALL = 50  # If the first estimate cannot tell the error, as beside a prox's kink, this stands in.
 _NEAR_ROUND_OFF = 100  # Weak mixing and compression noise can hold a run this far above round-off.
+_CHEAP_DIGITS = 1e-14  # Whole steps go on to this, since one more of them gains several digits.
 _BOTTOMLESS = 1e3  # A loss has no bottom if it fell by this many times its first size before the iterates overflowed.
 
 
@@ -95,6 +96,9 @@ class StoppingRule:
     @staticmethod
     def for_method(method: Method, backend: Backend, limits: Limits, initial: InitialScales) -> "StoppingRule":
         """Return the rule for a run from its first step, on a network that is not traced."""
+        if traits(method).whole_steps:
+            dtype = backend.problem.dtype
+            limits = limits._replace(round_offs=limits.round_offs * round_off(dtype, _CHEAP_DIGITS) / round_off(dtype))
         return StoppingRule(
             limits=limits,
             initial=initial,

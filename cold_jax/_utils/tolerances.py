@@ -12,6 +12,6 @@ def promised_error(dtype: Any) -> float:
     return 1e-3 if np.dtype(dtype) == np.float32 else 1e-7
 
 
-def round_off(dtype: Any) -> float:
+def round_off(dtype: Any, least: float = 1e-12) -> float:
     """Return the relative size that counts as round-off. The last digits of float64 are not worth their bits."""
-    return max(16 * float(np.finfo(dtype).eps), 1e-12)
+    return max(16 * float(np.finfo(dtype).eps), least)

@@ -117,3 +117,10 @@ def test_no_hessian_is_sent_where_it_is_unwanted_or_dear(problem, method):
 def test_a_bad_choice_is_refused():
     with pytest.raises(TypeError, match="whole_steps must be True, False or None, found 'yes'"):
         cj.TreeNewton(whole_steps="yes")
+
+
+def test_in_float64_they_go_on_until_masks_change_no_ninth_digit(x64):
+    features, labels = load_breast_cancer(return_X_y=True)
+    problem = cj.objectives.logistic(features[:, :10], labels, np.array_split(np.arange(569), 4), intercept=True)
+    plain, masked = (cj.solve(problem, cj.networks.path(4), cj.TreeNewton(masked=masked)) for masked in (False, True))
+    np.testing.assert_allclose(masked.params, plain.params, rtol=1e-10)
