@@ -29,6 +29,7 @@ nav:
       - explanation/communication.md
       - explanation/auto-cold.md
       - explanation/tree-newton.md
+      - explanation/masks.md
       - explanation/preconditioning.md
       - explanation/stopping.md
       - explanation/faults.md
