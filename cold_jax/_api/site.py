@@ -60,9 +60,10 @@ class Site:
 
     Examples:
         >>> import cold_jax as cj
-        >>> def mean_age(own_mean):
+        >>> def mean_age(ages):
         ...     with cj.Site("study.toml", "north", key="north.key") as site:
-        ...         return site.average(own_mean).params
+        ...         total, count = site.average([sum(ages), len(ages)]).params
+        ...         return total / count
     """
 
     def __init__(

@@ -27,6 +27,8 @@ from cold_jax._cli.summary import Summary, check_size_of_summary
 from cold_jax._sites import keys
 from cold_jax._sites.agreement import check_same
 from cold_jax._sites.calls import Call
+from cold_jax._sites.collectives import Collectives
+from cold_jax._sites.cox import is_event_anywhere
 from cold_jax._sites.membership import SiteLost
 from cold_jax._sites.session import logger
 from cold_jax._sites.study import read_study
@@ -292,12 +294,12 @@ class _Fit:
         return prepared_solve(problem, self.file.thresholds, Options(method, options.steps, options.tol, key))
 
 
-def _with_an_event(training: TrainingData, sites: Pool) -> TrainingData:
+def _with_an_event(training: TrainingData, sites: Collectives) -> TrainingData:
     """Let a site without events take part. An event that outlasts all other rows adds nothing to Cox's loss."""
     events = training.roles["event"]
     weights = training.roles.get("weights", np.ones(len(events)))
     has_event = bool((weights * events).any())
-    if not sites.maximum(has_event):
+    if not is_event_anywhere(sites, has_event):
         raise ValueError("There is no event at any site, since every time is censored; a Cox model needs some.")
     if has_event:
         return training

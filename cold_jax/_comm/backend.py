@@ -141,6 +141,10 @@ class Backend:
         """Return the maximum of all nodes' rows."""
         return rows.max(axis=0)
 
+    def maximum_of_shared(self, rows: np.ndarray) -> np.ndarray:
+        """Return the maximum of figures that are no node's secret, and mostly the same at all."""
+        return self.maximum(rows)
+
     def are_same(self, checksum: int) -> bool:
         """Tell whether all processes have the same checksum."""
         largest, minus_least = self.maximum(np.array([[checksum, -checksum]], np.int64))

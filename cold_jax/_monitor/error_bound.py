@@ -19,7 +19,7 @@ def error_bound(backend: Backend, answer: np.ndarray, latest: Diagnostics) -> fl
     problem = backend.problem
     if problem.prox is not None or not oracle.is_built_in(problem):
         return math.inf
-    l2 = -max(float(backend.maximum(-backend.own_rows(group.l2))) for group in each_group(problem.data))
+    l2 = -max(float(backend.maximum_of_shared(-backend.own_rows(group.l2))) for group in each_group(problem.data))
     if l2 <= 0:
         return math.inf
     distance = float(latest.grad_norm) / l2

@@ -101,7 +101,7 @@ class MeanObjective:
         if self.has_prox or not is_from_samples(self.problem.data):
             return np.False_
         backend = self._backend
-        largest = [backend.maximum(backend.own_rows(group.l2)) for group in each_group(self.problem.data)]
+        largest = [backend.maximum_of_shared(backend.own_rows(group.l2)) for group in each_group(self.problem.data)]
         return ~self.xp.stack(largest).any()
 
     def _hessian_from_scores(self, held: PyTree) -> Callable[[Array], Array]:

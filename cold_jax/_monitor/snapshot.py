@@ -78,7 +78,7 @@ class Snapshot:
         return current.in_fixed_form(problem, may_be_dense=True).with_dense(white.preconditioner)
 
     def _maximum(self, value: float) -> float:
-        return float(self.backend.maximum(np.array([float(value)])))
+        return float(self.backend.maximum_of_shared(np.array([float(value)])))
 
     @np.errstate(all="ignore")
     def _error_of_the_mean(self) -> ErrorEstimate:

@@ -72,6 +72,9 @@ class SiteBackend(Backend):
             return self.collectives.maximum(sent).astype(rows.dtype)
         return self.collectives.maxima_in_the_clear([np.asarray(sent)])[0].astype(rows.dtype)
 
+    def maximum_of_shared(self, rows: np.ndarray) -> np.ndarray:
+        return self.collectives.maximum_of_shared(rows[0]) if self.exchange.is_masked else self.maximum(rows)
+
     def are_same(self, checksum: int) -> bool:
         return bool(self.collectives.are_same(checksum)[0])
 

@@ -142,7 +142,7 @@ class Calls:
 
     def _earliest(self, position: int) -> int:
         """Return the earliest call that any site is at."""
-        lowest = -int(self._collectives.maximum(np.int32(-position)))
+        lowest = -int(self._collectives.maximum_of_shared(np.int32(-position)))
         return max(0, lowest)
 
     def _counted(self, call: Call[Result]) -> Result:

@@ -55,12 +55,17 @@ class Collectives(Transport):
         return self.arrays_from_root(self.sums_at_root(arrays))
 
     def sums_at_root(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """Return the sums of several arrays, all of floats or all of integers. They are known at the root alone."""
+        """Return the sums of several arrays, which are known at the root alone."""
         if not self.is_masked:
             return self._in_the_clear(Kind.SUM, np.add, arrays)
-        if arrays[0].dtype.kind in "iu":
-            return [self._masked_sums.of_integers(array) for array in arrays]
-        return self._masked_sums.of_floats(arrays)
+        masked = self._masked_sums
+        are_integers = [array.dtype.kind in "iu" for array in arrays]
+        if not any(are_integers):
+            return masked.of_floats(arrays)
+        return [
+            masked.of_integers(array) if is_integer else masked.of_floats([array])[0]
+            for array, is_integer in zip(arrays, are_integers, strict=True)
+        ]
 
     def modular_sum_at_root(self, codes: np.ndarray, bits: int) -> np.ndarray:
         return self._masked_sums.of_integers(codes, bits)
@@ -68,26 +73,34 @@ class Collectives(Transport):
     def maximum(self, values: ArrayLike) -> np.ndarray:
         """All-reduce the maximum, which is some site's own number. So give only flags, or what was rounded coarsely.
 
-        Under masks the sites find it bit by bit, each by a vote, unless all have the same.
+        Under masks the sites find it bit by bit, each by a vote.
         """
         own = np.asarray(values)
         if own.dtype == bool:
             return self._any(own)
         if not self.is_masked:
             return self.maxima_in_the_clear([own])[0]
-        if self.are_same(digest_of_bytes(own.tobytes()))[0]:
-            return own.copy()
         if own.dtype.kind == "i":
             return self._largest_integers(own)
         words = np.where(np.isnan(own), np.nan, own).astype(own.dtype).view(f"i{own.itemsize}")
         return _in_the_order_of_floats(self._largest_integers(_in_the_order_of_floats(words))).view(own.dtype)
+
+    def maximum_of_shared(self, values: ArrayLike) -> np.ndarray:
+        """All-reduce the maximum of what is no secret and mostly the same at all sites, which a digest then shows."""
+        own = np.array(values)
+        if self.is_masked and self.are_same(digest_of_bytes(own.tobytes()))[0]:
+            return own
+        return self.maximum(own)
 
     def maxima_in_the_clear(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         """All-reduce maxima in one trip that shows each subtree's own, for a run that is not masked."""
         return self.arrays_from_root(self._in_the_clear(Kind.MAXIMUM, np.maximum, arrays))
 
     def are_same(self, *digests: int | None) -> list[bool | None]:
-        """Tell for each digest whether the sites that give one agree, or None if no site does."""
+        """Tell for each digest whether the sites that give one agree, or None if no site does.
+
+        The root could check a guess against their sum, so a digest must not stand for a figure from a site's rows.
+        """
         own = np.zeros((len(digests), DIGEST_BYTES + 2), np.uint32)
         for row, digest in zip(own, digests, strict=True):
             if digest is not None:
@@ -122,7 +135,10 @@ class Collectives(Transport):
         largest = np.full_like(own, limits.min)
         for bit in reversed(range(limits.bits)):
             trial = largest ^ (np.ones_like(own) << bit)
-            largest = np.where(self._any(np.asarray(own >= trial)), trial, largest)
+            is_reached, is_exceeded = self._any(np.stack([own >= trial, own > largest]))
+            if not is_exceeded.any():  # The remaining bits are zero, as most of a round number's are.
+                break
+            largest = np.where(is_reached, trial, largest)
         return largest
 
     def _in_the_clear(self, kind: Kind, combine: np.ufunc, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:

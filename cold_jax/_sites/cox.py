@@ -28,11 +28,20 @@ def is_all_censored(sites: Collectives, codes: Collection[float]) -> bool:
     return bool(has_two)
 
 
+def is_event_anywhere(sites: Collectives, has_event: bool) -> bool:
+    """Tell whether any site has an event, and warn if too few do to hide each other's sums."""
+    sites_with_events = int(sites.sum(np.int32(has_event)))
+    sites.exposure.of_events(sites_with_events, len(sites.sites))
+    return sites_with_events > 0
+
+
 def as_one_stratum(problem: Problem, loss: CoxLoss, sites: Collectives) -> Problem:
     """Return a site's Cox problem as it would be among the pooled rows."""
     if loss.ties == "efron":
         _check_same_kind_of_weights(problem, loss, sites)
-    if not is_all_censored(sites, loss.event_codes):
+    has_event = not is_all_censored(sites, loss.event_codes)
+    is_event_anywhere(sites, has_event)
+    if has_event:
         return problem
     features, risk_sets = problem.data.samples
     no_events = jax.device_put(np.zeros(risk_sets.event.shape, problem.dtype))

@@ -15,6 +15,10 @@ class Exposure:
         if count < FEWEST_TO_MASK:
             self._announce("Two sites cannot hide their sums from each other, since each knows the total and its own.")
 
+    def of_events(self, sites_with_events: int, sites: int) -> None:
+        if 0 < sites_with_events < FEWEST_TO_MASK <= sites:
+            self._announce("Fewer than three sites have an event, and the others add nothing to a Cox model's sums.")
+
     def of_method(self, name: str) -> None:
         self._announce(f"{name} may show this site's iterates and gradients to its neighbours, as TreeNewton does not.")
 

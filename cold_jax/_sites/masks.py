@@ -4,7 +4,7 @@ Each pair of members draws one stream from a secret that only they have. The one
 and the other subtracts it. All cryptography is that of the `cryptography` package.
 
 References:
-    Bonawitz et al., "Practical Secure Aggregation for Privacy-Preserving Machine Learning", 2017, section 4.0.1.
+    Bonawitz et al., "Practical Secure Aggregation for Privacy-Preserving Machine Learning", 2017.
 """
 
 import hashlib

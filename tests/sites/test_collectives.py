@@ -8,6 +8,7 @@ import pytest
 
 from cold_jax._api.site import calls_of, new_call
 from cold_jax._sites import fixed_point
+from cold_jax._sites.cox import is_event_anywhere
 from tests.sites.harness import Study
 
 pytestmark = pytest.mark.usefixtures("little_waiting")
@@ -79,9 +80,10 @@ def test_integers_flags_and_maxima(tmp_path):
     def work(sites):
         node = sites.node
         maxima = [sites.maximum(own) for own in (floats[node], integers[node], [node == 1, False], 2.5, node - 7)]
-        return [*maxima, sites.sum(np.int64(-(2**60) + node))]
+        shared = [sites.maximum_of_shared(own) for own in (0.1, 0.1 * node)]
+        return [*maxima, *shared, *sites.sums([np.array(-(2**60) + node), np.float32([0.5, -1.5])])]
 
-    expected = [floats.max(axis=0), integers.max(axis=0), [True, False], 2.5, -5, -3 * 2**60 + 3]
+    expected = [floats.max(axis=0), integers.max(axis=0), [True, False], 2.5, -5, 0.1, 0.2, -3 * 2**60 + 3, [1.5, -4.5]]
     np.testing.assert_equal(at_all_sites(tmp_path, work), expected)
 
 
@@ -91,3 +93,11 @@ def test_digests_are_compared_among_the_sites_that_give_one(tmp_path):
         return sites.are_same(2**56 - 1, 4 + node, [5, 5, None][node], [5, 6, None][node], None)
 
     assert at_all_sites(tmp_path, work) == [True, False, True, False, None]
+
+
+@pytest.mark.parametrize(("with_events", "is_masked"), [(3, True), (2, False), (1, False)])
+def test_sites_without_events_hide_nobody(tmp_path, with_events, is_masked):
+    def work(sites):
+        return is_event_anywhere(sites, sites.node < with_events), not sites.exposure.notices
+
+    assert at_all_sites(tmp_path, work) == (True, is_masked)
