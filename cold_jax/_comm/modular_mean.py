@@ -29,7 +29,7 @@ def modular_mean_at_root(
 ) -> tuple[PyTree, jax.Array]:
     """Return the mean of the `exact` rows, and about that of the `vectors`, which is finer for a larger `width`.
 
-    The error is relative to how far that mean is from `guess`, which only the root needs to know.
+    The error is relative to how far that mean is from zero or from `guess`, which only the root needs to know.
     """
     size = network_size(nodes)
     bits = modulus_bits(width, size)
@@ -41,7 +41,13 @@ def modular_mean_at_root(
 
     sampled = np.linspace(0, len(expected), min(SKETCH, len(expected)), endpoint=False, dtype=np.int32)
     exact, sketch = mean_at_root(nodes, (exact, rotated[:, sampled]))
-    deviation = norm(size * sketch - expected[sampled], 2) / len(sampled) ** 0.5
+    miss = norm(size * sketch - expected[sampled], 2)
+    without_guess = norm(size * sketch, 2)
+    # A guess from where the vectors were far longer would drown them for many steps.
+    guess_helps = miss < without_guess
+    guess = jnp.where(guess_helps, guess, 0)
+    expected = jnp.where(guess_helps, expected, 0)
+    deviation = jnp.where(guess_helps, miss, without_guess) / len(sampled) ** 0.5
     unit = from_root(nodes, deviation / _units_per_deviation(bits, size))
 
     def wrapped(entries: jax.Array, threshold: jax.Array | float) -> jax.Array:

@@ -39,6 +39,11 @@ def test_the_error_is_relative_to_the_distance_from_the_guess(size, own_size):
         assert relative_error(found, MEAN) < 0.4 * distance_of_guess
 
 
+@pytest.mark.parametrize("factor", [1e20, np.nan])
+def test_a_guess_that_is_worse_than_none_is_dropped(factor):
+    assert relative_error(compiled_mean(3)(np.tile(MEAN, (3, 1)), factor * MEAN), MEAN) < 0.4
+
+
 def test_a_right_guess_stays_and_one_row_that_is_not_finite_spoils_all():
     zeros = np.zeros((3, D), np.float32)
     assert not compiled_mean(3)(zeros, zeros[0]).any()

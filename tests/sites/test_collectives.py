@@ -3,9 +3,11 @@
 import math
 from unittest import mock
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import cold_jax as cj
 from cold_jax._api.site import calls_of, new_call
 from cold_jax._sites import fixed_point
 from cold_jax._sites.cox import is_event_anywhere
@@ -101,3 +103,17 @@ def test_sites_without_events_hide_nobody(tmp_path, with_events, is_masked):
         return is_event_anywhere(sites, sites.node < with_events), not sites.exposure.notices
 
     assert at_all_sites(tmp_path, work) == (True, is_masked)
+
+
+@pytest.mark.slow
+def test_a_loss_that_is_not_finite_at_one_site_shortens_the_step(tmp_path):
+    """The sum of the losses is least at x = (9 − √17) / 6, and Newton's first step goes beyond west's edge at 1."""
+
+    def work(site, name):
+        edge = np.float32([1 if name == "west" else 1e30])
+        weight = np.float32([name == "west"]) * 4 / 3
+        problem = cj.Problem(lambda x, own: (x - 2) ** 2 - own[1] * jnp.log(own[0] - x), 0.0, (edge, weight))
+        return site.solve(problem)
+
+    for solution in Study(tmp_path).in_threads(work).values():
+        assert solution.status == "converged" and solution.params == pytest.approx((9 - 17**0.5) / 6, rel=1e-5)
