@@ -28,7 +28,8 @@ class Window(NamedTuple):
         if not sizes.any():
             return Window()
         _, exponents = np.frexp([sizes[sizes > 0].min(), sizes.max()])
-        return Window.between(*exponents.tolist(), values.dtype)
+        least, largest = exponents.tolist()
+        return Window.between(least, largest, values.dtype)
 
     @staticmethod
     def between(least: int, largest: int, dtype: np.dtype) -> "Window":

@@ -54,7 +54,7 @@ def _running(
     """Start a process for each site, and yield a function that sets them all a task and returns their answers."""
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as running:
         write_study(Path(folder), addresses, [list(map(str, link)) for link in links])
-        workers = []
+        workers: list[Any] = []
         for node, command in enumerate(commands):
             pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
             workers.append(running.enter_context(subprocess.Popen([*command, "--worker", folder, str(node)], **pipes)))
