@@ -105,7 +105,7 @@ class Site:
         if self._is_open:
             raise ValueError("This site is open already.")
         links = Links(self._study, self._name, self._key, self._listen, self._records)
-        self._calls = Calls(Session(self._study, self._name, links), self._key, self._exposure)
+        self._calls = Calls(Session(self._study, self._name, links), self._key, self._thresholds, self._exposure)
         self._is_open = True
         return self
 

@@ -16,6 +16,8 @@ class Pool(Protocol):
 
     def maximum(self, values: ArrayLike) -> np.ndarray: ...
 
+    def may_show_single_rows(self) -> bool: ...
+
 
 class OneProcess:
     """The pool of a process that has all the rows."""
@@ -25,6 +27,9 @@ class OneProcess:
 
     def maximum(self, values: ArrayLike) -> np.ndarray:
         return np.asarray(values)
+
+    def may_show_single_rows(self) -> bool:
+        return True
 
 
 def average(values: Matrix, weights: np.ndarray | None, pool: Pool) -> np.ndarray:

@@ -52,11 +52,13 @@ def as_they_are(features: Matrix) -> Statistics:
 def largest_entries(features: sparse.csr_matrix, pool: Pool) -> Statistics:
     """Scale LIBSVM's features by their largest entries, since a standard deviation would blow up the rare columns.
 
-    Such an entry is one row's own value, so it is rounded up to a power of two.
+    Such an entry is one row's own value, so where that is a secret it is rounded up to a power of two.
     """
     width = features.shape[1]
-    own = np.maximum(abs(features).max(axis=0).toarray().ravel(), _EPSILON)
-    largest = 2.0 ** pool.maximum(np.ceil(np.log2(own)).astype(np.int16))
+    own = abs(features).max(axis=0).toarray().ravel()
+    if not pool.may_show_single_rows():
+        own = np.exp2(np.ceil(np.log2(np.maximum(own, _EPSILON))))
+    largest = pool.maximum(own)
     spread = np.where(largest < 10 * _EPSILON, 1, largest)
     return Statistics(np.zeros(width), spread, [width])
 

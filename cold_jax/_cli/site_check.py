@@ -102,7 +102,7 @@ def _described(column: ColumnText) -> str:
 def _sums(study: argparse.Namespace) -> list[str]:
     sums = [
         "The numbers of rows, of those in each class or with an event, of those dropped, and of cells filled",
-        "Each feature's count and sum, and its spread or the power of two above its entries",
+        "Each feature's count and sum, and its spread, or in a LIBSVM file a bound on its entries",
         "The target's sum, or the counts that find its median, to start the intercept",
     ]
     if study.weights is not None:

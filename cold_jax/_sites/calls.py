@@ -17,6 +17,7 @@ import numpy as np
 from cold_jax._comm.cost import Totals
 from cold_jax._sites.agreement import check_same
 from cold_jax._sites.collectives import Collectives
+from cold_jax._sites.disclosure import Thresholds
 from cold_jax._sites.exposure import Exposure
 from cold_jax._sites.keys import KeyPair
 from cold_jax._sites.membership import SiteLost
@@ -99,10 +100,10 @@ def _check_all_have_ended(call: Call) -> None:
 class Calls:
     """The calls that a site has made, in their order."""
 
-    def __init__(self, session: Session, key: KeyPair, exposure: Exposure) -> None:
+    def __init__(self, session: Session, key: KeyPair, thresholds: Thresholds, exposure: Exposure) -> None:
         self.session = session
         self._key = key
-        self._collectives = Collectives(session, key, exposure)
+        self._collectives = Collectives(session, key, thresholds, exposure)
         self._made: list[Call] = []
 
     def new(self, work: Callable[[Call], Result], data: bytes = b"") -> Call[Result]:

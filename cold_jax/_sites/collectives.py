@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cold_jax._sites import messages
+from cold_jax._sites.disclosure import Thresholds
 from cold_jax._sites.exposure import FEWEST_TO_MASK, Exposure
 from cold_jax._sites.keys import KeyPair
 from cold_jax._sites.masked_sums import MaskedSums
@@ -20,10 +21,11 @@ DIGEST_BYTES = 7
 class Collectives(Transport):
     """Every site makes the same calls in the same order."""
 
-    def __init__(self, session: Session, key: KeyPair, exposure: Exposure) -> None:
+    def __init__(self, session: Session, key: KeyPair, thresholds: Thresholds, exposure: Exposure) -> None:
         super().__init__(session)
         self.exposure = exposure
         self._key = key
+        self._thresholds = thresholds
         self._masked: MaskedSums | None = None
         self._attempt_of_masks = -1
 
@@ -76,10 +78,10 @@ class Collectives(Transport):
         Under masks the sites find it bit by bit, each by a vote.
         """
         own = np.asarray(values)
-        if own.dtype == bool:
-            return self._any(own)
         if not self.is_masked:
             return self.maxima_in_the_clear([own])[0]
+        if own.dtype == bool:
+            return self._any(own)
         if own.dtype.kind == "i":
             return self._largest_integers(own)
         words = np.where(np.isnan(own), np.nan, own).astype(own.dtype).view(f"i{own.itemsize}")
@@ -95,6 +97,10 @@ class Collectives(Transport):
     def maxima_in_the_clear(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         """All-reduce maxima in one trip that shows each subtree's own, for a run that is not masked."""
         return self.arrays_from_root(self._in_the_clear(Kind.MAXIMUM, np.maximum, arrays))
+
+    def may_show_single_rows(self) -> bool:
+        """Tell whether every owner has lifted the limit that guards those."""
+        return not self.maximum(self._thresholds.min_count > 1)
 
     def are_same(self, *digests: int | None) -> list[bool | None]:
         """Tell for each digest whether the sites that give one agree, or None if no site does.
@@ -127,18 +133,19 @@ class Collectives(Transport):
         return self._masked
 
     def _any(self, flags: np.ndarray) -> np.ndarray:
-        (counts,) = self.sums_at_root([flags.astype(np.min_scalar_type(len(self.sites)))])
-        return self.array_from_root(counts > 0)
+        counts = self.modular_sum_at_root(flags.astype(np.int32), len(self.sites).bit_length())
+        verdicts = self.array_from_root(np.packbits(counts > 0))
+        return np.unpackbits(verdicts, count=flags.size).astype(bool).reshape(flags.shape)
 
     def _largest_integers(self, own: np.ndarray) -> np.ndarray:
         limits = np.iinfo(own.dtype)
         largest = np.full_like(own, limits.min)
         for bit in reversed(range(limits.bits)):
             trial = largest ^ (np.ones_like(own) << bit)
-            is_reached, is_exceeded = self._any(np.stack([own >= trial, own > largest]))
-            if not is_exceeded.any():  # The remaining bits are zero, as most of a round number's are.
+            votes = self._any(np.append(own >= trial, (own > largest).any()))
+            if not votes[-1]:  # The remaining bits are zero, as most of a round number's are.
                 break
-            largest = np.where(is_reached, trial, largest)
+            largest = np.where(votes[:-1].reshape(own.shape), trial, largest)
         return largest
 
     def _in_the_clear(self, kind: Kind, combine: np.ufunc, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:

@@ -23,7 +23,7 @@ def table(name, **columns):
     return pd.DataFrame({key: np.resize(np.array(value, object), rows) for key, value in (usual | columns).items()})
 
 
-def prepared(folder, tables, *flags):
+def prepared(folder, tables, *flags, **limits):
     """What each site makes of its table, and what `fit` makes of all."""
     study, files = Study(folder), [folder / f"{name}.csv" for name in ROWS]
     for file, content in zip(files, tables, strict=True):
@@ -47,4 +47,5 @@ def prepared(folder, tables, *flags):
         rows = read_files(files, reading, options.columns, options.drop)
         return finished(rows, np.unique(rows.dataset.labels), OneProcess(), 120)
 
-    return list(study.in_threads(at_site).values()), pooled
+    sites = {name: study.site(name, **limits) for name in ROWS}
+    return list(study.in_threads(at_site, **sites).values()), pooled

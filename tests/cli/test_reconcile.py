@@ -118,7 +118,7 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 def test_sites_prepare_their_rows_as_fit_does(tmp_path, case):
-    sites, pooled = prepared(tmp_path, *CASES[case])
+    sites, pooled = prepared(tmp_path, *CASES[case], min_count=1 if case == "libsvm" else 3)
     expected = pooled()
     for own in sites:
         assert not isinstance(own, Exception), own
@@ -133,6 +133,12 @@ def test_sites_prepare_their_rows_as_fit_does(tmp_path, case):
     np.testing.assert_allclose(np.concatenate([own.targets for own in sites]), expected.targets, atol=1e-12)
     for role, values in expected.roles.items():
         np.testing.assert_allclose(np.concatenate([own.roles[role] for own in sites]), values)
+
+
+def test_no_rows_own_value_scales_a_libsvm_column_by_default(tmp_path):
+    sites, pooled = prepared(tmp_path, *CASES["libsvm"])
+    assert pooled().scaling.spread.tolist() == [60, 24, 60, 24, 1, 1, 36]
+    assert all(own.scaling.spread.tolist() == [64, 32, 64, 32, 1, 1, 64] for own in sites)
 
 
 @pytest.mark.parametrize(
