@@ -187,8 +187,9 @@ def test_mistakes_are_one_line(capsys, command, message):
 
 @pytest.mark.slow
 def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path, source):
-    """The wheel is built from a source archive."""
+    """The wheel is built from a source archive. Optimising its kernels would take most of the time."""
     pip = [sys.executable, "-m", "pip", "--quiet"]
+    (source / "setup.py").write_text((source / "setup.py").read_text().replace("-O3", "-O0"))
     subprocess.run([sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, source], check=True)
     subprocess.run(
         [*pip, "install", "--no-deps", "--no-index", "--target", "site", *tmp_path.glob("*.whl")], check=True

@@ -1,5 +1,6 @@
 """A site keeps to its owner's limits, whatever way a column is written."""
 
+import dataclasses
 import json
 from pathlib import Path
 from unittest import mock
@@ -9,6 +10,7 @@ import pytest
 
 from cold_jax._cli.main import main
 from cold_jax._sites import messages, session
+from cold_jax._sites.study import read_study
 from tests.cli.tables import ROWS, Y, prepared, table
 from tests.sites.harness import Study, all_that_is_sent
 
@@ -104,6 +106,9 @@ def east(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(session, "_LEAVING", 0)
     monkeypatch.setattr(session, "_FOR_LATECOMERS", 0)
+    monkeypatch.setattr(
+        "cold_jax._api.site.read_study", lambda path: dataclasses.replace(read_study(path), patience=0.05)
+    )
 
     def run(content, options, *flags):
         if not Path("study.toml").exists():
