@@ -62,8 +62,9 @@ def check_bounded(problem: Problem, unbounded: np.ndarray, labels: list[str]) ->
 def check_minimiser(
     x: np.ndarray, gradient: np.ndarray, white: Whitening, variances: np.ndarray, dtype: np.dtype
 ) -> None:
-    slope = white.preconditioner.matrix.T @ gradient
-    step = white.preconditioner.matrix @ slope
+    root = white.preconditioner.matrix
+    slope = root.T @ gradient
+    step = root @ slope
     # A perfect fit has standard errors of zero, which round-off alone exceeds.
     precision = max(promised_error(np.float64), 100 * float(np.finfo(dtype).eps))
     is_round_off = np.linalg.norm(slope) <= precision * np.linalg.norm(white.inverse @ x)

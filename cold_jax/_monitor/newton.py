@@ -82,7 +82,7 @@ class Newton:
         self._preconditioner = preconditioner.with_diagonal(self._diagonal)
         self._hessian = self._hessian_in(self._preconditioner)
         self._lengths = self._preconditioner.row_norms(objective.random_signs(Seed.LENGTHS))
-        self._stretches = [self._most_stretch(weights) for weights in self.weights]
+        self._stretches = [self._spectral_bound(weights) for weights in self.weights]
         self._prox_input = self._preconditioner.from_params(x) - self._preconditioner.gradient_in_u(self._gradient.mean)
         is_idle = is_flat & (self._gradient.size == 0)
         self._is_unused = only_if(is_idle.any(), self._among_unused, is_idle)
@@ -291,8 +291,11 @@ class Newton:
         shares = (max_norm(w * known) / stretch for w, stretch in zip(self.weights, self._stretches, strict=True))
         return _SOLVED_TO * self._xp.minimum(*shares)
 
-    def _most_stretch(self, weights: Array) -> Scalar:
-        """Bound the weighted length of a unit vector of the even coordinates: by the scales, and by the rest's rows."""
+    def _spectral_bound(self, weights: Array) -> Scalar:
+        """Bound the spectral norm of the map from the even coordinates to the weighted parameters.
+
+        Its diagonal part is bounded by the largest entry, and the rest by the Frobenius norm.
+        """
         xp = self._xp
         scale = xp.where(self._preconditioner.is_dense, 0, self._diagonal.scale)
         rest = self._lengths * xp.sqrt(xp.maximum(1 - (scale / self._lengths) ** 2, 0))
