@@ -28,7 +28,7 @@ from cold_jax._sites import keys
 from cold_jax._sites.agreement import check_same
 from cold_jax._sites.calls import Call
 from cold_jax._sites.collectives import Collectives
-from cold_jax._sites.cox import is_event_anywhere
+from cold_jax._sites.cox import count_sites_with_events
 from cold_jax._sites.membership import SiteLost
 from cold_jax._sites.session import logger
 from cold_jax._sites.study import read_study
@@ -299,7 +299,7 @@ def _with_an_event(training: TrainingData, sites: Collectives) -> TrainingData:
     events = training.roles["event"]
     weights = training.roles.get("weights", np.ones(len(events)))
     has_event = bool((weights * events).any())
-    if not is_event_anywhere(sites, has_event):
+    if not count_sites_with_events(sites, has_event):
         raise ValueError("There is no event at any site, since every time is censored; a Cox model needs some.")
     if has_event:
         return training

@@ -28,11 +28,11 @@ def is_all_censored(sites: Collectives, codes: Collection[float]) -> bool:
     return bool(has_two)
 
 
-def is_event_anywhere(sites: Collectives, has_event: bool) -> bool:
-    """Tell whether any site has an event, and warn if too few do to hide each other's sums."""
+def count_sites_with_events(sites: Collectives, has_event: bool) -> int:
+    """Count the sites that have an event, and warn if too few do to hide each other's sums."""
     sites_with_events = int(sites.sum(np.int32(has_event)))
     sites.exposure.of_events(sites_with_events, len(sites.sites))
-    return sites_with_events > 0
+    return sites_with_events
 
 
 def as_one_stratum(problem: Problem, loss: CoxLoss, sites: Collectives) -> Problem:
@@ -40,7 +40,7 @@ def as_one_stratum(problem: Problem, loss: CoxLoss, sites: Collectives) -> Probl
     if loss.ties == "efron":
         _check_same_kind_of_weights(problem, loss, sites)
     has_event = not is_all_censored(sites, loss.event_codes)
-    is_event_anywhere(sites, has_event)
+    count_sites_with_events(sites, has_event)  # Only its warning is needed here.
     if has_event:
         return problem
     features, risk_sets = problem.data.samples

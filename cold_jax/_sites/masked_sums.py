@@ -48,7 +48,7 @@ class MaskedSums:
             return [total.astype(array.dtype).reshape(array.shape) for total, array in zip(totals, arrays, strict=True)]
 
     def _in_last_windows(self, arrays: Sequence[np.ndarray], windows: list[Window]) -> list[np.ndarray] | None:
-        """Return the sums, or None if some site's numbers do not fit. It spoils them, as they would lack its share."""
+        """Return the sums, or None if a site's numbers do not fit. That site sends noise, to keep the rest closed."""
         pairs = list(zip(arrays, windows, strict=True))
         fits = all(np.isfinite(array).all() and window.holds(Window.of(array)) for array, window in pairs)
         if fits:

@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 
 import cold_jax as cj
 from cold_jax.data import _downloads
-from experiments.two_processes import free_port
+from experiments.studies import free_port
 
 IMAGES, LABELS = np.random.default_rng(0).integers(0, 256, (50, 28, 28), np.uint8), np.uint8(np.arange(50) % 10)
 

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import cold_jax as cj
-from experiments.two_processes import free_port
+from experiments.studies import free_port
 from tests import worker
 from tests.problems import RING, ROOT, after, assert_identical, by_auto_cold, relative_error
 from tests.stored.calls import correlated_columns

@@ -10,7 +10,7 @@ import pytest
 import cold_jax as cj
 from cold_jax._api.site import calls_of, new_call
 from cold_jax._sites import fixed_point
-from cold_jax._sites.cox import is_event_anywhere
+from cold_jax._sites.cox import count_sites_with_events
 from tests.sites.harness import Study
 
 pytestmark = pytest.mark.usefixtures("little_waiting")
@@ -100,9 +100,9 @@ def test_digests_are_compared_among_the_sites_that_give_one(tmp_path):
 @pytest.mark.parametrize(("with_events", "is_masked"), [(3, True), (2, False), (1, False)])
 def test_sites_without_events_hide_nobody(tmp_path, with_events, is_masked):
     def work(sites):
-        return is_event_anywhere(sites, sites.node < with_events), not sites.exposure.notices
+        return count_sites_with_events(sites, sites.node < with_events), not sites.exposure.notices
 
-    assert at_all_sites(tmp_path, work) == (True, is_masked)
+    assert at_all_sites(tmp_path, work) == (with_events, is_masked)
 
 
 @pytest.mark.slow
