@@ -1,5 +1,6 @@
 """Set up studies whose sites run on this machine."""
 
+import atexit
 import collections
 import json
 import socket
@@ -21,6 +22,12 @@ def free_port() -> int:
     holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
     _reserved.append(holder)
     return holder.getsockname()[1]
+
+
+@atexit.register
+def _release_ports() -> None:
+    for holder in _reserved:
+        holder.close()
 
 
 def on_loopback(names: Sequence[str]) -> dict[str, str]:
